@@ -1,0 +1,70 @@
+"""Two passes, `encode` and `combine`, on three back ends with one wire format.
+
+`piecewise` is plain torch and runs anywhere, `cpu` is numba and `cuda` is Triton. The fast ones are imported
+on first use.
+"""
+
+import importlib
+import os
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from . import piecewise
+from .formats import working_dtype
+from .plan import Combining, Encoding, Plan
+
+REFERENCE_VARIABLE = "TORCH_ACGD_REFERENCE"
+_loaded: dict[str, ModuleType] = {}
+
+
+def encode(job: Encoding) -> None:
+    plan, rows = job.plan, len(job.wire)
+    _check(job.wire, "message", job.wire, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
+    _check(job.values, "gradient", job.wire, plan.dtype, plan.value_end, rows)
+    _check(job.shifts, "shift", job.wire, working_dtype(plan.dtype), plan.shift_end, rows)
+    if plan.pieces:
+        _backend(plan, job.wire.device).encode(job)
+
+
+def combine(job: Combining) -> None:
+    plan, real = job.plan, working_dtype(job.plan.dtype)
+    _check(job.wire, "message", job.wire, torch.uint8, plan.payload_end, len(job.wire))
+    _check(job.out, "gradient", job.wire, plan.dtype, plan.value_end)
+    _check(job.mean, "mean shift", job.wire, real, plan.shift_end)
+    _check(job.skip, "flags", job.wire, torch.uint8, len(plan.pieces))
+    if job.own is not None:
+        _check(job.own, "shift", job.wire, real, plan.shift_end, len(job.own))
+    if plan.pieces and len(job.wire):
+        _backend(plan, job.wire.device).combine(job)
+
+
+def _check(
+    tensor: Tensor | None, name: str, wire: Tensor, dtype: torch.dtype, length: int, rows: int | None = None
+) -> None:
+    """The kernels work on bare addresses, so this is all that stands between them and a stray access."""
+    if tensor is None:
+        return
+    shape = tensor.shape
+    if not (
+        tensor.dtype == dtype
+        and tensor.device == wire.device
+        and (len(shape) == 1 if rows is None else len(shape) == 2 and shape[0] == rows)
+        and shape[-1] >= length
+        and (shape[-1] <= 1 or tensor.stride(-1) == 1)
+    ):
+        raise ValueError(
+            f"The {name} must be {rows or 1} contiguous row(s) of at least {length} {dtype} on {wire.device}, "
+            f"but it is {tuple(shape)} of {tensor.dtype} on {tensor.device}. Move or cast the model before "
+            "you set up compression."
+        )
+
+
+def _backend(plan: Plan, device: torch.device) -> ModuleType:
+    kind = device.type
+    if plan.codec.format is None or kind not in ("cpu", "cuda") or os.environ.get(REFERENCE_VARIABLE) == "1":
+        return piecewise
+    if kind not in _loaded:
+        _loaded[kind] = importlib.import_module(f"{__name__}.{kind}")
+    return _loaded[kind] if _loaded[kind].supports(plan, device) else piecewise

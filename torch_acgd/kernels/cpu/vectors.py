@@ -1,0 +1,181 @@
+"""Explicit SIMD for numba: a thin layer that writes LLVM vector instructions, which LLVM lowers for any CPU.
+
+All of this runs while a kernel compiles. A Python loop over `Vector`s becomes straight-line code.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+I16, I32, I64, F32 = ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
+
+
+class Vector:
+    """An LLVM value with operators. It may be a scalar, as addresses and loop counters are."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value, self.type = builder, value, value.type
+        self.element = getattr(self.type, "element", self.type)
+        self.lanes: int = getattr(self.type, "count", 1)
+
+    def like(self, number: "Vector | float") -> "Vector":
+        """`number` in every lane."""
+        if isinstance(number, Vector):
+            return number
+        if self.element != F32:
+            half = 1 << (self.element.width - 1)
+            number = (int(number) + half) % (2 * half) - half
+        return Vector(self.builder, self.type([number] * self.lanes if self.lanes > 1 else number))
+
+    def apply(self, name: str, *args: Any) -> "Vector":
+        values = [arg.value if isinstance(arg, Vector) else arg for arg in args]
+        return Vector(self.builder, getattr(self.builder, name)(*values))
+
+    def _binary(self, name: str, other: "Vector | float") -> "Vector":
+        return self.apply("f" + name if self.element == F32 else name, self, self.like(other))
+
+    def __add__(self, other: "Vector | float") -> "Vector":
+        return self._binary("add", other)
+
+    def __sub__(self, other: "Vector | float") -> "Vector":
+        return self._binary("sub", other)
+
+    def __mul__(self, other: "Vector | float") -> "Vector":
+        return self._binary("mul", other)
+
+    def __and__(self, other: "Vector | int") -> "Vector":
+        return self._binary("and_", other)
+
+    def __or__(self, other: "Vector | int") -> "Vector":
+        return self._binary("or_", other)
+
+    def __xor__(self, other: "Vector | int") -> "Vector":
+        return self._binary("xor", other)
+
+    def __lshift__(self, other: int) -> "Vector":
+        return self._binary("shl", other)
+
+    def __rshift__(self, other: int) -> "Vector":
+        return self._binary("lshr", other)
+
+    def __gt__(self, other: "Vector | float") -> "Vector":
+        return self.apply(
+            "fcmp_ordered" if self.element == F32 else "icmp_signed", ">", self, self.like(other)
+        )
+
+    def select(self, if_true: "Vector", if_false: "Vector") -> "Vector":
+        return self.apply("select", self, if_true, if_false)
+
+    def bit_mask(self, bit: int) -> "Vector":
+        """All ones in the lanes where `bit` is set."""
+        top = self.element.width - 1
+        return (self << (top - bit))._binary("ashr", top)
+
+    def cast(self, how: str, element: Any) -> "Vector":
+        return self.apply(how, self, ir.VectorType(element, self.lanes) if self.lanes > 1 else element)
+
+    def call(self, name: str, *others: "Vector") -> "Vector":
+        """One of LLVM's floating-point intrinsics."""
+        signature = ir.FunctionType(self.type, [self.type] * (1 + len(others)))
+        function = cgutils.get_or_insert_function(
+            self.builder.module, signature, f"llvm.{name}.v{self.lanes}f32"
+        )
+        return self.apply("call", function, [v.value for v in (self, *others)])
+
+    def look_up(self, element: Any, table: Sequence[int]) -> "Vector":
+        """``table[lane]`` for each lane, from a table as long as the vector. On x86 it is one instruction."""
+        result = entries = Vector(self.builder, ir.VectorType(element, self.lanes)(list(table)))
+        for lane in map(I32, range(self.lanes)):
+            entry = self.apply("extract_element", entries, self.apply("extract_element", self, lane))
+            result = self.apply("insert_element", result, entry, lane)
+        return result
+
+    def shuffle(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
+        return self.apply("shuffle_vector", self, other, ir.VectorType(I32, len(lanes))(list(lanes)))
+
+    def broadcast(self, lanes: int) -> "Vector":
+        one = self.apply("insert_element", ir.VectorType(self.type, lanes)(None), self, I32(0))
+        return one.shuffle(one, [0] * lanes)
+
+    def load(self, element: Any, lanes: int) -> "Vector":
+        """Read from this address."""
+        kind = ir.VectorType(element, lanes) if lanes > 1 else element
+        return Vector(self.builder, self.builder.load(self._pointer(kind), align=1))
+
+    def store(self, vector: "Vector") -> None:
+        """Write to this address."""
+        self.builder.store(vector.value, self._pointer(vector.type), align=1)
+
+    def prefetch(self) -> None:
+        """Start moving this address into the second-level cache. It never faults."""
+        pointer = self._pointer(ir.IntType(8))
+        signature = ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
+        self.builder.call(function, [pointer, I32(0), I32(2), I32(1)])
+
+    def _pointer(self, kind: Any) -> Any:
+        return self.builder.inttoptr(self.value, kind.as_pointer())
+
+
+@contextmanager
+def loop(builder: Any, count: int) -> Iterator[Vector]:
+    """A loop in the generated code."""
+    with cgutils.for_range(builder, I64(count)) as state:
+        yield Vector(builder, state.index)
+
+
+def butterflies(rows: list[Vector]) -> list[Vector]:
+    """The Hadamard transform across a power of two of vectors, depth first so that few are live at once."""
+    if len(rows) == 1:
+        return rows
+    half = len(rows) // 2
+    pairs = list(zip(butterflies(rows[:half]), butterflies(rows[half:]), strict=True))
+    results = [(a + b, a - b) for a, b in pairs]
+    return [total for total, _ in results] + [difference for _, difference in results]
+
+
+def transpose_within_halves(rows: list[Vector]) -> list[Vector]:
+    """Transpose the square matrix in each 128-bit half of 256-bit vectors; such shuffles are the cheap ones."""
+    side = len(rows)
+    width = 1
+    while width < side:
+        masks = [
+            [
+                source + half + part + run + i
+                for half in (0, side)
+                for run in range(0, side // 2, width)
+                for source in (0, 2 * side)
+                for i in range(width)
+            ]
+            for part in (0, side // 2)
+        ]
+        rows = [
+            rows[group + i].shuffle(rows[group + i + width], mask)
+            for group in range(0, side, 2 * width)
+            for i in range(width)
+            for mask in masks
+        ]
+        width *= 2
+    return rows
+
+
+def load_transposed(address: Vector, stride: int, element: Any) -> list[Vector]:
+    """Read 8 x 8 words, rows `stride` bytes apart, so that each row becomes a lane."""
+    columns = []
+    for offset in (0, 16):
+        halves = [(address + (row * stride + offset)).load(element, 4) for row in range(8)]
+        columns += transpose_within_halves([halves[i].shuffle(halves[i + 4], range(8)) for i in range(4)])
+    return columns
+
+
+def lanes_to_rows(vectors: list[Vector]) -> list[Vector]:
+    """For each lane of eight 256-bit vectors, its eight values."""
+    if vectors[0].lanes == 16:
+        pairs = transpose_within_halves(vectors)
+        return [pair.shuffle(pair, range(half, half + 8)) for half in (0, 8) for pair in pairs]
+    low, high = transpose_within_halves(vectors[:4]), transpose_within_halves(vectors[4:])
+    masks = ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
+    return [low[i].shuffle(high[i], mask) for mask in masks for i in range(4)]

@@ -1,0 +1,176 @@
+"""Every format in plain torch: the definition that the fast kernels are tested against.
+
+Runs on any device and never waits for it. `x` is flat and not empty. Bits and numbers are little-endian.
+"""
+
+import torch
+from torch import Tensor
+
+from . import hashing
+from .formats import (
+    BLOCK,
+    LEVELS,
+    NEGLIGIBLE,
+    THRESHOLDS,
+    Dithering,
+    Format,
+    Natural,
+    RandK,
+    Raw,
+    Rotated,
+    ceil_div,
+    working_dtype,
+)
+
+
+def encode(fmt: Format, x: Tensor, seed: int) -> Tensor:
+    wide = x.to(working_dtype(x.dtype))
+    match fmt:
+        case Raw():
+            fields = [x]
+        case RandK():
+            fields = [wide[_kept_indices(fmt, len(x), seed, x.device)]]
+        case Natural():
+            fields = _encode_natural(wide, seed)
+        case Dithering():
+            fields = _encode_dithering(fmt, wide, seed)
+        case Rotated():
+            fields = _encode_rotated(fmt, wide, seed)
+    return torch.cat([field.contiguous().view(-1).view(torch.uint8) for field in fields])
+
+
+def decode(fmt: Format, payload: Tensor, numel: int, seed: int, dtype: torch.dtype) -> Tensor:
+    """Decode what `encode` made from a tensor of `dtype`. The result has the working dtype."""
+    real = working_dtype(dtype)
+    match fmt:
+        case Raw():
+            return payload.view(dtype).to(real)
+        case RandK():
+            values = payload.view(real) * (numel / fmt.kept(numel))
+            return values.new_zeros(numel).scatter_(
+                0, _kept_indices(fmt, numel, seed, payload.device), values
+            )
+        case Natural():
+            return _decode_natural(payload, numel, real)
+        case Dithering():
+            return _decode_dithering(fmt, payload, numel, real)
+        case Rotated():
+            return _decode_rotated(fmt, payload, numel, seed, real)
+
+
+def _to_bits(values: Tensor, width: int) -> Tensor:
+    return ((values.unsqueeze(-1) >> torch.arange(width, device=values.device)) & 1).flatten()
+
+
+def _from_bits(bits: Tensor, width: int) -> Tensor:
+    return (bits.view(-1, width) << torch.arange(width, device=bits.device)).sum(1)
+
+
+def _pack(bits: Tensor, multiple: int = 8) -> Tensor:
+    return _from_bits(torch.nn.functional.pad(bits.long(), (0, -len(bits) % multiple)), 8).to(torch.uint8)
+
+
+def _kept_indices(fmt: RandK, numel: int, seed: int, device: torch.device) -> Tensor:
+    """One index from each of k equal stretches, all turned by one random offset.
+
+    Each index is kept with probability k / numel, as under a uniform draw, so the mean and the variance are
+    the same. But these come nearly sorted, and cost O(k).
+    """
+    k = fmt.kept(numel)
+    edges = torch.arange(k + 1, device=device) * numel // k
+    picks = edges[:-1] + ((hashing.words(seed, k, device) * edges.diff()) >> 32)
+    return (picks + (hashing.mix(seed) >> 1) % numel) % numel
+
+
+_IEEE = {torch.float32: (torch.int32, 23, 9), torch.float64: (torch.int64, 52, 12)}
+
+
+def _encode_natural(x: Tensor, seed: int) -> list[Tensor]:
+    """The sign and exponent bits: a byte each for the low eight, then a bit plane for each other."""
+    integer, mantissa, width = _IEEE[x.dtype]
+    noise = hashing.words(seed, len(x), x.device)
+    noise = noise >> 9 if mantissa == 23 else noise << 20
+    # Adding a random mantissa carries into the exponent with just the probability that is unbiased.
+    codes = (torch.where(x.isnan(), torch.inf, x).view(integer) + noise) >> mantissa
+    return [(codes & 255).to(torch.uint8), *(_pack((codes >> bit) & 1) for bit in range(8, width))]
+
+
+def _decode_natural(payload: Tensor, numel: int, real: torch.dtype) -> Tensor:
+    integer, mantissa, width = _IEEE[real]
+    codes = payload[:numel].long()
+    for bit, plane in enumerate(payload[numel:].view(width - 8, -1), start=8):
+        codes |= _to_bits(plane, 8)[:numel] << bit
+    return (codes << mantissa).to(integer).view(real)
+
+
+def _encode_dithering(fmt: Dithering, x: Tensor, seed: int) -> list[Tensor]:
+    """The norm, the levels (fixed width, or `level` zeros and a one), then the signs."""
+    s, (width, words) = fmt.levels(len(x)), fmt.stream(len(x))
+    peak = x.abs().max().double()
+    norm = (peak * torch.linalg.vector_norm(x / torch.where(peak > 0, peak, 1).view(1), fmt.p)).to(x.dtype)
+    steps = (x.abs() / norm * s).nan_to_num(0.0).clamp(max=s)
+    uniform = (hashing.words(seed, len(x), x.device) >> 8).to(x.dtype) * 2.0**-24
+    levels = steps.long() + (uniform < steps.frac())
+    if width:
+        stream = _to_bits(levels, width)
+    else:
+        ends = ((levels + 1).cumsum(0) - 1).clamp(max=32 * words - 1)
+        stream = levels.new_zeros(32 * words).scatter_(0, ends, 1)
+    return [norm, _pack(stream, 32), _pack(x < 0)]
+
+
+def _decode_dithering(fmt: Dithering, payload: Tensor, numel: int, real: torch.dtype) -> Tensor:
+    s, (width, words) = fmt.levels(numel), fmt.stream(numel)
+    norm, stream, signs = payload.split([real.itemsize, 4 * words, ceil_div(numel, 8)])
+    bits = _to_bits(stream, 8)
+    if width:
+        levels = _from_bits(bits[: numel * width], width)
+    else:
+        levels = bits.new_zeros(numel + 1).index_add_(0, bits.cumsum(0).clamp(max=numel), 1 - bits)[:numel]
+    return (levels * (1 - 2 * _to_bits(signs, 8)[:numel])).to(real) * (norm.view(real) / s)
+
+
+def _hadamard(blocks: Tensor) -> Tensor:
+    """Multiply each row by the 256-point Hadamard matrix of ones and minus ones."""
+    for stage in range(8):
+        a, b = blocks.view(len(blocks), -1, 2, 2**stage).unbind(2)
+        blocks = torch.stack([a + b, a - b], dim=2)
+    return blocks.view(-1, BLOCK)
+
+
+def _signs(seed: int, blocks: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Both rounds' signs. The second's are read down the columns of a 16 x 16 grid, as the kernels work."""
+    signs = 1 - 2 * _to_bits(hashing.words(seed, 16 * blocks, device), 32).view(blocks, 2, 16, 16)
+    return signs[:, 0].reshape(-1, BLOCK), signs[:, 1].mT.reshape(-1, BLOCK)
+
+
+def _level(bits: int, index: Tensor) -> Tensor:
+    return sum(((index == i) * level for i, level in enumerate(LEVELS[bits])), torch.zeros_like(index))
+
+
+def _encode_rotated(fmt: Rotated, x: Tensor, seed: int) -> list[Tensor]:
+    """Every block's codes (the magnitude's index below a sign bit), then every block's scale."""
+    blocks = torch.nn.functional.pad(x, (0, -len(x) % BLOCK)).view(-1, BLOCK)
+    peak = blocks.abs().amax(1, keepdim=True)
+    empty = peak < NEGLIGIBLE[x.dtype]
+    blocks = torch.where(empty, 0, blocks / peak)  # so that squares neither overflow nor vanish
+    first, second = _signs(seed, len(blocks), x.device)
+    y = _hadamard(second * _hadamard(first * blocks))
+    energy = blocks.square().sum(1, keepdim=True)
+    index = torch.zeros_like(y, dtype=torch.long)
+    for threshold in THRESHOLDS[fmt.bits]:
+        index += y.abs() > threshold * 16 * energy.sqrt()
+    scale = energy / (y.abs() * _level(fmt.bits, index)).sum(1, keepdim=True) * peak
+    codes = index | (y.signbit().long() << (fmt.bits - 1))
+    return [_pack(_to_bits(codes, fmt.bits)), torch.where(empty, 0, scale)]
+
+
+def _decode_rotated(fmt: Rotated, payload: Tensor, numel: int, seed: int, real: torch.dtype) -> Tensor:
+    blocks = ceil_div(numel, BLOCK)
+    packed, scales = payload.tensor_split([blocks * BLOCK * fmt.bits // 8])
+    codes = _from_bits(_to_bits(packed, 8), fmt.bits).view(blocks, BLOCK)
+    half = 1 << (fmt.bits - 1)
+    levels = _level(fmt.bits, codes % half) * (1 - 2 * (codes // half))
+    first, second = _signs(seed, blocks, payload.device)
+    whole = first * _hadamard(second * _hadamard(levels))
+    return (whole.to(real) * scales.view(real).unsqueeze(1)).flatten()[:numel]
