@@ -1,0 +1,41 @@
+"""Checks of arguments, with errors that name them."""
+
+import math
+import operator
+from typing import Any
+
+from torch import Tensor
+
+from .kernels.formats import DTYPES
+
+
+def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "[)") -> None:
+    """Require a number in the interval from `low` to `high`, whose brackets are `ends`."""
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (low < number < high or (number == low and ends[0] == "[") or (number == high and ends[1] == "]")):
+        raise ValueError(
+            f"{name} cannot be {value!r}. Choose a number in {ends[0]}{low:g}, {high:g}{ends[1]}."
+        )
+
+
+def check_integer(name: str, value: Any, low: float = -math.inf) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} cannot be {value!r}. Choose a whole number.") from None
+    if number < low:
+        raise ValueError(f"{name} cannot be {value!r}. Choose a whole number of at least {low}.")
+    return number
+
+
+def check_parameter(parameter: Any) -> None:
+    if not isinstance(parameter, Tensor):
+        raise TypeError(f"params must hold tensors, not {type(parameter).__name__}. Pass model.parameters().")
+    if parameter.dtype not in DTYPES and (parameter.requires_grad or parameter.is_complex()):
+        advice = (
+            "Store it with torch.view_as_real." if parameter.is_complex() else "Use fp32, fp64, fp16 or bf16."
+        )
+        raise TypeError(f"params holds a parameter of {parameter.dtype}, which is not supported. {advice}")

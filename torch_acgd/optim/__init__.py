@@ -1,0 +1,1 @@
+"""The optimizers: ACGD and ADIANA, and the unaccelerated methods that the paper compares them with."""

@@ -1,0 +1,76 @@
+"""The unaccelerated methods that the paper compares with. All take the step x+ = prox(x - eta g)."""
+
+from typing import Self
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..compressors import Compressor
+from . import rules
+from .base import CompressedOptimizer, Group
+from .batches import Batch
+
+
+class _Descent(CompressedOptimizer):
+    _caution: int  # the c of the theorem's step size, 1 / (L (1 + c omega/n))
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 0.03,
+        *,
+        prox: rules.Prox | None = None,
+        compressor: str | Compressor | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(params, {"lr": lr}, compressor, seed, prox)
+
+    @classmethod
+    def from_theory(
+        cls,
+        params: ParamsT,
+        *,
+        L: float,
+        mu: float = 0.0,
+        compressor: str | Compressor | None = None,
+        prox: rules.Prox | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """The exact form for L-smooth losses. `mu` is checked, but does not enter the step size."""
+        return cls._from_theory(params, "exact", L, mu, compressor, seed, prox)
+
+    def shift_rate(self, omega: float, workers: int) -> float | None:
+        return 0.0
+
+    def _update(self, group: Group, step: int, batch: Batch) -> None:
+        eta = float(group["lr"])
+        if group["form"] == "exact":
+            eta /= group["L"] * (1 + self._caution * (self._channel.variance if self._channel else 0.0))
+        rules.descend(batch["x"], batch["g"], eta, self.prox)
+
+
+class CGD(_Descent):
+    """Compressed gradient descent on one machine. `from_theory` takes eta = 1 / (L (1 + omega))."""
+
+    _method, _caution = "CGD", 1
+
+
+class DCGD(_Descent):
+    """Distributed CGD, with no shifts. `from_theory` takes eta = 1 / (L (1 + 2 omega/n)).
+
+    Where the workers' gradients differ at the optimum, it reaches only a neighbourhood of it.
+    """
+
+    _method, _caution = "DCGD", 2
+
+
+class DIANA(_Descent):
+    """DCGD with shifts (Mishchenko et al., 2019).
+
+    `from_theory` takes eta = 1 / (L (1 + 6 omega/n)) and the shift rate 1 / (1 + omega).
+    """
+
+    _method, _caution = "DIANA", 6
+
+    def shift_rate(self, omega: float, workers: int) -> float | None:
+        return 1 / (1 + omega) if self.theoretical else None
