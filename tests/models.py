@@ -1,0 +1,84 @@
+"""Small models and loops that several test files share."""
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel as DDP
+
+import torch_acgd
+
+EXCHANGES = ["all_gather", "two_stage"]
+SMALL_BUCKETS = {"bucket_cap_mb": 0.01}
+
+
+class Given(nn.Module):
+    """Its gradients are its input. The parameters are used in reverse, so DDP rebuilds its buckets."""
+
+    def __init__(self, sizes, dtype=torch.float32):
+        super().__init__()
+        self.weights = nn.ParameterList(torch.zeros(size, dtype=dtype) for size in sizes)
+
+    def forward(self, gradients):
+        pairs = reversed(list(zip(self.weights, gradients, strict=True)))
+        return sum((w * g).sum() for w, g in pairs if g is not None)
+
+
+def given(sizes, dtype=torch.float32, ddp=SMALL_BUCKETS, **settings):
+    model = DDP(Given(sizes, dtype), **ddp)
+    return model, torch_acgd.register(model, **settings)
+
+
+def exchange(model, gradients):
+    model.zero_grad()
+    model(gradients).backward()
+    return [p.grad for p in model.parameters()]
+
+
+def gradients_of(rank, sizes, dtype=torch.float32):
+    generator = torch.Generator().manual_seed(100 + rank)
+    return [torch.randn(size, generator=generator).to(dtype) for size in sizes]
+
+
+def true_mean(sizes, dtype=torch.float32):
+    per_rank = [flat(gradients_of(rank, sizes, dtype)) for rank in range(dist.get_world_size())]
+    return torch.stack(per_rank).mean(0)
+
+
+def flat(tensors):
+    return torch.cat([tensor.detach().flatten().double() for tensor in tensors])
+
+
+def squared_error(found, expected):
+    return ((found.double() - expected.double()).square().sum() / expected.double().square().sum()).item()
+
+
+def mlp(dtype=torch.float32):
+    torch.manual_seed(0)
+    layers = [
+        nn.Linear(20, 96),
+        nn.Tanh(),
+        nn.Linear(96, 130),
+        nn.Tanh(),
+        nn.Linear(130, 40),
+        nn.Linear(40, 1),
+    ]
+    return nn.Sequential(*layers).to(dtype)
+
+
+def loss_at(model, step, rank=0):
+    x = torch.randn(16, 20, generator=torch.Generator().manual_seed(1000 * rank + step))
+    x = x.to(next(model.parameters()).dtype)
+    return (model(x) - x[:, :3].sum(1, keepdim=True)).float().square().mean()
+
+
+def train(model, optimizer, steps, rank=0):
+    for step in steps:
+        optimizer.zero_grad()
+        loss = loss_at(model, step, rank)
+        loss.backward()
+        optimizer.step()
+    return flat(model.parameters())
+
+
+def all_equal(tensors):
+    return all(torch.equal(tensor, tensors[0]) for tensor in tensors)

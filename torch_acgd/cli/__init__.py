@@ -1,0 +1,65 @@
+"""The ``torch-acgd`` command.
+
+Each subcommand is a module here with ``add_arguments(parser)`` and ``run(args) -> Report``. It is imported
+only when it is asked for, so that one's dependencies are not another's.
+"""
+
+import argparse
+import contextlib
+import importlib
+import json
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+
+COMMANDS = {
+    "demo": "train a CNN on two local ranks, beside uncompressed SGD",
+    "solve": "logistic regression on a LIBSVM file, by one of the paper's methods",
+    "reproduce": "all the paper's figures, as plots and CSV",
+    "bench": "time our hook beside torch's, locally or under torchrun",
+    "quality": "compare the accuracy that each method reaches",
+    "soak": "a long run with overflows, a slow rank and kills",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="torch-acgd", description="Accelerated, compressed gradient descent."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    chosen = next((word for word in argv if word in COMMANDS), None)
+    try:
+        for name, summary in COMMANDS.items():
+            subparser = commands.add_parser(name, help=summary, description=summary)
+            if name == chosen:
+                command = importlib.import_module(f"{__name__}.{name}")
+                command.add_arguments(subparser)
+                subparser.add_argument(
+                    "--json", action="store_true", help="print one JSON object and nothing else"
+                )
+        args = parser.parse_args(_json_last(argv))
+        with contextlib.redirect_stdout(sys.stderr):
+            report = command.run(args)
+    except ModuleNotFoundError as error:
+        return _fail(f"{chosen} needs {error.name}. Install torch-acgd with its extra [all].")
+    except (ValueError, OSError) as error:
+        return _fail(str(error))
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    if report is None:  # a rank other than the first
+        return 0
+    print(json.dumps(report.data) if args.json else report.text)
+    return report.status
+
+
+def _json_last(argv: list[str]) -> list[str]:
+    """Accept ``--json`` before the subcommand too."""
+    return [*argv[1:], "--json"] if argv[:1] == ["--json"] else argv
+
+
+def _fail(message: str, status: int = 2) -> int:
+    print(f"torch-acgd: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,64 @@
+"""``compressor="auto"``: times the first steps under each setting, and keeps the mildest that costs no time."""
+
+import statistics
+import time
+
+import torch
+import torch.distributed as dist
+
+CANDIDATES = ("none", "rotated:4", "rotated:2", "rotated:1")  # the mildest first
+_WARM_UP = ("rotated:2", "rotated:2")  # kernels load and DDP rebuilds its buckets
+_ROUNDS = 9
+_TOLERANCE = 1.03  # a milder setting may be this much slower than the fastest
+
+
+class Tuner:
+    """Tries the candidates in turn, round after round, and drops the hopeless ones early."""
+
+    def __init__(self, choice: str | None = None) -> None:
+        self.choice = choice
+        self.seconds: dict[str, list[float]] = {name: [] for name in CANDIDATES}
+        self._alive = list(CANDIDATES)
+        self._queue = list(_WARM_UP)
+        self._starts: list[float] = []
+        self._rounds = -1
+
+    def next_setting(self, group: dist.ProcessGroup | None, device: torch.device) -> str:
+        """The setting for the step that starts now. Until a choice is made, every rank must call it."""
+        if self.choice is not None:
+            return self.choice
+        if not self._queue:
+            self._mark(device)
+            if self._rounds >= 0:
+                self._score(group, device)
+            self._rounds, self._starts = self._rounds + 1, []
+            if self.choice is not None:
+                return self.choice
+            # The order turns, so that no setting always inherits the same neighbour's after-effects.
+            self._alive.append(self._alive.pop(0))
+            self._queue = list(self._alive)
+        self._mark(device)
+        return self._queue.pop(0)
+
+    def medians(self) -> dict[str, float]:
+        return {name: statistics.median(times) for name, times in self.seconds.items() if times}
+
+    def _mark(self, device: torch.device) -> None:
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        self._starts.append(time.perf_counter())
+
+    def _score(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
+        # Whole microseconds add up exactly, so all ranks see the same times and make the same choice.
+        spans = (torch.tensor(self._starts, dtype=torch.float64).diff() * 1e6).long().to(device)
+        dist.all_reduce(spans, group=group)
+        for name, span in zip(self._alive, spans.tolist(), strict=True):
+            self.seconds[name].append(span / 1e6 / dist.get_world_size(group))
+        best = {name: min(self.seconds[name]) for name in self._alive}
+        margin = 3.0 if self._rounds == 0 else 1.3  # a first try also pays for its buffers
+        self._alive = [name for name in self._alive if best[name] <= margin * min(best.values())]
+        if len(self._alive) == 1 or self._rounds + 1 == _ROUNDS:
+            medians = {name: seconds for name, seconds in self.medians().items() if name in self._alive}
+            self.choice = next(
+                name for name in medians if medians[name] <= _TOLERANCE * min(medians.values())
+            )

@@ -1,0 +1,112 @@
+"""The format of a hook's saved state, which docs/checkpoints.md describes."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .auto import CANDIDATES
+from .collectives import gather_objects
+from .exchanges import Link
+
+FORMAT = 1
+_FIELDS = {"step": int, "world_size": int, "exchange": str, "shapes": list, "has_shifts": bool, "auto": str}
+
+
+def rank_key(rank: int, world_size: int) -> str:
+    """Distributed checkpointing keeps one copy of each name, so each rank's tensors need their own."""
+    return f"rank_{rank}_of_{world_size}"
+
+
+class Loaded(NamedTuple):
+    step: int
+    auto: str | None
+    shifts: Mapping[str, Tensor] | None  # None: start from zeros
+    problem: str | None  # why the saved shifts do not fit
+
+
+def _refuse(problem: str) -> ValueError:
+    return ValueError(
+        f"Cannot load this compression state: {problem}. Nothing was changed. "
+        "Load a complete state_dict() that was saved from the same model."
+    )
+
+
+def check(saved: Any, shapes: list[list[int]]) -> None:
+    """Raise unless `saved` is a state of this model."""
+    if not isinstance(saved, Mapping) or not isinstance(saved.get("format"), int):
+        raise _refuse("it has no format number, so it is not one")
+    if saved["format"] > FORMAT:
+        raise ValueError(
+            f"This compression state has format {saved['format']}, newer than {FORMAT}. Upgrade torch-acgd."
+        )
+    if damaged := [name for name, kind in _FIELDS.items() if not isinstance(saved.get(name), kind)]:
+        raise _refuse(f"{damaged} are missing or damaged")
+    if (
+        saved["format"] < 1
+        or saved["step"] < 0
+        or saved["world_size"] < 1
+        or saved["auto"] not in ("", *CANDIDATES)
+    ):
+        raise _refuse("its 'format', 'step', 'world_size' or 'auto' is impossible")
+    if saved["has_shifts"] and not (isinstance(saved.get("ranks"), Mapping) and saved["ranks"]):
+        raise _refuse("its shifts are missing")
+    if len(saved["shapes"]) != len(shapes):
+        raise _refuse(f"it is for a model of {len(saved['shapes'])} parameters, not {len(shapes)}")
+    for index, (theirs, ours) in enumerate(zip(saved["shapes"], shapes, strict=True)):
+        if not isinstance(theirs, list) or repr(theirs) != repr(ours):
+            raise _refuse(f"its parameter {index} has shape {theirs}, not {ours}")
+
+
+def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor]) -> Loaded:
+    """What this rank should take from `saved`. `live` is its own state without shifts."""
+    check(saved, live["shapes"])
+    loaded = Loaded(saved["step"], saved["auto"] or None, None, None)
+    if not saved["has_shifts"] or not buffers:
+        return loaded
+    if saved["world_size"] != live["world_size"]:
+        return loaded._replace(
+            problem=f"they were saved on {saved['world_size']} ranks and loaded on {live['world_size']}"
+        )
+    if not isinstance(saved.get("layout"), str):
+        raise _refuse("['layout'] is missing or damaged")
+    if (saved["exchange"], saved["layout"]) != (live["exchange"], live["layout"]):
+        settings = [f"{state['exchange']} with {state['layout']}" for state in (saved, live)]
+        return loaded._replace(problem=f"they were saved for {settings[0]} and loaded for {settings[1]}")
+    key = rank_key(rank, live["world_size"])
+    if key not in saved["ranks"]:
+        advice = "save each rank's state_dict(), or gathered_state_dict()"
+        return loaded._replace(problem=f"rank {rank} loaded another rank's state ({advice})")
+    shifts = saved["ranks"][key]
+    for name, buffer in buffers.items():
+        value = shifts.get(name) if isinstance(shifts, Mapping) else None
+        if not isinstance(value, Tensor) or (value.shape, value.dtype) != (buffer.shape, buffer.dtype):
+            raise _refuse(f"its {name!r} is missing or cut short")
+        if value.numel() and not all(end.isfinite() for end in value.aminmax()):
+            raise _refuse(f"its {name!r} is not finite")
+    return loaded._replace(shifts=shifts)
+
+
+def gather(state: dict[str, Any], link: Link, common: list[str], device: torch.device) -> dict[str, Any]:
+    """Merge every rank's `state` on rank 0. The `common` shifts are neither sent nor stored twice."""
+    mine = next(iter(state.pop("ranks", {}).values()), None)
+    sizes = mine and {name: len(value) for name, value in mine.items() if name not in common}
+    reports = gather_objects((state["step"], sizes), link.group)
+    state["has_shifts"] = all(step == state["step"] and sizes is not None for step, sizes in reports)
+    if mine is None or not state["has_shifts"]:
+        return state
+    ranks = {rank_key(0, link.size): mine}
+    for source, (_, sizes) in enumerate(reports[1:], start=1):
+        if link.rank == 0:
+            ranks[rank_key(source, link.size)] = theirs = dict(mine)
+        for name, size in sizes.items():
+            if link.rank == 0:
+                buffer = mine[name].new_empty(size, device=device)
+                if size:
+                    dist.recv(buffer, group=link.group, group_src=source)
+                theirs[name] = buffer.cpu()
+            elif link.rank == source and size:
+                dist.send(mine[name].to(device), group=link.group, group_dst=0)
+    return {**state, "ranks": ranks} if link.rank == 0 else {**state, "has_shifts": False}

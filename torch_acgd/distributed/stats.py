@@ -1,0 +1,119 @@
+"""What compression saved, and what it cost."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+
+import torch
+from torch import Tensor
+
+from ..compressors import Compressor
+from ..kernels.plan import NUMEL, SHIFT, VALUE, Plan
+from .collectives import to_device
+
+SAMPLE_EVERY = 16  # steps
+_SAMPLE_SIZE = 4096
+
+
+@dataclass(frozen=True)
+class Stats:
+    """This rank's totals since the hook was set up. Bytes are those of the messages, without network headers.
+
+    On a GPU the times cover launching the work, not doing it.
+    """
+
+    compressor: str
+    exchange: str
+    steps: int
+    bytes_sent: int
+    bytes_fp32: int  # what a ring all-reduce in fp32 would have sent
+    error: float  # |C(g - h) - (g - h)|^2 / |g|^2 for this rank's g, on a sample of a recent step
+    encode_seconds: float
+    wire_seconds: float  # from sending to arrival; it includes waiting for other ranks, and overlaps backward
+    decode_seconds: float
+
+    @property
+    def bytes_saved(self) -> int:
+        return self.bytes_fp32 - self.bytes_sent
+
+    @property
+    def ratio(self) -> float:
+        """How many times fewer bytes than fp32."""
+        return self.bytes_fp32 / self.bytes_sent if self.bytes_sent else 1.0
+
+    def as_dict(self) -> dict[str, float | str]:
+        return {**asdict(self), "bytes_saved": self.bytes_saved, "ratio": self.ratio}
+
+    def __str__(self) -> str:
+        if not self.steps:
+            return f"{self.compressor}: no gradients have been exchanged yet"
+        return (
+            f"{self.compressor} by {self.exchange}: {self.bytes_sent / 1e6:.1f} MB sent in {self.steps} steps, "
+            f"{self.ratio:.1f} times fewer than fp32; relative squared error {self.error:.3f}; "
+            f"{1e3 * (self.encode_seconds + self.decode_seconds) / self.steps:.1f} ms a step to encode and decode"
+        )
+
+
+class Meter:
+    """Collects the figures, also from the threads that run callbacks."""
+
+    def __init__(self, world_size: int) -> None:
+        self._world_size, self._lock = world_size, threading.Lock()
+        self._seconds = {"encode": 0.0, "wire": 0.0, "decode": 0.0}
+        self._samples: list[Tensor] = []
+        self.steps = self._sent = self._elements = 0
+
+    def add_seconds(self, phase: str, since: float) -> None:
+        with self._lock:
+            self._seconds[phase] += time.perf_counter() - since
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.add_seconds(phase, start)
+
+    def count(self, sent: int, elements: float) -> None:
+        self._sent += sent
+        self._elements += int(elements)
+
+    def next_step(self) -> None:
+        self.steps += 1
+        if self.sampling:
+            self._samples = []
+
+    @property
+    def sampling(self) -> bool:
+        return self.steps % SAMPLE_EVERY == 1
+
+    def sample(
+        self, compressor: Compressor, plan: Plan, values: Tensor, shifts: Tensor | None, scale: Tensor | None
+    ) -> None:
+        """Compress evenly spread entries once more, by themselves, and keep the error on the device."""
+        if not plan.pieces:
+            return
+        if "sample" not in plan.prepared:
+            table = torch.from_numpy(plan.table)
+            count, ends = min(_SAMPLE_SIZE, plan.numel), table[:, NUMEL].cumsum(0)
+            spots = torch.arange(count) * plan.numel // count
+            piece = torch.searchsorted(ends, spots, right=True)
+            inside = spots - ends[piece] + table[piece, NUMEL]
+            plan.prepared["sample"] = [
+                to_device(table[piece, at] + inside, values.device) for at in (VALUE, SHIFT)
+            ]
+        in_values, in_shifts = plan.prepared["sample"]
+        g = values[in_values].to(torch.promote_types(values.dtype, torch.float32))
+        g = g if scale is None else g / scale
+        x = (g if shifts is None else g - shifts[in_shifts]).nan_to_num(0.0, 0.0, 0.0)
+        error = compressor.decode(compressor.encode(x, self.steps), len(x), self.steps, x.dtype) - x
+        self._samples.append(torch.stack([error, g]).double().square().mean(1) * plan.numel)
+
+    def read(self, compressor: str, exchange: str) -> Stats:
+        error, energy = sum(
+            (sample.cpu() for sample in self._samples if sample.isfinite().all()), torch.zeros(2)
+        )
+        fp32 = 8 * self._elements * (self._world_size - 1) // self._world_size
+        relative = float(error / energy) if energy else 0.0
+        return Stats(compressor, exchange, self.steps, self._sent, fp32, relative, *self._seconds.values())
