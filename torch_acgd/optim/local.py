@@ -10,7 +10,7 @@ from .. import compressors, kernels
 from ..arguments import check_integer
 from ..compressors import Compressor
 from ..kernels.formats import working_dtype
-from ..kernels.plan import Combining, Encoding
+from ..kernels.plan import Combining, Encoding, Plan
 from ..shifts import Channel, Round, salt
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ class LocalChannel(Channel):
         self.parameters = [p for p in optimizer.all_parameters() if p.requires_grad]
         super().__init__(compressor, (p.numel() for p in self.parameters), workers, optimizer.seed, None)
         self._salts = {p: salt(index) for index, p in enumerate(self.parameters)}
+        self._room: tuple[object, Tensor, Tensor] | None = None
 
     def shift_shapes(self, parameter: Tensor) -> dict[str, tuple[int, ...]]:
         if self.omega == 0 or self.shift_rate == 0:
@@ -35,19 +36,28 @@ class LocalChannel(Channel):
 
     def average(self, parameter: Tensor, gradients: Tensor, state: dict[str, Any], now: Round) -> Tensor:
         """The estimate g from one gradient for each worker."""
-        out = torch.empty(parameter.numel(), dtype=parameter.dtype, device=parameter.device)
-        if parameter.numel():
-            rows = gradients.detach().reshape(self.workers, -1).contiguous()
-            key = self._salts.setdefault(parameter, salt(len(self._salts)))
-            plan = compressors.whole_tensor(self.compressor, parameter.dtype, parameter.numel(), key)
-            mean, own = (state.get(name) for name in SHIFT_KEYS)
-            wire = rows.new_empty((self.workers, compressors.message_bytes(plan)), dtype=torch.uint8)
+        out = torch.empty(parameter.shape, dtype=parameter.dtype, device=parameter.device)
+        if numel := out.numel():
+            rows = gradients.detach().reshape(self.workers, numel).contiguous()
+            if (key := self._salts.get(parameter)) is None:
+                key = self._salts[parameter] = salt(len(self._salts))
+            plan = compressors.whole_tensor(self.compressor, out.dtype, numel, key)
+            mean, own = map(state.get, SHIFT_KEYS)
+            wire, flags = self._wire(plan, out.device)
             shifts = mean.unsqueeze(0) if own is None and mean is not None else own
             base = now.base()
             kernels.encode(Encoding(plan, base, 0, rows, wire, shifts))
-            skip = wire[:, plan.payload_end : plan.flag_end].amax(0)
-            kernels.combine(Combining(plan, base, 0, wire, out, mean, own, 0, now.rate, None, skip))
-        return out.view(parameter.shape)
+            flat = out if out.dim() == 1 else out.view(-1)
+            kernels.combine(Combining(plan, base, 0, wire, flat, mean, own, 0, now.rate, None, flags.amax(0)))
+        return out
+
+    def _wire(self, plan: Plan, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Room for the messages, and its overflow flags. A model of one tensor reuses it at every step."""
+        if self._room is None or self._room[0] != (plan, device):
+            size = (self.workers, compressors.message_bytes(plan))
+            wire = torch.empty(size, dtype=torch.uint8, device=device)
+            self._room = ((plan, device), wire, wire[:, plan.payload_end : plan.flag_end])
+        return self._room[1:]
 
     def allocate(self, parameter: Tensor, state: dict[str, Any]) -> None:
         for name, shape in self.shift_shapes(parameter).items():
@@ -86,4 +96,5 @@ class SimulatedWorkers(LocalChannel):
         now = self.round(self._optimizer.steps)
         for parameter, rows in zip(self.parameters, gradients, strict=True):
             state = self._optimizer.state[parameter]
-            parameter.grad = self.average(parameter, rows.to(parameter.dtype), state, now)
+            cast = rows if rows.dtype == parameter.dtype else rows.to(parameter.dtype)
+            parameter.grad = self.average(parameter, cast, state, now)

@@ -1,0 +1,73 @@
+"""The paper's figures and their numbers, as PNG and CSV files."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from .plots import Curve, save_panels
+from .study import (
+    COMPRESSED,
+    EXACT,
+    NODE_COMPRESSORS,
+    NODE_COUNTS,
+    NODE_DATASETS,
+    TUNED,
+    Job,
+    Results,
+    datasets_of,
+)
+
+_LOOKS = {
+    "dcgd": ("DCGD", "tab:orange"),
+    "diana": ("DIANA", "tab:green"),
+    "adiana": ("ADIANA", "tab:blue"),
+    TUNED: ("ADIANA, tuned (ours)", "tab:purple"),
+}
+
+
+def save_figures(results: Results, folder: Path) -> None:
+    def curve(name: str, method: str, compressor: str) -> Curve:
+        label, color = _LOOKS[method]
+        if compressor != "none":
+            return results[Job(name, method, compressor)], {"label": label, "color": color}
+        # Uncompressed, DCGD and DIANA are both gradient descent. Two patterns keep both lines visible.
+        dashes = ":" if method == "dcgd" else "--"
+        style = {"label": f"{label}, uncompressed", "color": color, "linestyle": dashes}
+        return results[Job(name, method, compressor)], style
+
+    names = datasets_of(results)
+    for name in names:
+        methods = {f"{name}, {c}": [curve(name, method, c) for method in _LOOKS] for c in COMPRESSED}
+        save_panels(methods, folder / f"methods_{name}.png", columns=3, log_bits=True)
+        compression = {
+            f"{name}, {c}": [curve(name, method, used) for used in (c, "none") for method in EXACT]
+            for c in COMPRESSED
+        }
+        save_panels(compression, folder / f"compression_{name}.png", columns=3, log_bits=True)
+    if varied := [name for name in NODE_DATASETS if name in names]:
+        nodes = {
+            f"ADIANA on {name}, {c}": [
+                (results[Job(name, "adiana", c, n)], {"label": f"{n} nodes"}) for n in NODE_COUNTS
+            ]
+            for c in NODE_COMPRESSORS
+            for name in varied
+        }
+        save_panels(nodes, folder / "nodes.png", columns=len(varied), all_workers=True)
+
+
+def save_numbers(results: Results, folder: Path) -> None:
+    summaries = [{"dataset": job.dataset, **run.summary()} for job, run in results.items()]
+    write_csv(folder / "summary.csv", list(summaries[0]), (summary.values() for summary in summaries))
+    points = (
+        (job.dataset, run.method, run.compressor, run.workers, rounds, round(bits), payload, gap)
+        for job, run in results.items()
+        for rounds, bits, gap in zip(run.checked, run.bits, run.gaps, strict=True)
+        for payload in [rounds * run.messages * run.payload_bits]
+    )
+    header = (*Job._fields, "rounds", "bits_per_worker", "payload_bits_per_worker", "gap")
+    write_csv(folder / "curves.csv", header, points)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([header, *rows])

@@ -1,0 +1,130 @@
+"""The runs behind the paper's figures. Each is saved as it ends, so an interrupted study carries on."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import multiprocessing
+import signal
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from tqdm import tqdm
+
+from .. import __version__
+from ..arguments import check_integer
+from .libsvm import Dataset
+from .problem import Problem
+from .runs import Run, solve
+
+WORKERS = 20
+EXACT = ("dcgd", "diana", "adiana")
+TUNED = "adiana-tuned"
+COMPRESSED = ("rand_k", "dithering", "natural")
+NODE_DATASETS, NODE_COMPRESSORS, NODE_COUNTS = ("a9a", "w6a"), ("dithering", "natural"), (10, 20, 50, 100)
+
+
+class Settings(NamedTuple):
+    l2: float = 1e-3
+    tol: float = 1e-8
+    seed: int = 0
+
+
+QUICK = Settings(l2=1e-2, tol=1e-7)  # a problem that is ten times better conditioned
+
+
+class Job(NamedTuple):
+    dataset: str
+    method: str
+    compressor: str
+    workers: int = WORKERS
+
+
+Results = dict[Job, Run]
+
+
+class Study(NamedTuple):
+    problems: dict[str, Problem]
+    results: Results
+    reused: int  # runs that an earlier call had finished
+
+
+def jobs(dataset: str) -> list[Job]:
+    listed = [Job(dataset, method, c) for method in (*EXACT, TUNED) for c in ("none", *COMPRESSED)]
+    if dataset in NODE_DATASETS:
+        listed += [
+            Job(dataset, "adiana", c, n) for c in NODE_COMPRESSORS for n in NODE_COUNTS if n != WORKERS
+        ]
+    return listed
+
+
+def run_study(datasets: Sequence[Dataset], folder: Path, settings: Settings, processes: int = 1) -> Study:
+    """Run whatever `folder` does not yet hold for this data and these settings."""
+    check_integer("processes", processes, 1)
+    folder.mkdir(parents=True, exist_ok=True)
+    problems = {data.name: Problem(data, WORKERS, settings.l2) for data in datasets}
+    stamps = {name: _stamp(problem.data, settings) for name, problem in problems.items()}
+    paths = {
+        job: folder / f"{'_'.join(map(str, job))}_{stamps[name]}.json"
+        for name in problems
+        for job in jobs(name)
+    }
+    results = {job: run for job, path in paths.items() if (run := _read(path))}
+    reused = len(results)
+    # The unaccelerated methods come first, so the processes end together on short runs.
+    order = sorted(paths.keys() - results.keys(), key=lambda job: (job.method.startswith("adiana"), job))
+    tasks = [(job, problems[job.dataset].with_workers(job.workers), settings) for job in order]
+    with closing(_finished(tasks, processes)) as finished:
+        for job, run in tqdm(finished, total=len(paths), initial=reused, unit="run", disable=None):
+            partial = paths[job].with_suffix(".part")
+            partial.write_text(json.dumps(dataclasses.asdict(run)))
+            partial.replace(paths[job])
+            results[job] = run
+    return Study(problems, {job: results[job] for job in paths}, reused)
+
+
+def datasets_of(results: Mapping[Job, Run]) -> list[str]:
+    return list(dict.fromkeys(job.dataset for job in results))
+
+
+def _stamp(data: Dataset, settings: Settings) -> str:
+    """Changes with anything that changes a result."""
+    digest = hashlib.sha256(repr((__version__, settings, data.rows.shape)).encode())
+    for array in (data.rows.indptr, data.rows.indices, data.rows.data, data.labels):
+        digest.update(array.tobytes())
+    return digest.hexdigest()[:12]
+
+
+def _read(path: Path) -> Run | None:
+    try:
+        return Run(**json.loads(path.read_text()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return None
+
+
+Task = tuple[Job, Problem, Settings]
+
+
+def _finished(tasks: list[Task], processes: int) -> Generator[tuple[Job, Run], None, None]:
+    if min(processes, len(tasks)) <= 1:
+        yield from map(_run, tasks)
+        return
+    with multiprocessing.get_context("spawn").Pool(min(processes, len(tasks)), _start_process) as pool:
+        yield from pool.imap_unordered(_run, tasks)
+
+
+def _start_process() -> None:
+    torch.set_num_threads(1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes it, and ends the pool
+
+
+def _run(task: Task) -> tuple[Job, Run]:
+    job, problem, settings = task
+    # Gradient descent needs about 5 L/mu rounds. DCGD would level off for ever, so it gets little more.
+    rounds = 10 * math.ceil((0.7 if job.method == "dcgd" else 3) * problem.L / problem.l2 + 100)
+    return job, solve(
+        problem, job.method, job.compressor, tol=settings.tol, max_rounds=rounds, seed=settings.seed
+    )
