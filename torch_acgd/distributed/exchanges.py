@@ -91,7 +91,7 @@ def _on_arrival(work: Any, meter: Meter, decode: Callable[[], Tensor]) -> Future
 
     def callback(done: Future[Any]) -> Tensor:
         done.value()  # raises if the collective failed
-        meter.add_seconds("wire", start)
+        meter.add_seconds("wire", time.perf_counter() - start)
         with torch.no_grad(), meter.timing("decode"):
             return decode()
 

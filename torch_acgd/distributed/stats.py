@@ -21,7 +21,7 @@ _SAMPLE_SIZE = 4096
 class Stats:
     """This rank's totals since the hook was set up. Bytes are those of the messages, without network headers.
 
-    On a GPU the times cover launching the work, not doing it.
+    Encoding and decoding are timed on the processor's clock. On a GPU that covers only launching the work.
     """
 
     compressor: str
@@ -65,15 +65,16 @@ class Meter:
         self._samples: list[Tensor] = []
         self.steps = self._sent = self._elements = 0
 
-    def add_seconds(self, phase: str, since: float) -> None:
+    def add_seconds(self, phase: str, seconds: float) -> None:
         with self._lock:
-            self._seconds[phase] += time.perf_counter() - since
+            self._seconds[phase] += seconds
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
+        clock = time.perf_counter if phase == "wire" else time.thread_time
+        start = clock()
         yield
-        self.add_seconds(phase, start)
+        self.add_seconds(phase, clock() - start)
 
     def count(self, sent: int, elements: float) -> None:
         self._sent += sent

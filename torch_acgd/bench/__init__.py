@@ -1,0 +1,1 @@
+"""The measurements behind the commands demo, quality, bench and soak. The core never imports this."""

@@ -1,0 +1,49 @@
+"""The ways to exchange gradients that are compared, by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks, powerSGD_hook
+from torch.futures import Future
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+from .. import compressors, register
+from ..distributed.state import RankState
+
+NO_COMMUNICATION = "no communication"
+PEERS = ("fp32", "fp16", "powersgd")
+
+
+def _waited_powersgd(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
+    """torch's hook waits inside callbacks, so on gloo several buckets in flight would block for good."""
+    future = powerSGD_hook.powerSGD_hook(state, bucket)
+    if not bucket.buffer().is_cuda:
+        future.wait()
+    return future
+
+
+def check_name(name: str) -> None:
+    if name not in (NO_COMMUNICATION, *PEERS, "auto"):
+        compressors.get(name)
+
+
+def wrap(
+    model: nn.Module, name: str, optimizer: Optimizer | None = None, **settings: Any
+) -> tuple[DistributedDataParallel, RankState | None]:
+    """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is a compressor's."""
+    ddp = DistributedDataParallel(model)
+    theirs: dict[str, Callable[..., Future[Tensor]]] = {
+        NO_COMMUNICATION: debugging_hooks.noop_hook,
+        "fp16": default_hooks.fp16_compress_hook,
+    }
+    if name in theirs:
+        ddp.register_comm_hook(None, theirs[name])
+    elif name == "powersgd":
+        state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
+        ddp.register_comm_hook(state, _waited_powersgd)  # type: ignore[arg-type]
+    elif name != "fp32":
+        return ddp, register(ddp, optimizer, compressor=name, **settings)
+    return ddp, None

@@ -1,0 +1,52 @@
+"""The models that are trained and timed."""
+
+import torch
+from torch import Tensor, nn
+
+
+def small_cnn(side: int = 28) -> nn.Module:
+    """About 207,000 parameters on Fashion-MNIST."""
+    model = nn.Sequential(
+        *(
+            layer
+            for a, b in ((1, 16), (16, 32))
+            for layer in (nn.Conv2d(a, b, 3, padding=1), nn.MaxPool2d(2), nn.ReLU())
+        ),
+        nn.Flatten(),
+        nn.Linear(32 * (side // 4) ** 2, 128),
+        nn.ReLU(),
+        nn.Linear(128, 10),
+    )
+    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+def resnet18() -> nn.Module:
+    from torchvision.models import resnet18
+
+    return resnet18(num_classes=10)
+
+
+class Transformer(nn.Module):
+    """A causal language model."""
+
+    def __init__(self, symbols: int, context: int = 64, width: int = 64, layers: int = 2) -> None:
+        super().__init__()
+        self.tokens = nn.Embedding(symbols, width)
+        self.positions = nn.Parameter(torch.randn(context, width))
+        self.blocks = nn.ModuleList(
+            nn.TransformerEncoderLayer(width, 4, 4 * width, dropout=0.0, batch_first=True, norm_first=True)
+            for _ in range(layers)
+        )
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, symbols))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        length = tokens.shape[1]
+        mask = nn.Transformer.generate_square_subsequent_mask(length, tokens.device)
+        x = self.tokens(tokens) + self.positions[:length]
+        for block in self.blocks:
+            x = block(x, mask, is_causal=True)
+        return self.head(x)
+
+
+def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+    return nn.functional.cross_entropy(logits.flatten(0, -2), labels.flatten())

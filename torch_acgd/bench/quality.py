@@ -1,0 +1,97 @@
+"""The quality benchmark: what each method reaches at its best learning rate."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch.distributed as dist
+from tqdm import tqdm
+
+from ..distributed.collectives import gather_objects
+from .data import Images, Text
+from .training import Recipe, train
+
+GRIDS = {"cnn": (0.03, 0.06, 0.12), "transformer": (0.01, 0.02, 0.04)}
+_BITS = ("rotated:4", "rotated:2", "rotated:1")
+
+
+class Study(NamedTuple):
+    task: str
+    ranks: int
+    recipes: list[Recipe]  # the first is the baseline
+
+
+def _each(optimizer: str, hooks: tuple[str, ...], **more: Any) -> list[Recipe]:
+    return [Recipe(optimizer, hook, **more) for hook in hooks]
+
+
+# The studies on four ranks take their learning rates from those on two, which see the same batches.
+STUDIES = {
+    "cnn": Study("cnn", 2, _each("SGD", ("fp32", "powersgd")) + _each("ADIANA", _BITS)),
+    "transformer": Study(
+        "transformer", 2, _each("AdamW", ("fp32", "powersgd", *_BITS)) + _each("adaptive ADIANA", _BITS[1:])
+    ),
+    "cnn-4": Study("cnn", 4, _each("SGD", ("fp32",)) + _each("ADIANA", _BITS[1:])),
+    "transformer-4": Study(
+        "transformer", 4, _each("AdamW", ("fp32", *_BITS[1:])) + _each("adaptive ADIANA", _BITS[1:2])
+    ),
+    "sorted-4": Study(
+        "cnn",
+        4,
+        _each("SGD", ("fp32",), sorted_shards=True)
+        + _each("ADIANA", _BITS[1:], sorted_shards=True)
+        + _each("ADIANA", _BITS[1:], sorted_shards=True, shift_rate=0.0),
+    ),
+}
+
+
+class Row(NamedTuple):
+    recipe: Recipe
+    scores: list[float]  # one for each seed
+    bytes_a_step: float  # on the loopback interface, for each rank
+
+
+class Runs:
+    """Trains each recipe once. With a `file`, finished runs outlast an interruption."""
+
+    def __init__(self, data: Images | Text, steps: int, file: Path | None) -> None:
+        self._data, self._steps, self._file = data, steps, file
+        saved = json.loads(file.read_text()) if file and file.exists() and dist.get_rank() == 0 else {}
+        self._done: dict[str, list[float]] = gather_objects(saved, None)[0]
+
+    def __call__(self, recipe: Recipe) -> list[float]:
+        key = repr((self._data.name, len(self._data[1]), self._steps, dist.get_world_size(), *recipe))
+        if key not in self._done:
+            outcome = train(self._data, recipe, self._steps)
+            if not outcome.identical and math.isfinite(outcome.score):
+                raise RuntimeError(f"The replicas differ after {recipe}.")
+            self._done[key] = [outcome.score, outcome.loopback_bytes / self._steps / dist.get_world_size()]
+            if self._file and dist.get_rank() == 0:
+                partial = self._file.with_suffix(".partial")
+                partial.write_text(json.dumps(self._done, indent=0))
+                partial.replace(self._file)
+        return self._done[key]
+
+
+def run_study(
+    name: str,
+    data: Images | Text,
+    steps: int,
+    seeds: int,
+    rates: dict[tuple[str, str], float],
+    file: Path | None,
+) -> list[Row]:
+    """A method without an entry in `rates` gets the best of the grid on seed 0."""
+    study, runs, rows = STUDIES[name], Runs(data, steps, file), []
+    sign = 1 if study.task == "transformer" else -1
+
+    def badness(recipe: Recipe) -> float:
+        score = runs(recipe)[0]
+        return sign * score if math.isfinite(score) else math.inf
+
+    for recipe in tqdm(study.recipes, name, disable=dist.get_rank() > 0, unit="method"):
+        known = rates.get((recipe.optimizer, recipe.hook))
+        best = min((recipe._replace(lr=lr) for lr in ([known] if known else GRIDS[study.task])), key=badness)
+        rows.append(Row(best, [runs(best._replace(seed=seed))[0] for seed in range(seeds)], runs(best)[1]))
+    return rows

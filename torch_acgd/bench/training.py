@@ -1,0 +1,122 @@
+"""One training run on the current process group, for the demo and the quality benchmark."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from .. import ADIANA
+from ..distributed.agreement import checksums
+from ..distributed.collectives import gather_objects
+from . import hooks, models, network
+from .data import Images, Text, normalize
+
+IMAGE_BATCH, TEXT_BATCH, CONTEXT = 128, 32, 64  # batches are over all ranks together
+
+
+class Recipe(NamedTuple):
+    optimizer: str  # "SGD", "AdamW", "ADIANA" or "adaptive ADIANA"
+    hook: str
+    lr: float | None = None
+    seed: int = 0
+    shift_rate: float | None = None
+    sorted_shards: bool = False
+
+
+class Outcome(NamedTuple):
+    score: float  # test accuracy for images, validation loss for text
+    seconds: float
+    loopback_bytes: int  # of all ranks
+    message_bytes: int | None  # of all ranks, for our hook and for fp32
+    identical: bool
+
+
+def make_optimizer(name: str, model: nn.Module, lr: float | None) -> torch.optim.Optimizer:
+    if name == "SGD":
+        return torch.optim.SGD(model.parameters(), lr or 0.03, momentum=0.9, nesterov=True)
+    if name == "AdamW":
+        return torch.optim.AdamW(model.parameters(), lr or 1e-3, betas=(0.9, 0.99), weight_decay=0.0)
+    return ADIANA(model.parameters(), lr, adaptive=name == "adaptive ADIANA")
+
+
+def batches(
+    data: Images | Text, size: int, seed: int, sorted_shards: bool = False
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """This rank's share of endless random batches, which are the same on any number of ranks."""
+    rank, ranks = dist.get_rank(), dist.get_world_size()
+    generator = torch.Generator().manual_seed(seed)
+    if isinstance(data, Text):
+        windows = data.train.unfold(0, CONTEXT + 1, 1)
+        while True:
+            picked = windows[torch.randint(len(windows), (size,), generator=generator)[rank::ranks]]
+            yield picked[:, :-1], picked[:, 1:]
+    pool = (
+        data.train_y.argsort(stable=True).tensor_split(ranks)[rank]
+        if sorted_shards
+        else torch.arange(len(data.train_y))
+    )
+    while True:
+        rows = pool[torch.randint(len(pool), (size,), generator=generator)[rank::ranks]]
+        yield normalize(data.train_x[rows]), data.train_y[rows]
+
+
+@torch.no_grad()
+def _score(model: nn.Module, data: Images | Text) -> float:
+    if isinstance(data, Text):
+        windows = data.validation.unfold(0, CONTEXT + 1, CONTEXT)
+        x, y = windows[:, :-1], windows[:, 1:]
+    else:
+        x, y = normalize(data.test_x), data.test_y
+    total = torch.zeros((), dtype=torch.float64)
+    for inputs, labels in list(zip(x.split(128), y.split(128), strict=True))[
+        dist.get_rank() :: dist.get_world_size()
+    ]:
+        logits = model(inputs)
+        total += (
+            models.cross_entropy(logits, labels) * len(labels)
+            if isinstance(data, Text)
+            else (logits.argmax(1) == labels).sum()
+        )
+    dist.all_reduce(total)
+    return total.item() / len(y)
+
+
+def train(data: Images | Text, recipe: Recipe, steps: int, label: str | None = None) -> Outcome:
+    """Train with a short warm-up and cosine decay. With a `label`, rank 0 shows a progress bar."""
+    torch.manual_seed(recipe.seed)
+    text = isinstance(data, Text)
+    model = (
+        models.Transformer(data.symbols, CONTEXT)
+        if isinstance(data, Text)
+        else models.small_cnn(data.train_x.shape[1])
+    )
+    optimizer = make_optimizer(recipe.optimizer, model, recipe.lr)
+    ddp, state = hooks.wrap(model, recipe.hook, optimizer, shift_rate=recipe.shift_rate, seed=recipe.seed)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
+    )
+    stream = batches(data, TEXT_BATCH if text else IMAGE_BATCH, recipe.seed, recipe.sorted_shards)
+    dist.barrier()
+    start, sent = time.perf_counter(), network.bytes_sent()
+    for _ in tqdm(range(steps), label, disable=label is None or dist.get_rank() > 0, mininterval=0.5):
+        x, y = next(stream)
+        optimizer.zero_grad()
+        models.cross_entropy(ddp(x), y).backward()
+        optimizer.step()
+        schedule.step()
+    dist.barrier()
+    seconds, sent = time.perf_counter() - start, network.bytes_sent() - sent
+    if isinstance(optimizer, ADIANA):
+        optimizer.eval()
+    flat = [p.detach().flatten() for p in model.parameters()]
+    reports = gather_objects((checksums(flat), state.stats.bytes_sent if state else 0), None)
+    ring = 8 * (len(reports) - 1) * sum(map(len, flat)) * steps if recipe.hook == "fp32" else None
+    messages = sum(count for _, count in reports) if state else ring
+    return Outcome(
+        _score(model, data), seconds, sent, messages, all(sums == reports[0][0] for sums, _ in reports)
+    )

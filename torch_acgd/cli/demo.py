@@ -1,0 +1,68 @@
+"""``torch-acgd demo``"""
+
+import argparse
+
+import torch
+
+from .. import compressors
+from ..bench import hooks
+from ..bench.data import Images, load_images
+from ..bench.launch import launch
+from ..bench.training import Outcome, Recipe, train
+from .options import add_images, positive
+from .report import Report, table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_images(parser)
+    parser.add_argument("--compressor", default="rotated:2", help="default: %(default)s")
+    parser.add_argument("--steps", type=positive, default=1000, help="default: %(default)s")
+    parser.add_argument("--ranks", type=positive, default=2, help="default: %(default)s")
+    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+
+
+def _train_both(data: Images, recipes: dict[str, Recipe], steps: int) -> list[Outcome]:
+    return [train(data, recipe, steps, label) for label, recipe in recipes.items()]
+
+
+def run(args: argparse.Namespace) -> Report:
+    hooks.check_name(args.compressor)
+    data = load_images(args.data)
+    print(
+        f"Training a CNN on {data.name} across {args.ranks} ranks. The first run also compiles the kernels."
+    )
+    for name in ("none", "rotated" if args.compressor in ("auto", *hooks.PEERS) else args.compressor):
+        compressor = compressors.get(name)  # once here, rather than on every rank and on the clock
+        compressor.decode(compressor.encode(torch.ones(1), 0), 1, 0)
+    recipes = {
+        "Nesterov SGD, fp32": Recipe("SGD", "fp32", seed=args.seed),
+        f"ADIANA, {args.compressor}": Recipe("ADIANA", args.compressor, seed=args.seed),
+    }
+    baseline, ours = outcomes = launch(_train_both, args.ranks, data, recipes, args.steps)
+    rows = [
+        (
+            label,
+            f"{o.score:.2%}",
+            f"{(o.message_bytes or 0) / 1e6:.1f}",
+            f"{o.loopback_bytes / 1e6:.1f}",
+            f"{o.seconds:.1f}",
+        )
+        for label, o in zip(recipes, outcomes, strict=True)
+    ]
+    ratio = (
+        baseline.message_bytes / ours.message_bytes if baseline.message_bytes and ours.message_bytes else 1.0
+    )
+    text = table(("Method", "Test accuracy", "MB in messages", "MB on loopback", "Seconds"), rows)
+    text += f"\n\n{ratio:.1f} times fewer bytes. The replicas {'are bit-identical' if ours.identical else 'DIFFER'}."
+    text += (
+        "\nThis model is small and loopback is fast. For the time saved on real links, run torch-acgd bench."
+    )
+
+    def figures(outcome: Outcome) -> dict[str, object]:
+        return {
+            "accuracy": outcome.score,
+            **{key: value for key, value in outcome._asdict().items() if key != "score"},
+        }
+
+    result = {"dataset": data.name, **figures(ours), "ratio": ratio, "baseline": figures(baseline)}
+    return Report(text, result, status=int(not ours.identical))
