@@ -1,0 +1,208 @@
+"""The Triton back end without a GPU: interpreted, compiled, and falling back.
+
+Triton decides on import whether it interprets, so the first two happen in processes of their own.
+"""
+
+import functools
+import json
+import multiprocessing
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+import triton_cases as cases
+
+from torch_acgd import kernels
+from torch_acgd.kernels import cuda, piecewise
+
+pytest.importorskip("triton")
+ARCHITECTURES = [80, 90]
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compilers(request):
+    """Started first and read last, so that compiling overlaps the other tests."""
+    script = Path(__file__).with_name("triton_compile.py")
+    wanted = any(
+        "report" in item.fixturenames for item in request.session.items if item.module is request.module
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("TRITON_INTERPRET", raising=False)
+        processes = {
+            number: subprocess.Popen([sys.executable, script, str(number)], stdout=subprocess.PIPE)
+            for number in ARCHITECTURES * wanted
+        }
+    yield processes
+    for process in processes.values():
+        with process:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def interpreter():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TRITON_INTERPRET", "1")
+        patch.setenv("OMP_NUM_THREADS", "1")
+        patch.setenv(
+            "PYTHONWARNINGS", "ignore::RuntimeWarning"
+        )  # NumPy's, on the NaNs that the cases ask for
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+
+
+@pytest.mark.parametrize("case", cases.ON_ANY_DEVICE, ids=cases.name_of)
+def test_interpreted(interpreter, case):
+    interpreter.submit(case[0], "cpu", *case[1:]).result()
+
+
+@pytest.mark.parametrize("name", cases.FORMATS)
+def test_garbage_and_tails_touch_nothing_outside_the_buffers(interpreter, name):
+    interpreter.submit(cases.stays_inside_its_buffers, name).result()
+
+
+@pytest.mark.parametrize("name", ["none", "rotated:2"])
+def test_offsets_beyond_32_bits(interpreter, name):
+    interpreter.submit(cases.offsets_beyond_32_bits, name).result()
+
+
+def test_replicas_stay_identical_when_one_rank_falls_back(interpreter, tmp_path):
+    first, second = interpreter.map(
+        cases.train_beside_a_rank_that_fell_back, range(2), [tmp_path / "store"] * 2
+    )
+    assert first == second
+
+
+# Falling back. The CPU stands in for the device, and the reference, spoiled in some way, for the kernels.
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    monkeypatch.setattr(cuda, "_verdicts", {})
+    for name in ("_launch", "_importable"):
+        monkeypatch.setattr(cuda, name, functools.cache(getattr(cuda, name).__wrapped__))
+    monkeypatch.setitem(kernels._loaded, "cpu", cuda)
+    monkeypatch.delenv(kernels.REFERENCE_VARIABLE, raising=False)
+
+    def use(encode=piecewise.encode, combine=piecewise.combine):
+        monkeypatch.setattr(cuda, "_launch", lambda: SimpleNamespace(encode=encode, combine=combine))
+
+    return use
+
+
+def backend_for(name="rotated:2", dtype=torch.float32):
+    return kernels._backend(cases.plan_of(name, dtype, [10]), CPU)
+
+
+def _wrong_seed(job):
+    piecewise.encode(job._replace(base=job.base & 0xFFFFFFFF))
+
+
+def _no_flags(job):
+    piecewise.encode(job)
+    job.wire[:, : len(job.plan.pieces)] = 0
+
+
+def _stray_write(job):
+    piecewise.encode(job)
+    job.wire[:, job.plan.payload_end] = 0
+
+
+def _last_bit(job):
+    piecewise.combine(job)
+    job.out.view(torch.int32)[700] ^= 1
+
+
+def _idle_shifts(job):
+    piecewise.combine(job._replace(own=None))
+
+
+def _no_compiler(job):
+    raise RuntimeError("Failed to find C compiler")
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"encode": _wrong_seed}, "another payload"),
+        ({"encode": _no_flags}, "other flags"),
+        ({"encode": _stray_write}, "outside its payloads"),
+        ({"combine": _last_bit}, "other bits .* 'out'"),
+        ({"combine": _idle_shifts}, "other bits .* 'own'"),
+        ({"encode": _no_compiler}, "C compiler"),
+    ],
+)
+def test_a_faulty_kernel_is_dropped_with_one_warning(unchecked, fault, message):
+    unchecked(**fault)
+    with pytest.warns(UserWarning, match=message) as caught:
+        assert [backend_for(), backend_for()] == [piecewise, piecewise]
+    assert len(caught) == 1
+
+
+def test_without_triton_there_is_one_warning_in_all(unchecked, monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    for module in ("launch", "passes"):
+        monkeypatch.delitem(sys.modules, f"{cuda.__name__}.{module}", raising=False)
+        monkeypatch.delattr(cuda, module, raising=False)
+    with pytest.warns(UserWarning, match="cannot load its Triton kernels") as caught:
+        assert {backend_for(name) for name in cases.FORMATS} == {piecewise}
+    assert len(caught) == 1
+
+
+def test_other_formats_and_fp64_quietly_use_the_reference(unchecked):
+    unchecked(encode=_no_compiler)
+    with warnings.catch_warnings(action="error"):
+        assert {backend_for(name) for name in ("natural", "dithering", "rand_k:1")} == {piecewise}
+        assert backend_for(dtype=torch.float64) is piecewise
+
+
+def test_threads_share_one_check_that_leaves_no_trace(unchecked):
+    threads, before = set(), torch.get_rng_state()
+
+    def slow(job):
+        threads.add(threading.get_ident())
+        time.sleep(0.02)
+        piecewise.encode(job)
+
+    unchecked(encode=slow)
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(backend_for, ["rotated:2"] * 4)) == {cuda}
+    assert len(threads) == 1 and torch.equal(torch.get_rng_state(), before)
+
+
+# Compiled.
+
+
+@pytest.fixture(scope="module", params=ARCHITECTURES, ids="sm_{}".format)
+def report(request, compilers):
+    process = compilers[request.param]
+    output = process.communicate()[0]
+    assert process.returncode == 0
+    variants = json.loads(output)
+    assert len(variants) == len(cases.FORMATS) * len(cases.DTYPES)
+    return request.param, variants
+
+
+def test_each_format_and_dtype_compiles_once_whatever_the_arguments(report):
+    architecture, variants = report
+    for binaries in variants.values():
+        assert [binary["kernel"] for binary in binaries] == ["encode", "combine"]
+        assert all(b["cubin"] and b["target"].startswith(f"sm_{architecture}") for b in binaries)
+
+
+def test_the_ptx_rounds_as_the_reference_does(report):
+    for binaries in report[1].values():
+        for binary in binaries:
+            floats = [name.split(".") for name in binary["instructions"] if "f32" in name]
+            assert ["mul", "rn", "f32"] in floats
+            for operation, *modifiers in floats:
+                assert operation not in ("fma", "mad") and not {"ftz", "approx", "full"} & set(modifiers)
+                # Without an explicit rounding mode, ptxas would be free to fuse them.
+                assert operation not in ("add", "sub", "mul") or "rn" in modifiers

@@ -1,0 +1,218 @@
+"""Checks of the Triton kernels on a given device: the CPU under the interpreter, or a GPU."""
+
+import ctypes
+import mmap
+import os
+import tempfile
+
+import torch
+import torch.distributed as dist
+from models import EXCHANGES, exchange, flat, given, gradients_of, squared_error, true_mean
+
+from torch_acgd import compressors, kernels
+from torch_acgd.kernels import cuda, piecewise
+from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, same_bits, spaced_plan
+from torch_acgd.kernels.hashing import MASK63
+from torch_acgd.kernels.plan import Combining, Encoding, Piece, Plan
+
+FORMATS = ["none", "rotated:1", "rotated:2", "rotated:4"]
+DTYPES = [torch.float32, torch.float16, torch.bfloat16]
+
+
+def plan_of(name, dtype, sizes):
+    return spaced_plan(compressors.get(name), dtype, sizes)
+
+
+def noise(*shape, device="cpu", dtype=torch.float32):
+    generator = torch.Generator().manual_seed(sum(shape))
+    return torch.randn(shape, generator=generator).to(device, dtype)
+
+
+def wire_for(plan, rows, device="cpu"):
+    return torch.full((rows, plan.payload_end + 5), 0xFF, dtype=torch.uint8, device=device)
+
+
+def round_trip(plan, values, base=3, rank=0, **options):
+    """Both passes against the reference. Returns the messages and their decoded mean."""
+    wire, out = wire_for(plan, len(values), values.device), torch.zeros_like(values[0])
+    compare_encode(cuda.encode, Encoding(plan, base, rank, values, wire, scale=options.get("scale")))
+    compare_combine(cuda.combine, Combining(plan, base, rank, wire, out, **options))
+    return wire, out
+
+
+def passes_its_own_check(device, name, dtype):
+    assert cuda.supports(plan_of(name, dtype, [1]), torch.device(device))
+
+
+def awkward_sizes(device, name):
+    plan = plan_of(name, torch.float32, [1, 255, 256, 257, 512, 513])
+    round_trip(plan, noise(1, plan.value_end, device=device))
+
+
+def seeds_of_every_width(device):
+    plan = plan_of("rotated:1", torch.float32, [40])
+    for base, rank in [(0, 0), (1, 0), (2**31, 0), (2**32 + 5, 0), (MASK63, 1023)]:
+        round_trip(plan, noise(1, plan.value_end, device=device), base, rank)
+
+
+def shifts_rows_and_skips(device, name):
+    plan = plan_of(name, torch.bfloat16, [300, 9])
+    values = noise(3, plan.value_end + 7, device=device, dtype=plan.dtype)[:, 3:]
+    shifts, mean = noise(3, plan.shift_end + 2, device=device)[:, 1:], noise(plan.shift_end, device=device)
+    wire, scale = wire_for(plan, 3, device), torch.tensor(1000.0, device=device)
+    compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale))
+    skip = torch.tensor([0, 2], dtype=torch.uint8, device=device)
+    job = Combining(plan, 9, 2, wire, values[0], mean, shifts, 0, 0.05, scale, skip)
+    compare_combine(cuda.combine, job)
+    assert values[0, plan.pieces[1].value].isnan()
+    compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, skip=None))
+
+
+def extreme_values(device, name):
+    sizes = [1e30, 1e-30, 0.0, 1e-36, 1e-42]
+    plan = plan_of(name, torch.float32, [256 * len(sizes)])
+    values = noise(1, plan.value_end, device=device)
+    blocks = values[0, 1:].view(-1, 256)
+    blocks *= torch.tensor(sizes, device=device).unsqueeze(1)
+    wire, out = round_trip(plan, values)
+    decoded = out[1:].view(-1, 256)
+    assert wire[0, 0] == 0 and not decoded[2].any()
+    assert max(squared_error(decoded[i], blocks[i]) for i in (0, 1)) < 0.8
+
+
+def overflows_raise_their_own_flag(device, name):
+    plan = plan_of(name, torch.float32, [600, 4, 4, 4])
+    values = noise(1, plan.value_end, device=device)
+    values[0, plan.pieces[1].value :][:4] = 0  # a NaN among zeros must not pass for an empty block
+    for piece, bad in zip(plan.pieces, [2.0**112, torch.nan, -torch.inf, 2.0**111], strict=True):
+        values[0, piece.value] = bad
+    wire, out = round_trip(plan, values)
+    assert wire[0, :4].tolist() == [1, 1, 1, 0] and out[plan.pieces[1].value].isnan()
+
+
+def narrowing_saturates_and_rounds_to_even(device, dtype):
+    """Every 16-bit pattern near the ends of the range, and the points halfway between them."""
+    top = torch.tensor(torch.finfo(dtype).max, dtype=dtype).view(torch.int16).item()
+    bits = torch.cat([torch.arange(100), torch.arange(top - 100, top + 3)]).short()
+    values = torch.cat([bits.view(dtype), -bits.view(dtype)]).to(device)
+    plan = Plan(compressors.none(), dtype, [Piece(len(values), 0, 0, 8, 0, 0)])
+    round_trip(plan, torch.stack([values, values.roll(1)]))
+    shifts = values.float().unsqueeze(0) * -0.002
+    wire, out = wire_for(plan, 1, device), torch.zeros_like(values)
+    compare_encode(cuda.encode, Encoding(plan, 0, 0, values.unsqueeze(0), wire, shifts))
+    compare_combine(cuda.combine, Combining(plan, 0, 0, wire, out, -shifts[0]))
+    assert torch.equal(out.isfinite(), values.isfinite())
+
+
+def numba_and_triton_read_each_other(device, name):
+    plan = plan_of(name, torch.float16, [700, 3])
+    values, shifts = noise(1, plan.value_end, dtype=plan.dtype), noise(1, plan.shift_end) / 4
+    places = {kernels: "cpu", cuda: device}
+    for writer, place in places.items():
+        wire = wire_for(plan, 1, place)
+        writer.encode(Encoding(plan, 11, 4, values.to(place), wire, shifts.to(place)))
+        results = []
+        for reader, there in places.items():
+            out, mean = values[0].to(there, copy=True), shifts[0].to(there, copy=True)
+            reader.combine(Combining(plan, 11, 4, wire.to(there), out, mean, rate=0.1))
+            results.append(torch.cat([out, mean]).cpu())
+            assert squared_error(out.cpu(), values[0]) < 0.8
+        assert same_bits(*results)
+
+
+def garbage(plan, rows):
+    generator = torch.Generator().manual_seed(rows)
+    return torch.randint(256, (rows, plan.payload_end), generator=generator, dtype=torch.uint8)
+
+
+def garbage_decodes_as_in_the_reference(device, name):
+    plan = plan_of(name, torch.float16, [520, 7])
+    out, mean = torch.ones(plan.value_end + 9, dtype=plan.dtype), noise(plan.shift_end + 9)
+    wire = garbage(plan, 2).to(device)
+    compare_combine(cuda.combine, Combining(plan, 5, 0, wire, out.to(device), mean.to(device), rate=0.5))
+
+
+# The rest needs the host's memory, and so the interpreter.
+
+
+def fenced(tensor, at_end):
+    """A copy that borders on a page that cannot be touched, so that even a stray read ends the process."""
+    size = -(-tensor.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
+    memory = torch.frombuffer(mmap.mmap(-1, size + 2 * mmap.PAGESIZE), dtype=torch.uint8)
+    for page in (0, mmap.PAGESIZE + size):
+        address = ctypes.c_void_p(memory.data_ptr() + page)
+        assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    room = memory[mmap.PAGESIZE + (size - tensor.nbytes) * at_end :][: tensor.nbytes]
+    # The interpreter handles whole storages, so the copy needs one without the fences.
+    return torch.from_numpy(room.numpy()).view(tensor.dtype).view(tensor.shape).copy_(tensor)
+
+
+def stays_inside_its_buffers(name):
+    plan = Plan(compressors.get(name), torch.float32, [Piece(3, 0, 0, 8, 0, 0)])
+    for at_end in (False, True):
+        tensors = (garbage(plan, 2), noise(2, 3), noise(2, 3), noise(3), torch.zeros(1, dtype=torch.uint8))
+        wire, values, shifts, mean, skip = (fenced(tensor, at_end) for tensor in tensors)
+        cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, shifts, 0, 0.5, None, skip))
+        cuda.encode(Encoding(plan, 1, 0, values, wire, shifts))
+
+
+def vast(length, dtype):
+    """Backed by a sparse file, so only the pages that are used exist."""
+    with tempfile.TemporaryFile() as file:
+        file.truncate(length * dtype.itemsize)
+        return torch.frombuffer(mmap.mmap(file.fileno(), 0), dtype=dtype)
+
+
+def offsets_beyond_32_bits(name):
+    """Each offset fits int32 or just fails to, and so does the stride of the rows. Their sums do not."""
+    far, codec = 2**31 - 8, compressors.get(name)
+    results = []
+    for offset, stride in [(0, 2048), (far, far)]:
+        plan = Plan(codec, torch.float16, [Piece(300, offset, offset, offset + 8, offset, 1)])
+        values, shifts, wire = (
+            vast(offset + stride + 2048, dtype).as_strided((2, offset + 2048), (stride, 1))
+            for dtype in (torch.float16, torch.float32, torch.uint8)
+        )
+        values[:, offset:], shifts[:, offset:] = noise(2, 2048), 0.5
+        cuda.encode(Encoding(plan, 1, 0, values, wire, shifts))
+        cuda.combine(Combining(plan, 1, 0, wire, values[0], None, shifts, 0, 0.5))
+        results.append(torch.cat([tensor[:, offset:] for tensor in (values, shifts, wire)]))
+    assert torch.equal(*results)
+
+
+def train_beside_a_rank_that_fell_back(rank, store):
+    """Rank 0 runs the hook on Triton and rank 1 on the reference. One bucket: the interpreter has no threads."""
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
+    choose, sizes, results = kernels._backend, [600, 5], []
+    kernels._backend = lambda plan, device: piecewise if rank else cuda
+    try:
+        for how in EXCHANGES:
+            model, _ = given(sizes, ddp={}, exchange=how, min_numel=100, shift_rate=0.8)
+            steps = [flat(exchange(model, gradients_of(rank, sizes))) for _ in range(3)]
+            assert squared_error(steps[-1], true_mean(sizes)) < 0.3 * squared_error(
+                steps[0], true_mean(sizes)
+            )
+            results += steps
+        dist.barrier()
+    finally:
+        kernels._backend = choose
+        dist.destroy_process_group()
+    return torch.cat(results).tolist()
+
+
+ON_ANY_DEVICE = [
+    *((passes_its_own_check, name, dtype) for name in FORMATS for dtype in DTYPES),
+    *((awkward_sizes, name) for name in FORMATS),
+    (seeds_of_every_width,),
+    *((shifts_rows_and_skips, name) for name in ("none", "rotated:2")),
+    *((extreme_values, name) for name in FORMATS),
+    *((overflows_raise_their_own_flag, name) for name in ("none", "rotated:2")),
+    *((narrowing_saturates_and_rounds_to_even, dtype) for dtype in DTYPES[1:]),
+    *((numba_and_triton_read_each_other, name) for name in FORMATS),
+    *((garbage_decodes_as_in_the_reference, name) for name in FORMATS),
+]
+
+
+def name_of(case):
+    return "-".join([case[0].__name__, *map(str, case[1:])])

@@ -1,0 +1,106 @@
+"""Compares a back end with the reference, on the device itself. Only this makes the host wait."""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from .. import piecewise
+from ..formats import BLOCK, Raw, ceil_div
+from ..hashing import derive
+from ..plan import Codec, Combining, Encoding, Piece, Plan
+from .tiles import TILE
+
+_SIZES = (max(TILE, 3 * BLOCK) + BLOCK + 3, 5)
+_UNWRITTEN = 0xA5
+# An encoder may add up a block in another order. That moves a scale by a rounding error, and at times puts an
+# entry on the other side of a threshold, which moves its block's scale by up to a percent or so.
+_MOST_WRONG_CODES, _SCALE_TOLERANCE = 0.002, 0.02
+
+
+class Disagreement(Exception):
+    """A back end's result is not the reference's."""
+
+
+def spaced_plan(codec: Codec, dtype: torch.dtype, sizes: Sequence[int]) -> Plan:
+    """Pieces at odd offsets, with gaps between them where a stray write would show."""
+    pieces, value, payload = [], 1, ceil_div(len(sizes), 8) * 8
+    for index, numel in enumerate(sizes):
+        pieces.append(Piece(numel, value, value + 2 * index + 1, payload, index, derive(index)))
+        value += numel + 3
+        payload += ceil_div(codec.nbytes(numel, dtype), 8) * 8 + 8
+    return Plan(codec, dtype, pieces)
+
+
+def same_bits(a: Tensor, b: Tensor) -> bool:
+    """Any NaN counts as any other."""
+    return bool((((a == b) & (a.signbit() == b.signbit())) | (a.isnan() & b.isnan())).all())
+
+
+def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
+    """Run `job` by `encode`, and raise unless the message is the reference's, but for rounding."""
+    plan, expected = job.plan, job.wire.clone()
+    piecewise.encode(job._replace(wire=expected))
+    encode(job)
+    found, expected = job.wire.to("cpu", copy=True), expected.cpu()
+    for piece, nbytes in zip(plan.pieces, plan.nbytes, strict=True):
+        for ours, theirs in zip(found, expected, strict=True):
+            a, b = (row.narrow(0, piece.payload, nbytes) for row in (ours, theirs))
+            if not _payloads_agree(plan, piece, a.clone(), b.clone(), overflow=bool(theirs[piece.flag])):
+                raise Disagreement("encode wrote another payload than the reference")
+            a.copy_(b)
+    if not torch.equal(found, expected):
+        raise Disagreement("encode wrote other flags than the reference, or outside its payloads")
+
+
+def _payloads_agree(plan: Plan, piece: Piece, a: Tensor, b: Tensor, overflow: bool) -> bool:
+    if isinstance(plan.codec.format, Raw):
+        return same_bits(a.view(plan.dtype), b.view(plan.dtype))
+    blocks = ceil_div(piece.numel, BLOCK)
+    (our_codes, ours), (their_codes, theirs) = (
+        (payload[: -4 * blocks].view(blocks, -1), payload[-4 * blocks :].view(torch.float32))
+        for payload in (a, b)
+    )
+    # The codes of a block that is not finite mean nothing.
+    wrong = ((our_codes != their_codes) & ~(theirs.isnan() & overflow).unsqueeze(1)).sum(1)
+    tolerance = torch.where(wrong > 0, _SCALE_TOLERANCE, 1e-5)
+    close = ((ours - theirs).abs() <= tolerance * theirs) | (ours.isnan() & theirs.isnan())
+    return bool(close.all()) and int(wrong.sum()) <= 1 + _MOST_WRONG_CODES * piece.numel
+
+
+def compare_combine(combine: Callable[[Combining], None], job: Combining) -> None:
+    """Run `job` by `combine`, and raise unless every bit is the reference's."""
+    expected = {name: t.clone() for name in ("out", "mean", "own") if (t := getattr(job, name)) is not None}
+    piecewise.combine(job._replace(**expected))
+    combine(job)
+    for name, tensor in expected.items():
+        if not same_bits(getattr(job, name), tensor):
+            raise Disagreement(f"combine gave other bits than the reference for {name!r}")
+
+
+@torch.no_grad()
+def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.device) -> None:
+    """Raise unless both passes agree with the reference, with every option and with none."""
+    plan, rows, base = spaced_plan(codec, dtype, _SIZES), 3, derive(1)
+    generator = torch.Generator("cpu").manual_seed(0)
+
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
+
+    values, shifts = noise(rows, plan.value_end + 8), noise(rows, plan.shift_end + 8)
+    first, last = plan.pieces
+    for index, size in enumerate((0.0, torch.finfo(dtype).max ** 0.8, 1e-30)):
+        values.narrow(1, first.value + index * BLOCK, BLOCK).mul_(size)
+    values[1, last.value] = torch.nan
+    values, scale = values.to(dtype), torch.full((1,), 3.0, dtype=torch.float32, device=device)
+    wire = torch.full((rows, plan.payload_end + 8), _UNWRITTEN, dtype=torch.uint8, device=device)
+    out, mean = torch.zeros_like(values[0]), noise(plan.shift_end + 8)
+
+    compare_encode(backend.encode, Encoding(plan, 1, 0, values[:1], wire[:1]))
+    compare_combine(backend.combine, Combining(plan, 1, 0, wire[:1], out))
+    compare_encode(backend.encode, Encoding(plan, base, 5, values, wire, shifts, scale))
+    skip = wire[:, : len(_SIZES)].amax(0)
+    compare_combine(
+        backend.combine, Combining(plan, base, 5, wire, out, mean, shifts[:1], 1, 0.3, scale, skip)
+    )

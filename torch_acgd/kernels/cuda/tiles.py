@@ -1,0 +1,48 @@
+"""Cuts a plan into tiles, one for each program of a launch, and keeps their table on the device."""
+
+import numpy as np
+import torch
+
+from ..formats import BLOCK
+from ..plan import FLAG, NUMEL, Piece, Plan
+
+TILE_BLOCKS = 2
+TILE = TILE_BLOCKS * BLOCK
+# A piece's row in the table is its row in the plan, and then the number of its first tile.
+FIRST_TILE = len(Piece._fields)
+
+
+class Tiles:
+    def __init__(self, plan: Plan, device: torch.device) -> None:
+        counts = -(-plan.table[:, NUMEL] // TILE)
+        parts = [
+            np.column_stack([plan.table, counts.cumsum() - counts]).ravel(),
+            np.repeat(np.arange(len(counts)), counts),  # each tile's piece
+            plan.table[:, FLAG],
+        ]
+        self._memory = torch.from_numpy(np.concatenate(parts, dtype=np.int64))
+        self._uploaded: torch.cuda.Event | None = None
+        self._streams: set[torch.cuda.Stream] = set()
+        if device.type == "cuda":  # under Triton's interpreter it is the CPU
+            self._memory = self._memory.pin_memory().to(device, non_blocking=True)
+            self._uploaded = torch.cuda.current_stream(device).record_event()
+        self.table, self.pieces, self.flags = self._memory.split([len(part) for part in parts])
+        self.count = len(self.pieces)
+
+    def share_with_current_stream(self) -> None:
+        """Callbacks run on streams of their own. Each must see the upload, and hold the memory while it reads."""
+        if self._uploaded is None:
+            return
+        stream = torch.cuda.current_stream(self._memory.device)
+        if stream not in self._streams:
+            stream.wait_event(self._uploaded)
+            self._memory.record_stream(stream)
+            self._streams.add(stream)
+
+
+def tiles_of(plan: Plan, device: torch.device) -> Tiles:
+    """The plan's tiles, ready for use on the current stream."""
+    key = ("tiles", device)
+    tiles = plan.prepared.get(key) or plan.prepared.setdefault(key, Tiles(plan, device))
+    tiles.share_with_current_stream()
+    return tiles
