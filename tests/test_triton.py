@@ -58,6 +58,15 @@ def interpreter():
             yield pool
 
 
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    # The rotation works in fp32 whatever the dtype, and is slow to interpret.
+    [*(("none", dtype) for dtype in cases.DTYPES), *zip(cases.FORMATS[1:], cases.DTYPES, strict=True)],
+)
+def test_the_kernels_pass_their_own_check(interpreter, name, dtype):
+    interpreter.submit(cases.passes_its_own_check, "cpu", name, dtype).result()
+
+
 @pytest.mark.parametrize("case", cases.ON_ANY_DEVICE, ids=cases.name_of)
 def test_interpreted(interpreter, case):
     interpreter.submit(case[0], "cpu", *case[1:]).result()

@@ -202,7 +202,6 @@ def train_beside_a_rank_that_fell_back(rank, store):
 
 
 ON_ANY_DEVICE = [
-    *((passes_its_own_check, name, dtype) for name in FORMATS for dtype in DTYPES),
     *((awkward_sizes, name) for name in FORMATS),
     (seeds_of_every_width,),
     *((shifts_rows_and_skips, name) for name in ("none", "rotated:2")),
