@@ -60,6 +60,10 @@ def run(args: argparse.Namespace) -> Report:
         f"Rounds to a gap of {settings.tol:g} at l2 = {settings.l2:g}, with the Mbit that one worker sent by the "
         f"paper's count:\n\n{_rounds(study)}\n\nThe claims, by ratios of those bits:\n\n{table(header, rows)}\n"
     )
+    if args.quick:
+        text += (
+            "\nThese verdicts are about an easier problem than the paper's. Leave out --quick to judge it.\n"
+        )
     (args.out / "report.md").write_text(text, encoding="utf-8")
     data = {
         **settings._asdict(),

@@ -21,7 +21,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch-acgd"
 
 
-def load(name: str, folder: str | Path | None = None, source: str = SOURCE) -> Dataset:
+def load(name: str, folder: str | Path | None = None, source: str | None = None) -> Dataset:
     """The data set `name` from `folder`, else from the cache. One of the paper's is downloaded if need be."""
     folders = [cache_folder()] if folder is None else [Path(folder), cache_folder()]
     paths = (place / f"{name}{ending}" for place in folders for ending in _ENDINGS)
@@ -31,7 +31,7 @@ def load(name: str, folder: str | Path | None = None, source: str = SOURCE) -> D
             f"There is no file {folders[0] / name}. Put it there, or choose among {', '.join(SHAPES)}."
         )
     if path is None:
-        url = f"{source.rstrip('/')}/{name}"
+        url = f"{(source or SOURCE).rstrip('/')}/{name}"
         try:
             path = _download(name, url)
         except (OSError, ValueError, http.client.HTTPException) as error:

@@ -30,9 +30,9 @@ def save_figures(results: Results, folder: Path) -> None:
         label, color = _LOOKS[method]
         if compressor != "none":
             return results[Job(name, method, compressor)], {"label": label, "color": color}
-        # Uncompressed, DCGD and DIANA are both gradient descent. Two patterns keep both lines visible.
-        dashes = ":" if method == "dcgd" else "--"
-        style = {"label": f"{label}, uncompressed", "color": color, "linestyle": dashes}
+        # Uncompressed, DCGD and DIANA are both gradient descent. A pale band keeps both visible.
+        line = {"linewidth": 4, "alpha": 0.3} if method == "dcgd" else {"linestyle": "--"}
+        style = {"label": f"{label}, uncompressed", "color": color, **line}
         return results[Job(name, method, compressor)], style
 
     names = datasets_of(results)

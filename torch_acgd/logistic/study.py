@@ -124,7 +124,7 @@ def _start_process() -> None:
 def _run(task: Task) -> tuple[Job, Run]:
     job, problem, settings = task
     # Gradient descent needs about 5 L/mu rounds. DCGD would level off for ever, so it gets little more.
-    rounds = 10 * math.ceil((0.7 if job.method == "dcgd" else 3) * problem.L / problem.l2 + 100)
+    rounds = 10 * math.ceil((0.7 if job.method == "dcgd" else 3) * problem.L / problem.l2 + 30)
     return job, solve(
         problem, job.method, job.compressor, tol=settings.tol, max_rounds=rounds, seed=settings.seed
     )
