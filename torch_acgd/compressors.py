@@ -39,7 +39,7 @@ class Compressor:
         decode: ``decode(payload, numel, seed)`` gives the flat tensor back. It may take `dtype` as well.
         omega: the bound on the variance, as a number or as a function of `numel`.
         name: what reports call it. Ranks compare it to check that they agree.
-        nbytes: ``nbytes(numel, dtype)``, the payload's length. Without it, a trial encoding finds out.
+        nbytes: ``nbytes(numel, dtype)``, the payload's length. Without it, a trial on the CPU finds out.
     """
 
     format: Format | None = None
@@ -198,7 +198,7 @@ class _Builtin(Compressor):
 
 
 # Measured, not proved: the largest mean error over normal, constant and spiky blocks.
-_ROTATED_OMEGA = {1: 0.58, 2: 0.135, 4: 0.01}
+_ROTATED_OMEGA = {1: 0.572, 2: 0.133, 4: 0.0096}
 
 
 @functools.lru_cache(maxsize=4096)

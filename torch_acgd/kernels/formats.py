@@ -12,10 +12,16 @@ DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 BLOCK = 256
 # Lloyd-Max magnitudes for a unit normal variable (Max, 1960), as small whole numbers. Only their ratios
-# matter, since each block sends a scale. Whole numbers make the inverse rotation exact, so every back end
+# matter, since each block sends a scale. Whole numbers make the Hadamard transforms exact, so every back end
 # decodes to the same bits; at 1 and 2 bits it even fits int16 (4096 * 7 < 2**15).
 LEVELS = {1: (1,), 2: (2, 7), 4: (8, 25, 42, 60, 80, 104, 132, 175)}
 THRESHOLDS = {1: (), 2: (0.9816,), 4: (0.2582, 0.5224, 0.7996, 1.0993, 1.4371, 1.8435, 2.4008)}
+
+# The first butterfly is lopsided, (a + TILT b, TILT a - b). With even ones, a lone spike would come out on a
+# coarse lattice, and smaller entries beside it would be quantized with a bias. This ratio is the golden one,
+# in fp32, whose multiples fill the gaps most evenly.
+TILT = 0.6180340051651001
+GAIN = math.sqrt(128 * (1 + TILT**2))  # the root mean square of a rotated block, over the block's norm
 
 # A message with an entry of this size or more counts as an overflow: decoding and summing need headroom.
 LIMIT = {torch.float32: 2.0**112, torch.float64: 2.0**1008}

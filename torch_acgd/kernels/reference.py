@@ -9,9 +9,11 @@ from torch import Tensor
 from . import hashing
 from .formats import (
     BLOCK,
+    GAIN,
     LEVELS,
     NEGLIGIBLE,
     THRESHOLDS,
+    TILT,
     Dithering,
     Format,
     Natural,
@@ -130,12 +132,18 @@ def _decode_dithering(fmt: Dithering, payload: Tensor, numel: int, real: torch.d
     return (levels * (1 - 2 * _to_bits(signs, 8)[:numel])).to(real) * (norm.view(real) / s)
 
 
-def _hadamard(blocks: Tensor) -> Tensor:
-    """Multiply each row by the 256-point Hadamard matrix of ones and minus ones."""
-    for stage in range(8):
-        a, b = blocks.view(len(blocks), -1, 2, 2**stage).unbind(2)
+def _hadamard(blocks: Tensor, without: int = 0) -> Tensor:
+    """The 256-point Hadamard transform of each row, unnormalized, less the butterflies of span `without`."""
+    for span in sorted({2**stage for stage in range(8)} - {without}):
+        a, b = blocks.view(len(blocks), -1, 2, span).unbind(2)
         blocks = torch.stack([a + b, a - b], dim=2)
     return blocks.view(-1, BLOCK)
+
+
+def _tilt(blocks: Tensor) -> Tensor:
+    """The first round's butterflies of span 8. Like the others, they undo themselves up to a factor."""
+    a, b = blocks.view(len(blocks), -1, 2, 8).unbind(2)
+    return torch.stack([a + b * TILT, a * TILT - b], dim=2).view(-1, BLOCK)
 
 
 def _signs(seed: int, blocks: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -155,11 +163,11 @@ def _encode_rotated(fmt: Rotated, x: Tensor, seed: int) -> list[Tensor]:
     empty = peak < NEGLIGIBLE[x.dtype]
     blocks = torch.where(empty, 0, blocks / peak)  # so that squares neither overflow nor vanish
     first, second = _signs(seed, len(blocks), x.device)
-    y = _hadamard(second * _hadamard(first * blocks))
+    y = _hadamard(second * _hadamard(first * _tilt(blocks), without=8))
     energy = blocks.square().sum(1, keepdim=True)
     index = torch.zeros_like(y, dtype=torch.long)
     for threshold in THRESHOLDS[fmt.bits]:
-        index += y.abs() > threshold * 16 * energy.sqrt()
+        index += y.abs() > threshold * GAIN * energy.sqrt()
     scale = energy / (y.abs() * _level(fmt.bits, index)).sum(1, keepdim=True) * peak
     codes = index | (y.signbit().long() << (fmt.bits - 1))
     return [_pack(_to_bits(codes, fmt.bits)), torch.where(empty, 0, scale)]
@@ -172,5 +180,5 @@ def _decode_rotated(fmt: Rotated, payload: Tensor, numel: int, seed: int, real: 
     half = 1 << (fmt.bits - 1)
     levels = _level(fmt.bits, codes % half) * (1 - 2 * (codes // half))
     first, second = _signs(seed, blocks, payload.device)
-    whole = first * _hadamard(second * _hadamard(levels))
-    return (whole.to(real) * scales.view(real).unsqueeze(1)).flatten()[:numel]
+    whole = first * _hadamard(second * _hadamard(levels), without=8)
+    return _tilt(whole.to(real) * scales.view(real).unsqueeze(1)).flatten()[:numel]

@@ -25,7 +25,7 @@ def encode(job: Encoding) -> None:
     plan, real = job.plan, _real(job.plan)
     job.wire.numpy()[:, plan.table[:, FLAG]] = 0
     in_order = int(isinstance(plan.codec.format, Dithering))
-    numbers = (job.base, job.rank, len(job.wire), DTYPES.index(plan.dtype), in_order)
+    numbers: tuple[int, ...] = (job.base, job.rank, len(job.wire), DTYPES.index(plan.dtype), in_order)
     numbers += (*_rows(job.values), *_rows(job.shifts), *_rows(job.wire))
     factor = real(1) if job.scale is None else real(1) / real(job.scale.item())
     _run(passes.encode, job, numbers, factor, real(LIMIT[working_dtype(plan.dtype)]))
@@ -33,7 +33,7 @@ def encode(job: Encoding) -> None:
 
 def combine(job: Combining) -> None:
     plan, real = job.plan, _real(job.plan)
-    numbers = (job.base, job.rank, len(job.wire), DTYPES.index(plan.dtype), *_rows(job.wire))
+    numbers: tuple[int, ...] = (job.base, job.rank, len(job.wire), DTYPES.index(plan.dtype), *_rows(job.wire))
     numbers += (_address(job.out), _address(job.mean), *_rows(job.own), job.own_row)
     numbers += (0 if job.own is None else len(job.own), _address(job.skip))
     _run(passes.combine, job, numbers, real(job.rate), real(1 if job.scale is None else job.scale.item()))

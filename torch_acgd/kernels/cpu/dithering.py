@@ -87,7 +87,7 @@ def encode(fmt: Dithering, chunk: Array, start: int, message: Message, ahead: Ah
     if width:
         pending, held, index = 0, 0, start * width >> 5
         for i in range(count):
-            pending |= np.int64(levels[i]) << held
+            pending |= int(np.int64(levels[i])) << held
             held += width
             if held >= 32:
                 stream[np.uint64(index)] = pending
@@ -151,7 +151,7 @@ def decode(fmt: Dithering, chunk: Array, start: int, message: Message, ahead: Ah
         pending, held, index = 0, 0, start * width >> 5
         for i in range(count):
             if held < width:
-                pending |= np.int64(stream[np.uint64(index)]) << held
+                pending |= int(np.int64(stream[np.uint64(index)])) << held
                 held, index = held + 32, index + 1
             levels[i] = pending & ((1 << width) - 1)
             pending, held = pending >> width, held - width

@@ -12,7 +12,7 @@ def _transfer(chunk: Array, start: int, message: Message, encoding: bool) -> Non
     """Copy the kept entries between a chunk and the payload; see `reference._kept_indices`."""
     numel, k = message.numel, message.settings[0]
     values, gain = at(message.payload, k, chunk.dtype), chunk.dtype.type(numel / k)
-    offset = np.int64(message.key >> np.uint64(1)) % numel
+    offset = int(np.int64(message.key >> np.uint64(1))) % numel
     stride, spare = divmod(numel, k)
     done = 0
     while done < len(chunk):  # twice where the offset wraps around inside the chunk
@@ -25,7 +25,7 @@ def _transfer(chunk: Array, start: int, message: Message, encoding: bool) -> Non
             draws[i] = random_word(message.key, first + i)
         for i in range(len(draws)):
             remainder += spare
-            carry = np.int64(remainder >= k)
+            carry = int(remainder >= k)
             remainder -= carry * k
             pick = edge + ((np.int64(draws[i]) * (stride + carry)) >> 32)
             if low <= pick < high:

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..formats import BLOCK, LEVELS, THRESHOLDS
+from ..formats import BLOCK, GAIN, LEVELS, THRESHOLDS, TILT
 from ..hashing import ROUNDS
 from .vectors import F32, I16, I32, Vector, butterflies, lanes_to_rows, load_transposed, loop
 
@@ -40,7 +40,7 @@ def _draw_signs(work: Vector, key: Vector, block: Vector, lanes: int) -> None:
     offsets = Vector(work.builder, ir.VectorType(I32, lanes)(list(range(0, 16 * lanes, 16))))
     with loop(work.builder, 16) as i:
         state = (block * 16 + i).cast("trunc", I32).broadcast(lanes) + offsets
-        for (multiplier, shift), addend in zip(ROUNDS, (*addends, 0, 0), strict=True):
+        for (multiplier, shift), addend in zip(ROUNDS, addends + [state.like(0)] * 2, strict=True):
             state = state * multiplier + addend
             state = state ^ (state >> shift)
         _store_halves(work + SIGNS + i * (2 * ROW), state)
@@ -126,9 +126,13 @@ def _encode(
         for i, row in enumerate(rows):
             energies[i % 2] = row.call("fmuladd", row, energies[i % 2])
         (work + ENERGY).store(energies[0] + energies[1])
-        _store_rows(work + group * (16 * ROW), 1, butterflies(_flip(rows, work + SIGNS + group * ROW)))
+        pairs, tilt = list(zip(rows[:8], rows[8:], strict=True)), rows[0].like(TILT)
+        rows = [b.call("fmuladd", tilt, a) for a, b in pairs]
+        rows += [a.call("fmuladd", tilt, b.apply("fneg", b)) for a, b in pairs]
+        rows = _flip(rows, work + SIGNS + group * ROW)
+        _store_rows(work + group * (16 * ROW), 1, butterflies(rows[:8]) + butterflies(rows[8:]))
     _middle_trip(work, F32, ahead)
-    deviation = (work + ENERGY).load(F32, 8).call("sqrt") * 16
+    deviation = (work + ENERGY).load(F32, 8).call("sqrt") * GAIN
     with loop(builder, 16) as group:
         _prefetch(ahead, 2, group, 8)
         rows = butterflies(_load_rows(work + group * (16 * ROW), 1, F32))
@@ -181,13 +185,14 @@ def _decode(
     _middle_trip(work, element, ahead)
     with loop(builder, 16) as group:
         _prefetch(ahead, 2, group, lanes)
-        rows = _flip(
-            butterflies(_load_rows(work + group * (16 * ROW), 1, element)), work + SIGNS + group * ROW
-        )
-        for first in (0, 8):
-            for lane, whole in enumerate(lanes_to_rows(rows[first : first + 8])):
-                scale = (scales + 4 * lane).load(F32, 1).broadcast(8)
-                (out + group * 64 + 4 * (BLOCK * lane + first)).store(whole.cast("sitofp", F32) * scale)
+        rows = _load_rows(work + group * (16 * ROW), 1, element)
+        rows = _flip(butterflies(rows[:8]) + butterflies(rows[8:]), work + SIGNS + group * ROW)
+        for lane, wholes in enumerate(zip(lanes_to_rows(rows[:8]), lanes_to_rows(rows[8:]), strict=True)):
+            scale = (scales + 4 * lane).load(F32, 1).broadcast(8)
+            a, b = (whole.cast("sitofp", F32) * scale for whole in wholes)
+            target = out + group * 64 + 4 * BLOCK * lane
+            target.store(a + b * TILT)  # not fused, so that every processor rounds alike
+            (target + 32).store(a * TILT - b)
 
 
 def _callable(body: Callable[..., None], bits: int) -> Any:

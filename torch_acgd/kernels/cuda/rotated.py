@@ -12,14 +12,15 @@ from .randomness import words
 _BLOCK = tl.constexpr(formats.BLOCK)
 _ROWS = tl.constexpr(tiles.TILE_BLOCKS)
 _NEGLIGIBLE = tl.constexpr(formats.NEGLIGIBLE[torch.float32])
+_TILT, _GAIN = tl.constexpr(formats.TILT), tl.constexpr(formats.GAIN)
 # By the number of bits.
 _LEVELS = tl.constexpr(tuple(formats.LEVELS.get(bits, ()) for bits in range(max(formats.LEVELS) + 1)))
 _THRESHOLDS = tl.constexpr(tuple(formats.THRESHOLDS.get(bits, ()) for bits in range(max(formats.LEVELS) + 1)))
 
 
 @triton.jit
-def _butterfly(x: tl.tensor, distance: tl.constexpr) -> tl.tensor:
-    """Turn each pair (a, b) that lies `distance` apart into (a + b, a - b).
+def _butterfly(x: tl.tensor, distance: tl.constexpr, tilted: tl.constexpr) -> tl.tensor:
+    """Turn each pair (a, b) that lies `distance` apart into (a + b, a - b), or as `formats.TILT` says.
 
     An entry finds its partner as the pair's sum less itself, on the bits as wrapping integers. That is exact,
     and compiles to a shuffle within the warp, where `tl.split` and `tl.join` go through shared memory.
@@ -28,13 +29,16 @@ def _butterfly(x: tl.tensor, distance: tl.constexpr) -> tl.tensor:
     bits = pairs.to(tl.int32, bitcast=True)
     partner = (tl.sum(bits, 2, keep_dims=True) - bits).to(x.dtype, bitcast=True)
     is_first = tl.arange(0, 2)[None, None, :, None] == 0
+    if tilted:
+        partner = partner * _TILT
     return tl.reshape(tl.where(is_first, pairs + partner, partner - pairs), (_ROWS, _BLOCK))
 
 
 @triton.jit
-def _hadamard(x: tl.tensor) -> tl.tensor:
+def _hadamard(x: tl.tensor, without: tl.constexpr) -> tl.tensor:
     for stage in tl.static_range(8):
-        x = _butterfly(x, 1 << stage)
+        if (1 << stage) != without:
+            x = _butterfly(x, 1 << stage, False)
     return x
 
 
@@ -73,11 +77,12 @@ def encode_rotated(
     peak = tl.max(tl.where(x == x, tl.abs(x), INFINITY), 1)  # tl.max would pass over a NaN
     empty = peak < _NEGLIGIBLE
     x = tl.where(empty[:, None], 0.0, tl.div_rn(x, peak[:, None]))
-    y = _hadamard(_hadamard(x * _signs(key, block, False)) * _signs(key, block, True))
+    y = _hadamard(_butterfly(x, 8, True) * _signs(key, block, False), 8)
+    y = _hadamard(y * _signs(key, block, True), 0)
     energy = tl.sum(x * x, 1)
     index = tl.zeros(y.shape, tl.int32)
     for i in tl.static_range((1 << (BITS - 1)) - 1):
-        index += (tl.abs(y) > tl.sqrt_rn(energy)[:, None] * (_THRESHOLDS[BITS][i] * 16)).to(tl.int32)
+        index += (tl.abs(y) > tl.sqrt_rn(energy)[:, None] * (_THRESHOLDS[BITS][i] * _GAIN)).to(tl.int32)
     scale = tl.div_rn(energy, tl.sum(tl.abs(y) * _level(index, BITS), 1)) * peak
     store_field(scales_at, block, tl.where(empty, 0.0, scale), exists, tl.float32)
 
@@ -96,5 +101,7 @@ def decode_rotated(
     bit = tl.arange(0, _BLOCK)[None, :] * BITS
     codes = tl.load(codes_at + bit // 8, mask=exists[:, None], other=0).to(tl.int32) >> (bit % 8)
     levels = _level(codes & ((1 << (BITS - 1)) - 1), BITS) * (1 - 2 * ((codes >> (BITS - 1)) & 1))
-    whole = _hadamard(_hadamard(levels) * _signs(key, block, True)) * _signs(key, block, False)
-    return whole.to(tl.float32) * load_field(scales_at, block, exists, tl.float32)[:, None]
+    whole = _hadamard(_hadamard(levels, 0) * _signs(key, block, True), 8) * _signs(key, block, False)
+    return _butterfly(
+        whole.to(tl.float32) * load_field(scales_at, block, exists, tl.float32)[:, None], 8, True
+    )

@@ -1,0 +1,150 @@
+"""The numba kernels against the reference, and against garbage."""
+
+import ctypes
+import mmap
+import random
+import subprocess
+import sys
+
+import pytest
+import torch
+from models import squared_error
+from test_compressors import every
+
+from torch_acgd import compressors, kernels
+from torch_acgd.distributed.layout import Part, pack
+from torch_acgd.kernels import cpu, piecewise, reference
+from torch_acgd.kernels.formats import DTYPES, working_dtype
+from torch_acgd.kernels.plan import Combining, Encoding
+
+
+@every
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_each_decodes_the_others_payloads_to_the_same_bits(name, dtype):
+    c = compressors.get(name)
+    for size in (1, 255, 2049, 9001):
+        x = torch.randn(size).to(dtype)
+        results = []
+        for payload in (c.encode(x, 3).clone(), reference.encode(c.format, x, 3)):
+            results.append(c.decode(payload, size, 3, dtype))
+            assert torch.equal(results[-1], reference.decode(c.format, payload, size, 3, dtype).to(dtype))
+    assert squared_error(*results) < 1e-3  # rounding may tip a few codes
+
+
+def _exchange(encoder, decoder, name, dtype, sizes):
+    torch.manual_seed(1)
+    starts = [sum(sizes[:i]) for i in range(len(sizes))]
+    parts = [
+        Part(size, start + 1, start, 0, 0, start, False) for size, start in zip(sizes, starts, strict=True)
+    ]
+    (plan, _), (length,) = pack([parts], compressors.get(name), dtype)
+    values, real = torch.randn(3, sum(sizes) + 2).to(dtype), working_dtype(dtype)
+    values[2, 1] = torch.nan
+    own, mean, out = (
+        torch.randn(3, sum(sizes), dtype=real),
+        torch.randn(sum(sizes), dtype=real),
+        values[0].clone(),
+    )
+    wire, scale = torch.zeros(3, length, dtype=torch.uint8), torch.tensor([4.0])
+    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale))
+    skip = wire[:, [piece.flag for piece in plan.pieces]].amax(0)
+    assert skip.tolist() == [1] + [0] * (len(sizes) - 1)
+    decoder.combine(Combining(plan, 11, 5, wire, out, mean, own[1:], 1, 0.3, scale, skip))
+    assert out[1 : 1 + sizes[0]].isnan().all()
+    return torch.cat([out.to(real).nan_to_num(), mean, own.flatten()])
+
+
+@every
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_fused_passes_match_plain_torch(name, dtype):
+    sizes = [9, 5000, 1, 4096]
+    fused = _exchange(cpu, cpu, name, dtype, sizes)
+    assert torch.equal(fused, _exchange(cpu, piecewise, name, dtype, sizes))
+    assert squared_error(_exchange(piecewise, cpu, name, dtype, sizes), fused) < 1e-3
+
+
+@every
+def test_threads_change_no_bit(name):
+    results = []
+    for threads in (3, 1):
+        torch.set_num_threads(threads)
+        results.append(_exchange(kernels, kernels, name, torch.float32, [5, 300_001, 4097, 70_000]))
+    assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_sixteen_bit_conversions_match_torch(dtype):
+    every_value = torch.arange(-(2**15), 2**15, dtype=torch.int16).view(dtype)
+    c = compressors.rand_k(1.0)  # its payload is the values in fp32
+    exact = {"rtol": 0, "atol": 0, "equal_nan": True}
+    widened = c.encode(every_value, 0).clone().view(torch.float32)
+    torch.testing.assert_close(c.decode(widened.view(torch.uint8), 2**16, 0), every_value.float(), **exact)
+    ordered = every_value.double().sort().values
+    x = torch.cat(
+        [(ordered[1:] + ordered[:-1]) / 2, ordered, ordered * 1.0003]
+    ).float()  # ties, and overflows
+    torch.testing.assert_close(
+        c.decode(c.encode(x, 0), len(x), 0, dtype), piecewise.narrow(x, dtype), **exact
+    )
+
+
+def _fenced(data, at_end):
+    """`data` beside an unreadable page, so that a read outside it ends the process."""
+    pages = len(data) // mmap.PAGESIZE + 1
+    memory = mmap.mmap(-1, (pages + 2) * mmap.PAGESIZE)
+    whole = torch.frombuffer(memory, dtype=torch.uint8)
+    for page in (0, pages + 1):
+        address = ctypes.c_void_p(whole.data_ptr() + page * mmap.PAGESIZE)
+        assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    start = (pages + 1) * mmap.PAGESIZE - len(data) if at_end else mmap.PAGESIZE
+    return whole[start : start + len(data)].copy_(data)
+
+
+def _fuzz(rank, name):
+    c, draw = compressors.get(name), random.Random(name)
+    torch.manual_seed(0)
+    for case in range(150):
+        size, dtype = draw.choice([draw.randrange(1, 300), draw.randrange(1, 13_000)]), draw.choice(DTYPES)
+        length = c.nbytes(size, dtype)
+        garbage = draw.choice(
+            [torch.randint(256, (length,)), torch.full((length,), draw.choice([0, 255, 128]))]
+        ).byte()
+        garbage[draw.randrange(length) :] *= case % 3 > 0
+        plan = compressors.whole_tensor(c, dtype, size)
+        if cpu.supports(plan, garbage.device):
+            out = _fenced(torch.zeros(size * dtype.itemsize, dtype=torch.uint8), case % 4 > 0).view(dtype)
+            kernels.combine(Combining(plan, case, 0, _fenced(garbage, case % 4 > 0).unsqueeze(0), out))
+            wire = _fenced(torch.zeros(plan.flag_end, dtype=torch.uint8), True)
+            kernels.encode(Encoding(plan, case, 0, out.unsqueeze(0), wire.unsqueeze(0)))
+        if case % 5 == 0:
+            assert reference.decode(c.format, garbage, size, case, dtype).shape == (size,)
+        for wrong in (garbage[:-1], torch.cat([garbage, garbage[:1]]), garbage.to(torch.int8)):
+            with pytest.raises(ValueError, match=f"payload must be {length} bytes"):
+                c.decode(wrong, size, case, dtype)
+
+
+@every
+def test_garbage_stays_inside_its_buffers(ranks, name):
+    ranks(1, _fuzz, name)
+
+
+def test_a_short_buffer_never_reaches_a_kernel():
+    plan = compressors.whole_tensor(compressors.rotated(), torch.float32, 300)
+    wire = torch.zeros(1, plan.flag_end, dtype=torch.uint8)
+    for out in (torch.zeros(299), torch.zeros(300).double(), torch.zeros(600)[::2]):
+        with pytest.raises(ValueError, match="gradient must be"):
+            kernels.combine(Combining(plan, 0, 0, wire, out))
+
+
+def test_import_is_light_and_kernels_come_from_the_cache():
+    compressors.rotated().encode(torch.ones(1), 0)
+    script = """
+import sys, torch, torch_acgd
+assert not {"lightning", "matplotlib", "numba", "sklearn", "scipy", "tqdm"} & set(sys.modules) - before
+torch_acgd.compressors.rotated().encode(torch.ones(1), 0)
+from torch_acgd.kernels.cpu import passes
+assert passes.encode.stats.cache_hits and not passes.encode.stats.cache_misses
+"""
+    subprocess.run(
+        [sys.executable, "-c", "import sys, torch; before = set(sys.modules)" + script], check=True
+    )
