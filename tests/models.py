@@ -65,6 +65,11 @@ def mlp(dtype=torch.float32):
     return nn.Sequential(*layers).to(dtype)
 
 
+def tiny_mlp():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(20, 56), nn.Tanh(), nn.Linear(56, 1))
+
+
 def loss_at(model, step, rank=0):
     x = torch.randn(16, 20, generator=torch.Generator().manual_seed(1000 * rank + step))
     x = x.to(next(model.parameters()).dtype)

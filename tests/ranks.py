@@ -7,6 +7,8 @@ import pickle
 import tempfile
 import traceback
 import warnings
+from multiprocessing.connection import wait
+from unittest import mock
 
 import pytest
 import torch
@@ -17,7 +19,6 @@ GROUP_TIMEOUT = 60  # leaves room for one rank to compile a kernel on a busy mac
 
 def _serve(connection):
     torch.set_num_threads(1)
-    os.environ["GLOO_SOCKET_IFNAME"] = os.environ.get("GLOO_SOCKET_IFNAME", "lo")
     while True:
         try:
             function, args, kwargs, rank, size, path, timeout, backend = pickle.loads(connection.recv_bytes())
@@ -26,7 +27,7 @@ def _serve(connection):
         try:
             timeout = datetime.timedelta(seconds=timeout)
             dist.init_process_group(backend, f"file://{path}", timeout, size, rank)
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), mock.patch.dict(os.environ):
                 reply = (True, function(rank, *args, **kwargs))
         except BaseException:
             reply = (False, traceback.format_exc())
@@ -39,7 +40,9 @@ def _serve(connection):
 class Ranks:
     def __init__(self):
         self.context = multiprocessing.get_context("forkserver")
-        self.context.set_forkserver_preload(["torch", "torch._dynamo", "torch_acgd", "numba", "pytest"])
+        self.context.set_forkserver_preload(
+            ["torch", "torch._dynamo", "torch_acgd", "numba", "pytest", "lightning"]
+        )
         self.workers = []
 
     def __call__(self, size, function, *args, timeout=GROUP_TIMEOUT, backend="gloo", may_die=(), **kwargs):
@@ -55,23 +58,26 @@ class Ranks:
                 pipe.send_bytes(
                     pickle.dumps((function, args, kwargs, rank, size, f"{folder}/store", timeout, backend))
                 )
-            results = [self._result(rank, timeout, may_die) for rank in range(size)]
+            results = self._results(size, timeout, may_die)
             if may_die:
                 self.close()
             for _, pipe in self.workers[:size]:
                 pipe.send_bytes(b"")
         return results
 
-    def _result(self, rank, timeout, may_die):
-        pipe = self.workers[rank][1]
-        try:
-            ok, value = pickle.loads(pipe.recv_bytes()) if pipe.poll(timeout + 60) else (False, "it hangs")
-        except EOFError:
-            ok, value = (True, None) if rank in may_die else (False, "it died")
-        if not ok:
-            self.close()
-            pytest.fail(f"Rank {rank}: {value}", pytrace=False)
-        return value
+    def _results(self, size, timeout, may_die):
+        waiting, results = {pipe: rank for rank, (_, pipe) in enumerate(self.workers[:size])}, [None] * size
+        while waiting:
+            ready = wait(list(waiting), timeout + 60)
+            rank = waiting.pop(ready[0] if ready else next(iter(waiting)))
+            try:
+                ok, results[rank] = pickle.loads(ready[0].recv_bytes()) if ready else (False, "it hangs")
+            except EOFError:
+                ok, results[rank] = rank in may_die, "it died"
+            if not ok:
+                self.close()
+                pytest.fail(f"Rank {rank}: {results[rank]}", pytrace=False)
+        return results
 
     def close(self):
         """End the processes. The next run starts new ones."""

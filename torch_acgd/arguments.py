@@ -2,8 +2,10 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .kernels.formats import DTYPES
@@ -39,3 +41,10 @@ def check_parameter(parameter: Any) -> None:
             "Store it with torch.view_as_real." if parameter.is_complex() else "Use fp32, fp64, fp16 or bf16."
         )
         raise TypeError(f"params holds a parameter of {parameter.dtype}, which is not supported. {advice}")
+
+
+def is_dense(value: Any, shape: Sequence[int]) -> bool:
+    """Whether a loaded `value` is an ordinary floating-point tensor of this shape."""
+    if not isinstance(value, Tensor) or value.is_meta:
+        return False
+    return value.layout == torch.strided and value.is_floating_point() and value.shape == tuple(shape)

@@ -28,8 +28,10 @@ def checksums(tensors: Iterable[Tensor]) -> list[int]:
 
 def roll_call(wanted: bool, group: dist.ProcessGroup | None) -> Callable[[], bool]:
     """Start asking whether any rank wants to compare notes. The result waits for the answer."""
-    answers = torch.empty(dist.get_world_size(group), dtype=torch.uint8)
-    work = all_gather_flat(answers, torch.tensor([wanted], dtype=torch.uint8), group=group, async_op=True)
+    answers = torch.empty(dist.get_world_size(group), dtype=torch.uint8, device="cpu")
+    work = all_gather_flat(
+        answers, torch.tensor([wanted], dtype=torch.uint8, device="cpu"), group=group, async_op=True
+    )
 
     def answer() -> bool:
         work.wait()

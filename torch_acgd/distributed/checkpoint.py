@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..arguments import is_dense
 from .auto import CANDIDATES
 from .collectives import gather_objects
 from .exchanges import Link
@@ -81,8 +82,8 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
         return loaded._replace(problem=f"rank {rank} loaded another rank's state ({advice})")
     shifts = saved["ranks"][key]
     for name, buffer in buffers.items():
-        value = shifts.get(name) if isinstance(shifts, Mapping) else None
-        if not isinstance(value, Tensor) or (value.shape, value.dtype) != (buffer.shape, buffer.dtype):
+        value: Any = shifts.get(name) if isinstance(shifts, Mapping) else None
+        if not is_dense(value, buffer.shape) or value.dtype != buffer.dtype:
             raise _refuse(f"its {name!r} is missing or cut short")
         if value.numel() and not all(end.isfinite() for end in value.aminmax()):
             raise _refuse(f"its {name!r} is not finite")

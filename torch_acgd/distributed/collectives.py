@@ -1,6 +1,8 @@
 """Small helpers around torch.distributed."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -20,3 +22,26 @@ def gather_objects(item: Any, group: dist.ProcessGroup | None) -> list[Any]:
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Upload without making the host wait."""
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+
+
+@functools.cache
+def _side_stream(device: torch.device) -> torch.cuda.Stream:
+    return torch.cuda.Stream(device)
+
+
+@contextmanager
+def aside(device: torch.device, rejoin: bool) -> Iterator[None]:
+    """On CUDA, queue the block's work on a stream of our own, after what the current one holds.
+
+    Backward's stream then never waits for the network, and the allocator caches our temporaries for one
+    stream rather than for each that a callback happens to get. With `rejoin`, the current stream waits for it.
+    """
+    if device.type != "cuda":
+        yield
+        return
+    current, side = torch.cuda.current_stream(device), _side_stream(device)
+    side.wait_stream(current)
+    with torch.cuda.stream(side):
+        yield
+    if rejoin:
+        current.wait_stream(side)

@@ -17,7 +17,7 @@ from .. import kernels
 from ..compressors import Compressor
 from ..kernels.plan import FLAG, Combining, Encoding, Plan
 from ..shifts import Message, Round
-from .collectives import all_gather_flat, to_device
+from .collectives import all_gather_flat, aside, to_device
 from .layout import Part, Plans, pack
 from .stats import Meter
 
@@ -55,8 +55,8 @@ def encode(plans: Plans, job: Job, base: int, rank: int, wire: Tensor, shifts: T
 def average(plans: Plans, job: Job, base: int, wire: Tensor, mean: Tensor | None, **more: Any) -> Tensor:
     """Decode the rows of `wire` into the bucket. Returns the flags of the compressed pieces."""
     skip = wire[:, flag_positions(plans.compressed, wire.device)].amax(0)
-    common = {"rate": job.now.rate, "scale": job.scale, "skip": skip}
-    kernels.combine(Combining(plans.compressed, base, 0, wire, job.values, mean, **more, **common))
+    more |= {"rate": job.now.rate, "scale": job.scale, "skip": skip}
+    kernels.combine(Combining(plans.compressed, base, 0, wire, job.values, mean, **more))
     if plans.raw.pieces:
         kernels.combine(Combining(plans.raw, 0, 0, wire, job.values))
     return skip
@@ -86,13 +86,13 @@ def _promise(device: torch.device) -> Future[Tensor]:
     return Future(devices=None if device.type == "cpu" else [device])
 
 
-def _on_arrival(work: Any, meter: Meter, decode: Callable[[], Tensor]) -> Future[Tensor]:
+def _on_arrival(work: Any, job: Job, meter: Meter, decode: Callable[[], Tensor]) -> Future[Tensor]:
     start = time.perf_counter()
 
     def callback(done: Future[Any]) -> Tensor:
         done.value()  # raises if the collective failed
         meter.add_seconds("wire", time.perf_counter() - start)
-        with torch.no_grad(), meter.timing("decode"):
+        with torch.no_grad(), aside(job.values.device, rejoin=True), meter.timing("decode"):
             return decode()
 
     return work.get_future().then(callback)
@@ -132,7 +132,7 @@ class AllReduce(Exchange):
 
     def send(self, job: Job) -> Future[Tensor]:
         work = dist.all_reduce(job.values.div_(self.link.size), group=self.link.group, async_op=True)
-        return _on_arrival(work, self.link.meter, lambda: job.values)
+        return _on_arrival(work, job, self.link.meter, lambda: job.values)
 
 
 class AllGather(Exchange):
@@ -167,7 +167,7 @@ class AllGather(Exchange):
             return job.values
 
         work = all_gather_flat(self.received.view(-1), self.sent, group=self.link.group, async_op=True)
-        return _on_arrival(work, self.link.meter, decode)
+        return _on_arrival(work, job, self.link.meter, decode)
 
 
 class TwoStage(Exchange):
@@ -210,9 +210,13 @@ class TwoStage(Exchange):
         )  # DDP would garble an exception set on `promise` itself
 
     def flush(self) -> None:
-        (job, first_stage, promise), meter = self._pending, self.link.meter
+        pending = self._pending
         del self._pending
-        downlink = job.now.base(Message.DOWNLINK)
+        with aside(self.share.device, rejoin=False):  # the promise orders the result
+            self._reply(*pending)
+
+    def _reply(self, job: Job, first_stage: Any, promise: Future[Tensor]) -> None:
+        downlink, meter = job.now.base(Message.DOWNLINK), self.link.meter
         with meter.timing("wire"):
             first_stage.wait()
         with meter.timing("decode"):
@@ -236,5 +240,5 @@ class TwoStage(Exchange):
                 promise.set_exception(error)  # type: ignore[arg-type]
 
         _on_arrival(
-            self._all_to_all(self.replies, self.share, to_owners=False), meter, decode
+            self._all_to_all(self.replies, self.share, to_owners=False), job, meter, decode
         ).add_done_callback(settle)

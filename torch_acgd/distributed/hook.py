@@ -14,10 +14,12 @@ from .. import compressors
 from ..arguments import check_integer
 from ..compressors import Compressor
 from . import wrapper
+from .collectives import gather_objects
 from .exchanges import AllGather, AllReduce, Exchange, Job, Shifts, TwoStage
 from .layout import Bank, Layout, bank_of, zeros
 from .state import Optimizers, RankState, logger
 
+Members = tuple[int, ...]  # the ids of a bucket's parameters
 _EXCHANGES: dict[str, type[Exchange]] = {"all_gather": AllGather, "two_stage": TwoStage}
 # Up to here all-gather sends a tenth of fp32's bytes at 2 bits, and it has the smaller error.
 _MOST_RANKS_TO_GATHER = 3
@@ -77,8 +79,10 @@ class ShiftState(RankState):
             sizes = (size, share, size) if two_stage else (size, size)
             self._banks[bank] = shifts = Shifts(*(zeros(n, bank) for n in sizes))
             self._buffers |= {f"{name}_{index}": t for name, t in shifts._asdict().items() if t is not None}
-        self._exchanges: dict[tuple[int, str], tuple[tuple[int, ...], Exchange]] = {}
+        self._exchanges: dict[tuple[int, str], tuple[Members, Exchange]] = {}
         self._unflushed: Exchange | None = None
+        self._seen: set[int] = set()  # in this step
+        self._expected = sum(p.requires_grad for p in (ddp._module_parameters if ddp else self._parameters))
         self._attach()
 
     @property
@@ -86,9 +90,34 @@ class ShiftState(RankState):
         first = self.omega / self.workers
         return first + self.omega * (1 + first) if self.exchange == "two_stage" else first
 
+    def drift(self) -> float:
+        """|h - mean h_i| relative to the size of the h_i: zero up to rounding. All ranks must call it."""
+        sums = torch.zeros(2, dtype=torch.float64)
+        for bank, (own, mean, _) in self._banks.items():
+            assert own is not None and mean is not None
+            average = own.double() / self.workers
+            dist.all_reduce(average, group=self._link.group)
+            for part in (
+                part for p, parts in self._layout.parts.items() if bank_of(p) == bank for part in parts
+            ):
+                if not part.raw and (self.exchange == "all_gather" or part.owner == self._link.rank):
+                    gap = mean.narrow(0, part.owned, part.numel) - average.narrow(0, part.shift, part.numel)
+                    sums[0] += gap.square().sum().item() * (
+                        self.workers if self.exchange == "two_stage" else 1
+                    )
+            sums[1] += own.double().square().sum().item()
+        gap, size = torch.stack(gather_objects(sums, self._link.group)).sum(0)
+        return float(gap / size) ** 0.5 if size else 0.0
+
     @torch.no_grad()
     def _reduce(self, bucket: dist.GradBucket) -> Future[Tensor]:
-        exchange, job = self._open_step(bucket) if bucket.index() == 0 else self._encode(bucket)
+        # In static_graph's first step every bucket claims to be the first and none the last, so we count too.
+        members = tuple(map(id, bucket.parameters()))
+        if first := bucket.index() == 0 and (not self._seen or members[0] in self._seen):
+            self._seen.clear()
+        self._seen.update(members)
+        last = bucket.is_last() or len(self._seen) == self._expected
+        exchange, job = self._open_step(bucket, members) if first else self._encode(bucket, members)
         meter = self._link.meter
         if meter.sampling and exchange.plans is not None:
             meter.sample(self.compressor, exchange.plans.compressed, job.values, job.shifts.own, job.scale)
@@ -97,15 +126,16 @@ class ShiftState(RankState):
         )
         future = exchange.send(job)
         # The previous bucket's second stage starts only now, so its first had time to arrive.
-        previous, self._unflushed = self._unflushed, None if bucket.is_last() else exchange
+        previous, self._unflushed = self._unflushed, None if last else exchange
         if previous is not None:
             previous.flush()
-        if bucket.is_last():
+        if last:
             exchange.flush()
+            self._seen.clear()
             self._step += self.turn.moves_shifts
         return future
 
-    def _open_step(self, bucket: dist.GradBucket) -> tuple[Exchange, Job]:
+    def _open_step(self, bucket: dist.GradBucket, members: Members) -> tuple[Exchange, Job]:
         device = bucket.buffer().device
         if (ddp := self._ddp()) is not None:
             wrapper.check_join(ddp)
@@ -113,7 +143,7 @@ class ShiftState(RankState):
         self._unflushed, self._scale = None, self._loss_scale(device)
         must_compare = self._roll_call(device)
         settled = not self._unchecked and (self._tuner is None or self._tuner.choice is not None)
-        encoded = self._encode(bucket) if settled else None  # while the roll call is under way
+        encoded = self._encode(bucket, members) if settled else None  # while the roll call is under way
         if must_compare():
             self._compare_notes()
             encoded = None
@@ -125,34 +155,33 @@ class ShiftState(RankState):
                     f"{name} {1e3 * seconds:.1f} ms" for name, seconds in self._tuner.medians().items()
                 )
                 logger.info("compressor='auto' chose %s. Median steps: %s", self._tuner.choice, times)
-        return encoded or self._encode(bucket)
+        return encoded or self._encode(bucket, members)
 
-    def _encode(self, bucket: dist.GradBucket) -> tuple[Exchange, Job]:
+    def _encode(self, bucket: dist.GradBucket, members: Members) -> tuple[Exchange, Job]:
         values = bucket.buffer()
-        exchange = self._exchange_for(bucket, values)
+        exchange = self._exchange_for(bucket, members, values)
         shifts = self._banks.get(bank_of(values), Shifts()) if self.omega > 0 else Shifts()
         job = Job(values, shifts, self.round(self._step), self._scale if self.omega > 0 else None)
         with self._link.meter.timing("encode"):
             exchange.encode(job)
         return exchange, job
 
-    def _exchange_for(self, bucket: dist.GradBucket, values: Tensor) -> Exchange:
+    def _exchange_for(self, bucket: dist.GradBucket, members: Members, values: Tensor) -> Exchange:
         if values.is_sparse:
             return AllReduce(self._link, (), self.compressor, values)
-        parameters = bucket.parameters()
-        key, members = (bucket.index(), self.compressor.name), tuple(map(id, parameters))
+        key = (bucket.index(), self.compressor.name)
         if key in self._exchanges and self._exchanges[key][0] == members:
             return self._exchanges[key][1]
         if not values.numel():
             return Exchange(self._link, (), self.compressor, values)
         parts, plain = [], self.compressor == compressors.none()
-        for parameter, gradient in zip(parameters, bucket.gradients(), strict=True):
+        for parameter, gradient in zip(bucket.parameters(), bucket.gradients(), strict=True):
             if parameter not in self._layout.parts or (self._banks and bank_of(values) not in self._banks):
                 raise ValueError(
                     f"DDP reduces a parameter of shape {tuple(parameter.shape)} that ShiftState was not given, or "
                     "that has been moved or cast since. Pass all of ddp.parameters(), once the model is in place."
                 )
-            offset = gradient.storage_offset() - values.storage_offset()
+            offset = int(gradient.storage_offset() - values.storage_offset())
             parts += [
                 p._replace(value=offset + p.value, raw=p.raw or plain) for p in self._layout.parts[parameter]
             ]

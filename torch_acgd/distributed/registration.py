@@ -53,7 +53,7 @@ def register(
             seed=seed,
             _ddp=model,
         )
-        model.register_comm_hook(state, shift_hook)  # type: ignore[arg-type]
+        model.register_comm_hook(state, shift_hook)
         return state
     if isinstance(model, nn.Module) and "torch.distributed.fsdp" in sys.modules:
         from . import sharded  # FSDP takes a second to import

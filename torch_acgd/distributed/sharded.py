@@ -13,7 +13,7 @@ from .. import compressors
 from ..arguments import check_integer
 from ..compressors import Compressor
 from ..kernels.formats import ceil_div
-from ..shifts import salt
+from ..shifts import hook_on, salt
 from .exchanges import Job, Shifts, average, byte_buffer, encode, flag_positions, move_own
 from .layout import Part, bank_of, pack, zeros
 from .state import Optimizers, RankState
@@ -57,6 +57,8 @@ class ShardedShiftState(RankState):
         _units(model, [], found)
         units = [(module, list(dict.fromkeys(members))) for module, members in found.values() if members]
         parameters: list[Any] = [p for _, members in units for p in members]
+        if any(hook_on(p) for p in parameters):
+            raise ValueError("model already has its gradients compressed. Register just once.")
         meshes = {p.device_mesh for p in parameters}
         if len(meshes) != 1 or parameters[0].device_mesh.ndim != 1:
             raise ValueError(

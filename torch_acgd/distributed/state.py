@@ -158,7 +158,8 @@ class RankState(Channel):
 
         The others get ``state_dict(shifts=False)``. Each rank sends rank 0 about one model's worth of bytes.
         """
-        return checkpoint.gather(self.state_dict(), self._link, self._common(), self._parameters[0].device)
+        device = next(iter(self._buffers.values()), self._parameters[0]).device
+        return checkpoint.gather(self.state_dict(), self._link, self._common(), device)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this rank's part whole, or raise and change nothing. It does not communicate.

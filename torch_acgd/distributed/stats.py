@@ -98,7 +98,7 @@ class Meter:
         if "sample" not in plan.prepared:
             table = torch.from_numpy(plan.table)
             count, ends = min(_SAMPLE_SIZE, plan.numel), table[:, NUMEL].cumsum(0)
-            spots = torch.arange(count) * plan.numel // count
+            spots = torch.arange(count, device="cpu") * plan.numel // count
             piece = torch.searchsorted(ends, spots, right=True)
             inside = spots - ends[piece] + table[piece, NUMEL]
             plan.prepared["sample"] = [
@@ -113,7 +113,8 @@ class Meter:
 
     def read(self, compressor: str, exchange: str) -> Stats:
         error, energy = sum(
-            (sample.cpu() for sample in self._samples if sample.isfinite().all()), torch.zeros(2)
+            (sample.cpu() for sample in self._samples if sample.isfinite().all()),
+            torch.zeros(2, device="cpu"),
         )
         fp32 = 8 * self._elements * (self._world_size - 1) // self._world_size
         relative = float(error / energy) if energy else 0.0

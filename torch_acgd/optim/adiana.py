@@ -112,6 +112,8 @@ class ADIANA(CompressedOptimizer):
             check_range("momentum", group["momentum"], high=1)
             check_range("beta2", group["beta2"], high=1)
             check_range("eps", group["eps"])
+            if not isinstance(group["adaptive"], int):
+                raise TypeError(f"adaptive cannot be {group['adaptive']!r}. Choose True or False.")
             if group["adaptive"] and self.prox is not None:
                 raise ValueError(
                     "prox with adaptive=True would find the wrong minimum. Use only one of the two."

@@ -96,8 +96,6 @@ class CompressedOptimizer(Optimizer):
     ) -> Self:
         check_range("L", L, ends="()")
         check_range("mu", mu)
-        if mu > L:
-            raise ValueError(f"mu={mu} exceeds L={L}, which no function allows. Choose mu <= L.")
         optimizer = cls.__new__(cls)
         defaults = {"form": form, "lr": 1.0, "L": float(L), "mu": float(mu)}
         CompressedOptimizer.__init__(optimizer, params, defaults, compressor, seed, prox)
@@ -123,6 +121,13 @@ class CompressedOptimizer(Optimizer):
 
     def _check_group(self, group: Group) -> None:
         check_range("lr", group["lr"])
+        if group["form"] != "practical":
+            check_range("L", group["L"], ends="()")
+            check_range("mu", group["mu"])
+            if group["mu"] > group["L"]:
+                raise ValueError(
+                    f"mu={group['mu']:g} exceeds L={group['L']:g}, which no function allows. Choose mu <= L."
+                )
         check_range("weight_decay", group.get("weight_decay", 0))
         if group.get("momentum") is not None:
             check_range("momentum", group["momentum"], high=1)
@@ -205,6 +210,10 @@ class CompressedOptimizer(Optimizer):
                 "pass optimizer= to ShiftState."
             )
         alone = type(self._channel) is LocalChannel and self._channel.omega > 0
+        if alone and any(_local(p) is not p for p in self.state):
+            raise RuntimeError(
+                "Only the hook can compress sharded gradients. Call torch_acgd.register(model, optimizer)."
+            )
         if (
             alone
             and self.steps == 0
@@ -255,10 +264,11 @@ class CompressedOptimizer(Optimizer):
                 row["parameter" if "x" in row else "x"] = _local(parameter)
                 row["g"] = _local(gradients[parameter])
                 rows.append((state["step"], row))
+            settings = {**group, "lr": float(group["lr"])}  # a tensor on a GPU is waited for only once
             for step, batch in batches(rows, may_split=self.prox is None):
                 if "parameter" in batch:  # 16 bits: the rule works on the fp32 master copy
                     batch["g"] = [g.float() for g in batch["g"]]
-                self._update(group, step, batch)
+                self._update(settings, step, batch)
                 if "parameter" in batch:
                     torch._foreach_copy_(batch["parameter"], batch["x"])
         for group in self.param_groups:

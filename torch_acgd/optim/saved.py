@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ..arguments import is_dense
 from ..kernels.formats import working_dtype
 from .local import LocalChannel
 
@@ -40,13 +41,17 @@ def checked_state(
     for live, group in zip(optimizer.param_groups, groups, strict=True):
         _check_group(optimizer, live, group)
         for parameter, key in zip(live["params"], group["params"], strict=True):
-            if states.get(key):
+            if states.get(key) is not None and not _is_empty(states[key]):
                 result[parameter] = _copy(optimizer, group, parameter, states[key])
             elif optimizer.state.get(parameter) and parameter.requires_grad:
                 raise _refuse(
                     f"it has nothing for parameter {key}. If that was frozen, freeze it before loading"
                 )
     return result
+
+
+def _is_empty(state: Any) -> bool:
+    return isinstance(state, Mapping) and not state
 
 
 def _check_group(optimizer: "CompressedOptimizer", live: dict[str, Any], group: Any) -> None:
@@ -57,7 +62,7 @@ def _check_group(optimizer: "CompressedOptimizer", live: dict[str, Any], group: 
             f"This optimizer state has format {group['format']}, newer than {FORMAT}. Upgrade torch-acgd."
         )
     for key in ("method", "form"):
-        if group.get(key) != live[key]:
+        if not isinstance(group.get(key), str) or group[key] != live[key]:
             raise _refuse(f"its {key} is {group.get(key)!r}, not {live[key]!r}")
     if missing := [
         key for key in (*optimizer.defaults, "params") if key not in group and key != "differentiable"
@@ -84,8 +89,8 @@ def _copy(
     real = working_dtype(parameter.dtype)
     copies: dict[str, Any] = {"step": state["step"]}
     for name in optimizer._names(group, parameter):
-        value = state.get(name)
-        if not isinstance(value, Tensor) or value.shape != parameter.shape:
+        value: Any = state.get(name)
+        if not is_dense(value, parameter.shape):
             found = tuple(value.shape) if isinstance(value, Tensor) else "nothing"
             raise _refuse(f"it has {found} as the {name!r} of a parameter of shape {tuple(parameter.shape)}")
         copies[name] = torch.empty_like(parameter, dtype=real).copy_(value.detach())
@@ -96,10 +101,7 @@ def _copy(
         shapes = channel.shift_shapes(parameter)
         channel.allocate(parameter, copies)
         # All of the shifts or none: zeros are a consistent start, but a part of them would be a bias.
-        if all(
-            isinstance(state.get(name), Tensor) and state[name].shape == shape
-            for name, shape in shapes.items()
-        ):
+        if all(is_dense(state.get(name), shape) for name, shape in shapes.items()):
             for name in shapes:
                 copies[name].copy_(state[name])
     return copies

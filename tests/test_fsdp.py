@@ -1,0 +1,114 @@
+"""FSDP2 on gloo."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from models import DDP, all_equal, flat, loss_at, mlp, squared_error, train
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+
+import torch_acgd
+from torch_acgd import ACGD, ADIANA
+
+
+def sharded(**options):
+    model, mesh = mlp(), init_device_mesh("cpu", (dist.get_world_size(),))
+    for module in (model[2], model[5], model):
+        fully_shard(module, mesh=mesh, **options)
+    return model
+
+
+def whole(tensors):
+    return flat(tensor.full_tensor() for tensor in tensors)
+
+
+def steps(model, optimizer, numbers, rank):
+    for step in numbers:
+        optimizer.zero_grad()
+        loss_at(model, step, rank).backward()
+        optimizer.step()
+    return whole(model.parameters())
+
+
+def _like_ddp(rank, kind):
+    plain, model = DDP(mlp()), sharded()
+    optimizer = kind(model.parameters(), lr=0.01)
+    torch_acgd.register(model, optimizer, compressor="none")
+    expected = train(plain, kind(plain.parameters(), lr=0.01), range(5), rank)
+    torch.testing.assert_close(steps(model, optimizer, range(5), rank), expected, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [ACGD, ADIANA])
+def test_uncompressed_equals_ddp(ranks, kind):
+    ranks(3, _like_ddp, kind)
+
+
+def _converges(rank, reduce_dtype, floor):
+    plain, model = DDP(mlp()), sharded(mp_policy=MixedPrecisionPolicy(reduce_dtype=reduce_dtype))
+    state = torch_acgd.register(model, shift_rate=0.4)
+    loss_at(plain, 0, rank).backward()
+    errors = []
+    for step in range(40):
+        model.zero_grad()
+        (loss_at(model, 0, rank) * (torch.inf if (step, rank) == (2, 1) else 1)).backward()
+        errors.append(
+            squared_error(whole(p.grad for p in model.parameters()), flat(p.grad for p in plain.parameters()))
+        )
+        assert all(p.grad.to_local().isfinite().all() == (step != 2) for p in model[2].parameters())
+    assert 0.01 < errors[0] < 0.2 and errors[-1] < floor
+    assert state.stats.steps == 40 and state.stats.ratio > 12
+
+
+@pytest.mark.parametrize(
+    ("reduce_dtype", "floor"), [(None, 1e-9), (torch.bfloat16, 1e-4), (torch.float16, 1e-5)]
+)
+def test_fixed_gradients_converge_past_an_overflow(ranks, reduce_dtype, floor):
+    ranks(3, _converges, reduce_dtype, floor)
+
+
+def _resume(rank, folder):
+    warnings.filterwarnings("error", "torch_acgd")
+
+    def setup():
+        model = sharded()
+        optimizer = ADIANA(model.parameters(), adaptive=True)
+        return model, optimizer, torch_acgd.register(model, optimizer)
+
+    model, optimizer, _ = setup()
+    ends = [steps(model, optimizer, range(8), rank)]
+    model, optimizer, state = setup()
+    steps(model, optimizer, range(4), rank)
+    with optimizer.evaluating(), torch.no_grad():
+        loss_at(model, 0)  # leaves the root's weights gathered
+    weights, moments = get_state_dict(model, optimizer)
+    dcp.save({"model": weights, "optimizer": moments, "hook": state}, checkpoint_id=folder)
+    ends.append(steps(model, optimizer, range(4, 8), rank))
+    model, optimizer, state = setup()
+    weights, moments = copy.deepcopy(get_state_dict(model, optimizer))
+    dcp.load({"model": weights, "optimizer": moments, "hook": state}, checkpoint_id=folder)
+    set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=moments)
+    assert all_equal([*ends, steps(model, optimizer, range(4, 8), rank)])
+
+
+def test_evaluating_and_resuming_change_no_bit(ranks, tmp_path):
+    ranks(2, _resume, tmp_path)
+
+
+def _refusals(rank):
+    with pytest.raises(ValueError, match="need DDP"):
+        torch_acgd.register(sharded(), compressor="auto")
+    model = sharded()
+    with pytest.raises(RuntimeError, match="register"):
+        steps(model, ADIANA(model.parameters(), compressor="natural"), [0], rank)
+    torch_acgd.register(model)
+    with pytest.raises(ValueError, match="already"):
+        torch_acgd.register(model)
+
+
+def test_refusals(ranks):
+    ranks(2, _refusals)
