@@ -43,7 +43,7 @@ def wrap(
         ddp.register_comm_hook(None, theirs[name])
     elif name == "powersgd":
         state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
-        ddp.register_comm_hook(state, _waited_powersgd)  # type: ignore[arg-type]
+        ddp.register_comm_hook(state, _waited_powersgd)
     elif name != "fp32":
         return ddp, register(ddp, optimizer, compressor=name, **settings)
     return ddp, None

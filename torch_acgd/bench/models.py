@@ -17,7 +17,7 @@ def small_cnn(side: int = 28) -> nn.Module:
         nn.ReLU(),
         nn.Linear(128, 10),
     )
-    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return model.to(memory_format=torch.channels_last)
 
 
 def resnet18() -> nn.Module:
@@ -50,3 +50,16 @@ class Transformer(nn.Module):
 
 def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
     return nn.functional.cross_entropy(logits.flatten(0, -2), labels.flatten())
+
+
+class Residuals(nn.Module):
+    """Very many small tensors."""
+
+    def __init__(self, width: int, layers: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(layers))
+
+    def forward(self, x: Tensor) -> Tensor:
+        for layer in self.layers:
+            x = x.add(layer(x), alpha=0.01)
+        return x

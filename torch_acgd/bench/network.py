@@ -34,10 +34,10 @@ def describe_rate(rate: float | None) -> str:
     return f"{rate / 1e9:.3g} Gbit/s" if rate >= 1e9 else f"{rate / 1e6:.3g} Mbit/s"
 
 
-def bytes_sent() -> int:
-    """All that has crossed the loopback interface, as the operating system counts it."""
-    counters = psutil.net_io_counters(pernic=True).get(LOOPBACK)
-    return counters.bytes_sent if counters else 0
+def bytes_sent(everywhere: bool = False) -> int:
+    """All that the loopback interface, or every interface, has sent, as the operating system counts it."""
+    counters = psutil.net_io_counters(pernic=True)
+    return sum(counter.bytes_sent for name, counter in counters.items() if everywhere or name == LOOPBACK)
 
 
 def _tool(name: str) -> str:

@@ -1,0 +1,59 @@
+"""What timings imply: which setting to use, when compression stops paying, and what more ranks would cost."""
+
+from typing import NamedTuple
+
+from ..distributed.hook import choose_exchange
+from .hooks import NO_COMMUNICATION, PEERS
+from .network import describe_rate
+from .speed import Timing
+
+# Assumed, for each message to each peer: headers and handshakes, and the time that they take on a LAN.
+MESSAGE_BYTES, MESSAGE_SECONDS = 400, 20e-6
+
+
+def codec_seconds(timing: Timing) -> float:
+    return timing.phases["encode"] + timing.phases["decode"] if timing.phases else 0.0
+
+
+def break_even(ours: Timing, ranks: int) -> float:
+    """The link speed, in bits a second, at which encoding and decoding take as long as the bytes they save."""
+    return 8 * max(0.0, 8 * ours.parameters * (ranks - 1) / ranks - ours.sent) / codec_seconds(ours)
+
+
+def advise(timings: list[Timing], ranks: int) -> str:
+    """For one model on one link."""
+    ours = [t for t in timings if t.phases and t.method not in ("auto", "none")]
+    plain = next((t for t in timings if t.method == "fp32"), None)
+    if not ours or not plain or ranks == 1:
+        return "For advice, compare fp32 with at least one of our compressors, on two ranks or more."
+    fastest = min(t.seconds for t in timings if t.method != NO_COMMUNICATION and t.method != "auto")
+    # Of those within 3% of the fastest, the one that loses least.
+    close = [t for t in [plain, *sorted(ours, key=lambda t: -t.sent)] if t.seconds <= 1.03 * fastest]
+    best = close[0] if close else min((t for t in timings if t.method in PEERS), key=lambda t: t.seconds)
+    gain = f"{plain.seconds / best.seconds:.1f} times as fast as plain DDP"
+    if best is plain:
+        choice = "Keep plain DDP: compression gains nothing here."
+    else:
+        choice = (
+            f'Use compressor="{best.method}": {gain}.'
+            if best.phases
+            else f"Use torch's {best.method} hook: {gain}."
+        )
+    limit = describe_rate(break_even(min(ours, key=lambda t: t.seconds), ranks))
+    return f"{choice} Compression stops paying above about {limit}, or sooner if backward hides the traffic."
+
+
+class Forecast(NamedTuple):
+    sent: float  # bytes a rank and step
+    seconds: float
+
+
+def forecast(
+    parameters: int, bits: float, ranks: int, rate: float, work: float, exchange: str = "auto"
+) -> Forecast:
+    """A step with no overlap: `work` seconds of computing, encoding and decoding, then the wire."""
+    payload, buckets = parameters * bits / 8, 1 + parameters * 4 / 25e6
+    two_stage = choose_exchange(exchange, ranks, False) == "two_stage"
+    messages = (ranks - 1) * (buckets * (1 + two_stage) + 1)
+    sent = (ranks - 1) * payload * (2 / ranks if two_stage else 1) + messages * MESSAGE_BYTES
+    return Forecast(sent, work + 8 * sent / rate + messages * MESSAGE_SECONDS)

@@ -1,0 +1,55 @@
+"""The kernels beside a copy, and the optimizer's step beside torch's."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+
+from .. import ACGD, ADIANA, compressors, kernels
+from ..kernels.plan import Combining, Encoding
+from . import models
+
+SIZE = 1 << 24
+NAMES = ("rotated:1", "rotated:2", "rotated:4", "natural", "rand_k:0.25", "dithering")
+
+
+def _medians(actions: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    times: dict[str, list[float]] = {name: [] for name in actions}
+    for _ in range(repeats + 1):
+        for name, action in actions.items():
+            start = time.perf_counter()
+            action()
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(samples[1:]) for name, samples in times.items()}
+
+
+def time_kernels(name: str, repeats: int) -> dict[str, float]:
+    """Seconds for 2^24 floats. "hook" is encoding with a shift; "combine" decodes two and moves the shifts."""
+    x, out, own, mean = torch.randn(4, SIZE)
+    compressor = compressors.get(name)
+    plan = compressors.whole_tensor(compressor, x.dtype, SIZE)
+    wire = torch.zeros(2, compressors.message_bytes(plan), dtype=torch.uint8)
+    kernels.encode(Encoding(plan, 0, 1, x[None], wire[1:]))
+    actions: dict[str, Callable[[], object]] = {
+        "copy": lambda: out.copy_(x),
+        "encode": lambda: compressor.encode(x, 0),
+        "hook": lambda: kernels.encode(Encoding(plan, 0, 0, x[None], wire[:1], own[None])),
+        "combine": lambda: kernels.combine(Combining(plan, 0, 0, wire, out, mean, own[None], rate=0.05)),
+    }
+    return _medians(actions, repeats)
+
+
+def time_optimizers(repeats: int) -> dict[str, float]:
+    """Seconds for a step on a ResNet-18."""
+    parameters = list(models.resnet18().parameters())
+    for parameter in parameters:
+        parameter.grad = torch.randn_like(parameter)
+    optimizers = {
+        "AdamW, foreach": torch.optim.AdamW(parameters, foreach=True),
+        "Nesterov SGD": torch.optim.SGD(parameters, momentum=0.9, nesterov=True),
+        "ACGD": ACGD(parameters),
+        "ADIANA": ADIANA(parameters),
+        "ADIANA, adaptive": ADIANA(parameters, adaptive=True, weight_decay=0.01),
+    }
+    return _medians({name: optimizer.step for name, optimizer in optimizers.items()}, repeats)

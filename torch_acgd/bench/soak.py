@@ -1,0 +1,97 @@
+"""One rank of the soak run, started by torchrun: ``python -m torch_acgd.bench.soak FOLDER STEPS KILLS``."""
+
+import datetime
+import hashlib
+import json
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+import torch.distributed as dist
+from torch import nn
+from tqdm import tqdm
+
+from .. import ADIANA, ShiftState
+from ..distributed.collectives import gather_objects
+from . import hooks
+from .data import digits, normalize
+
+CHECKPOINTS = 40
+_OVERFLOW_EVERY, _SLOW_EVERY = 97, 211
+
+
+def _digest(tensors: Any) -> str:
+    return hashlib.sha256(b"".join(t.detach().numpy().tobytes() for t in tensors)).hexdigest()
+
+
+def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
+    rank, ranks, data = dist.get_rank(), dist.get_world_size(), digits()
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Flatten(), nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 64), nn.ReLU(), nn.Linear(64, 10)
+    )
+    optimizer = ADIANA(model.parameters(), weight_decay=1e-3)
+    scaler = torch.amp.GradScaler("cpu", growth_interval=60, growth_factor=2.0)
+    ddp, state = hooks.wrap(model, "rotated:2", optimizer, scaler=scaler)
+    assert isinstance(state, ShiftState)
+    parts: dict[str, Any] = {"model": model, "optimizer": optimizer, "scaler": scaler}
+    log: dict[str, Any] = {"step": 0, "drift": [], "memory": [], "identical": True}
+    if (file := folder / "checkpoint.pt").exists():
+        saved = torch.load(file, weights_only=True)
+        for name, part in {**parts, "hook": state}.items():
+            part.load_state_dict(saved[name])
+        log = saved["log"]
+    fatal = steps * (attempt + 1) // (kills + 1) + 3 if attempt < kills and rank == attempt % ranks else None
+    for step in tqdm(
+        range(log["step"], steps), initial=log["step"], total=steps, disable=rank > 0, mininterval=2
+    ):
+        rows = torch.randint(
+            len(data.train_y), (16,), generator=torch.Generator().manual_seed(step * ranks + rank)
+        )
+        optimizer.zero_grad()
+        loss = nn.functional.cross_entropy(ddp(normalize(data.train_x[rows])), data.train_y[rows])
+        if step % _OVERFLOW_EVERY == 10 and rank == step % ranks:
+            loss = loss * torch.inf
+        if step % _SLOW_EVERY == 20 and rank == ranks - 1:
+            time.sleep(0.1)
+        if step == fatal:  # in the middle of the backward pass
+            model[1].weight.register_hook(lambda _: os.kill(os.getpid(), signal.SIGKILL))  # type: ignore[operator]
+        scaler.scale(loss).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        if (step + 1) % max(1, steps // CHECKPOINTS) == 0 or step + 1 == steps:
+            reports = gather_objects((_digest(model.parameters()), psutil.Process().memory_info().rss), None)
+            log["step"], log["weights"] = step + 1, reports[0][0]
+            log["identical"] &= all(digest == log["weights"] for digest, _ in reports)
+            log["memory"].append(max(memory for _, memory in reports))
+            log["drift"].append(state.drift())
+            saved = {name: part.state_dict() for name, part in parts.items()} | {
+                "hook": state.gathered_state_dict()
+            }
+            if rank == 0:
+                torch.save({**saved, "log": log}, partial := file.with_suffix(".partial"))
+                partial.replace(file)
+    with optimizer.evaluating(), torch.no_grad():
+        accuracy = (model(normalize(data.test_x)).argmax(1) == data.test_y).float().mean().item()
+    log |= {"accuracy": accuracy, "skipped": steps - optimizer.steps, "restarts": attempt}
+    log["shifts"] = gather_objects(_digest(state.shifts().values()), None)
+    if rank == 0:
+        (folder / "result.json").write_text(json.dumps(log))
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    place, restarts = Path(sys.argv[1]), int(os.environ["TORCHELASTIC_RESTART_COUNT"])
+    # A store of its own for each attempt, since torchrun's still holds the dead ranks' addresses.
+    store = (place / f"store-{restarts}").as_uri()
+    dist.init_process_group(
+        "gloo", store, datetime.timedelta(seconds=120), int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
+    )
+    soak(place, int(sys.argv[2]), int(sys.argv[3]), restarts)
+    dist.barrier()
+    dist.destroy_process_group()

@@ -1,0 +1,184 @@
+"""Times a forward and backward pass under each hook, interleaved, on the current process group."""
+
+import contextlib
+import copy
+import ctypes
+import gc
+import os
+import re
+import statistics
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import psutil
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from . import hooks, models, network
+
+WORKLOADS = "resnet18, transformer, linear, linear-30M (any number of millions) or small-tensors"
+_PATIENCE = 10.0  # seconds for a method on a link, once it has three samples
+PHASES = ("encode", "wire", "decode")
+
+
+class Workload(NamedTuple):
+    build: Callable[[], nn.Module]
+    inputs: Callable[[], Tensor]
+
+
+def workload(name: str) -> Workload:
+    def stack(width: int, layers: int) -> Workload:
+        return Workload(
+            lambda: nn.Sequential(
+                *(nn.Sequential(nn.Linear(width, width), nn.Tanh()) for _ in range(layers))
+            ),
+            lambda: torch.randn(1, width),
+        )
+
+    if match := re.fullmatch(r"linear-([1-9]\d*)M", name):
+        return stack(1000, int(match[1]))
+    known = {
+        "resnet18": Workload(models.resnet18, lambda: torch.randn(16, 3, 32, 32)),
+        "transformer": Workload(
+            lambda: models.Transformer(256, 64, 384, 6), lambda: torch.randint(256, (2, 64))
+        ),
+        "linear": stack(2048, 4),
+        "small-tensors": Workload(lambda: models.Residuals(48, 1000), lambda: torch.randn(1, 48)),
+    }
+    if name not in known:
+        raise ValueError(f"--models cannot hold {name!r}. Choose from {WORKLOADS}.")
+    return known[name]
+
+
+class Timing(NamedTuple):
+    """One method on one link. Times are medians, in seconds a step, and sizes are for one rank."""
+
+    model: str
+    rate: float | None
+    method: str
+    seconds: float
+    quartiles: tuple[float, float]
+    samples: int
+    sent: float  # bytes a step, by the operating system's count
+    memory: int  # bytes that the model, its gradients, DDP and the hook hold
+    phases: dict[str, float] | None  # for our hook
+    choice: str | None  # of "auto"
+    parameters: int
+
+
+def _memory(device: torch.device) -> int:
+    gc.collect()
+    if device.type == "cuda":
+        return torch.cuda.memory_allocated(device)
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)  # glibc keeps freed memory, which is nobody's
+    return psutil.Process().memory_info().rss
+
+
+def timed(action: Callable[[], object], device: torch.device) -> float:
+    """The slowest rank's time for `action`. All ranks start together."""
+    dist.barrier()
+    start = time.perf_counter()
+    action()
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    seconds = torch.tensor(time.perf_counter() - start, device=device)
+    dist.all_reduce(seconds, dist.ReduceOp.MAX)
+    return seconds.item()
+
+
+class _Contestant:
+    def __init__(self, method: str, model: nn.Module, inputs: Tensor) -> None:
+        before = _memory(inputs.device)
+        self.method, self._inputs = method, inputs
+        self.ddp, self.state = hooks.wrap(copy.deepcopy(model), method)
+        self._fresh = self.state.state_dict(shifts=False) if self.state else None
+        for _ in range(4):  # past DDP's bucket rebuild, and PowerSGD's uncompressed start
+            self.step()
+        self.memory = _memory(inputs.device) - before
+
+    def step(self) -> None:
+        self.ddp.zero_grad()
+        self.ddp(self._inputs).square().mean().backward()
+
+    def tune(self) -> None:
+        if self.method == "auto" and self.state and self._fresh:
+            self.state.load_state_dict(self._fresh)
+            while self.state.auto_choice is None:
+                self.step()
+
+    def _phases(self) -> list[float]:
+        stats = self.state.stats if self.state else None
+        return [getattr(stats, f"{phase}_seconds", 0.0) for phase in PHASES]
+
+    def sample(self) -> list[float]:
+        """Seconds, bytes, and seconds in each phase."""
+        sent, phases = network.bytes_sent(everywhere=True), self._phases()
+        seconds = timed(self.step, self._inputs.device)
+        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", dist.get_world_size()))
+        sent_each = (network.bytes_sent(everywhere=True) - sent) / neighbours
+        return [
+            seconds,
+            sent_each,
+            *(after - before for after, before in zip(self._phases(), phases, strict=True)),
+        ]
+
+
+def _set_link(rate: float | None) -> None:
+    dist.barrier()
+    if dist.get_rank() == 0:
+        network.cap(rate, dist.get_world_size())
+    dist.barrier()
+
+
+def compare(
+    name: str, methods: list[str], rates: list[float | None], repeats: int, device: torch.device
+) -> list[Timing]:
+    torch.manual_seed(dist.get_rank())
+    model, inputs = workload(name).build().to(device), workload(name).inputs().to(device)
+    for method in ("fp32", "rotated:1"):  # so that nobody is charged for loading libraries
+        _Contestant(
+            method,
+            *(
+                (model, inputs)
+                if method == "fp32"
+                else (nn.Linear(64, 64).to(device), torch.ones(64, device=device))
+            ),
+        )
+    contestants = [_Contestant(method, model, inputs) for method in methods]
+    size, timings = sum(p.numel() for p in model.parameters()), []
+    for rate in rates:
+        _set_link(rate)
+        samples: dict[_Contestant, list[list[float]]] = {contestant: [] for contestant in contestants}
+        for contestant in contestants:
+            contestant.tune()
+        for _ in tqdm(range(repeats), f"{name}, {network.describe_rate(rate)}", disable=dist.get_rank() > 0):
+            for contestant, rows in samples.items():
+                if len(rows) < 3 or sum(row[0] for row in rows) < _PATIENCE:
+                    rows.append(contestant.sample())
+        for contestant, rows in samples.items():
+            seconds, sent, *phases = map(statistics.median, zip(*rows, strict=True))
+            low, high = torch.tensor([row[0] for row in rows]).quantile(torch.tensor([0.25, 0.75])).tolist()
+            ours = contestant.state and (dict(zip(PHASES, phases, strict=True)), contestant.state.auto_choice)
+            figures = (
+                seconds,
+                (low, high),
+                len(rows),
+                sent,
+                contestant.memory,
+                *(ours or (None, None)),
+                size,
+            )
+            timings.append(Timing(name, rate, contestant.method, *figures))  # type: ignore[arg-type]
+    _set_link(None)
+    return timings
+
+
+def link_speed(device: torch.device) -> float:
+    """Bits a second that a rank sends in a large all-reduce."""
+    values, ranks = torch.zeros(1 << 22, device=device), dist.get_world_size()
+    seconds = min(timed(lambda: dist.all_reduce(values), device) for _ in range(3))
+    return 64 * len(values) * (ranks - 1) / ranks / seconds

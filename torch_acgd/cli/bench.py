@@ -1,0 +1,176 @@
+"""``torch-acgd bench``"""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..bench import forecast, hooks, micro, network, speed, target
+from ..bench.data import Images, load_images
+from ..bench.launch import cores, launch
+from ..bench.speed import Timing
+from . import bench_tables
+from .options import add_images, positive
+from .report import Report
+
+_LINKS = ["10gbit", "1gbit", "100mbit"]
+_METHODS = [hooks.NO_COMMUNICATION, *hooks.PEERS, "rotated:2", "rotated:1", "auto"]
+_CPU = torch.device("cpu")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--suite",
+        choices=("hooks", "kernels", "ranks"),
+        default="hooks",
+        help="hooks: step times (default); kernels: encoding and the optimizers; ranks: 2 to 8 ranks, and a projection",
+    )
+    parser.add_argument("--models", nargs="+", default=["resnet18", "transformer"], help=speed.WORKLOADS)
+    parser.add_argument(
+        "--links", nargs="+", help=f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)})"
+    )
+    parser.add_argument("--methods", nargs="+", default=_METHODS, help="default: %(default)s")
+    parser.add_argument("--ranks", type=positive, default=2, help="local ranks (default: %(default)s)")
+    parser.add_argument("--repeats", type=positive, default=15, help="default: %(default)s")
+    parser.add_argument(
+        "--target-loss", type=float, metavar="X", help="also time ResNet-18 to this training loss, e.g. 0.7"
+    )
+    parser.add_argument(
+        "--seeds", type=positive, default=1, help="runs to the target loss (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--max-steps", type=positive, default=1000, help="of each such run (default: %(default)s)"
+    )
+    add_images(parser)
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the first model's times")
+
+
+def _rates(args: argparse.Namespace, under_torchrun: bool) -> list[float | None]:
+    rates = list(dict.fromkeys(network.parse_rate(text) for text in args.links or _LINKS))
+    if rates == [None] or (not under_torchrun and network.namespace_prefix()):
+        return rates
+    if args.links:
+        raise ValueError(
+            "Under torchrun the link is your own. Leave --links out."
+            if under_torchrun
+            else network.REQUIREMENTS
+        )
+    if not under_torchrun:
+        print(f"{network.REQUIREMENTS} That is not available here, so this runs on uncapped loopback.")
+    return [None]
+
+
+def _measure(
+    args: argparse.Namespace, rates: list[float | None], data: Images | None, device: torch.device
+) -> tuple[list[Timing], dict[str, target.Progress], float]:
+    timings = [
+        t for name in args.models for t in speed.compare(name, args.methods, rates, args.repeats, device)
+    ]
+    racers = [method for method in args.methods if method not in (hooks.NO_COMMUNICATION, "auto")]
+    progress = target.race(args.target_loss, racers, data, args.seeds, args.max_steps, device) if data else {}
+    return timings, progress, speed.link_speed(device)
+
+
+def _join_torchrun() -> torch.device:
+    device = torch.device("cuda", int(os.environ["LOCAL_RANK"])) if torch.cuda.is_available() else _CPU
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    return device
+
+
+def _hooks(args: argparse.Namespace) -> Report | None:
+    under_torchrun, device, ranks = "LOCAL_RANK" in os.environ, _CPU, args.ranks
+    rates = _rates(args, under_torchrun)
+    if args.target_loss is not None and "resnet18" not in args.models:
+        raise ValueError("--target-loss trains a ResNet-18. Add resnet18 to --models.")
+    data = None if args.target_loss is None else load_images(args.data)
+    if under_torchrun:
+        device = _join_torchrun()
+        timings, progress, link = _measure(args, rates, data, device)
+        rank, ranks = dist.get_rank(), dist.get_world_size()
+        dist.destroy_process_group()
+        if rank > 0:
+            return None
+    else:
+        isolated = network.namespace_prefix() is not None
+        timings, progress, link = launch(_measure, ranks, args, rates, data, device, isolated=isolated)
+    groups = {(m, r): [t for t in timings if (t.model, t.rate) == (m, r)] for m in args.models for r in rates}
+    advice = {
+        f"{m}, {network.describe_rate(r)}": forecast.advise(group, ranks) for (m, r), group in groups.items()
+    }
+    arrivals = {
+        rate: {
+            t.method: target.seconds_to_target(t, progress[t.method]) for t in group if t.method in progress
+        }
+        for (model, rate), group in groups.items()
+        if model == "resnet18" and progress
+    }
+    sections = [
+        f"{ranks} ranks on {device.type}. Uncapped, an all-reduce runs at {network.describe_rate(link)}."
+    ]
+    sections += [
+        f"{title}\n\n{bench_tables.steps(group)}"
+        for title, group in zip(advice, groups.values(), strict=True)
+    ]
+    if progress:
+        sections.append(
+            f"Seconds to a training loss of {args.target_loss}\n\n{bench_tables.arrivals(arrivals, progress)}"
+        )
+    sections.append("\n".join(f"{title}: {words}" for title, words in advice.items()))
+    if args.plot:
+        from ..bench.plot import draw
+
+        first = args.models[0]
+        panels = {
+            f"{first}: ms a step": {r: {t.method: 1e3 * t.seconds for t in groups[first, r]} for r in rates}
+        }
+        if progress:
+            panels["seconds to the target loss"] = {
+                r: {m: s or 0 for m, s in arrivals[r].items()} for r in rates
+            }
+        draw(panels, args.plot)
+    result: dict[str, Any] = {"ranks": ranks, "device": device.type, "link_speed": link, "advice": advice}
+    result["timings"] = [timing._asdict() for timing in timings]
+    result["steps_to_target"] = {method: found.steps for method, found in progress.items()}
+    result["seconds_to_target"] = {network.describe_rate(rate): seconds for rate, seconds in arrivals.items()}
+    return Report("\n\n".join(sections), result)
+
+
+def _kernels(args: argparse.Namespace) -> Report:
+    kernels = {}
+    for threads in sorted({1, min(4, cores())}, reverse=True):
+        torch.set_num_threads(threads)
+        kernels[threads] = {name: micro.time_kernels(name, args.repeats) for name in micro.NAMES}
+    optimizers = micro.time_optimizers(args.repeats)
+    text = f"{bench_tables.kernels(kernels)}\n\n{bench_tables.optimizers(optimizers)}"
+    return Report(text, {"kernels": kernels, "optimizers": optimizers})
+
+
+def _ranks(args: argparse.Namespace) -> Report:
+    rate = network.parse_rate((args.links or _LINKS)[-1])
+    if rate is None:
+        raise ValueError("--suite ranks checks a model of the link, so it needs a rate in --links.")
+    methods = [hooks.NO_COMMUNICATION, "fp32", "rotated:2"]
+    runs = {
+        ranks: launch(
+            speed.compare, ranks, args.models[0], methods, [rate], args.repeats, _CPU, isolated=True
+        )
+        for ranks in (2, 3, 4, 8)
+    }
+    data = {ranks: [timing._asdict() for timing in timings] for ranks, timings in runs.items()}
+    return Report(bench_tables.scaling(runs, rate, cores()), {"timings": data})
+
+
+def run(args: argparse.Namespace) -> Report | None:
+    args.models, args.methods = list(dict.fromkeys(args.models)), list(dict.fromkeys(args.methods))
+    for name in args.models:
+        speed.workload(name)
+    for name in args.methods:
+        hooks.check_name(name)
+    if args.plot and not args.plot.parent.is_dir():
+        raise ValueError(f"--plot {args.plot} is in a folder that does not exist. Create it first.")
+    return {"hooks": _hooks, "kernels": _kernels, "ranks": _ranks}[args.suite](args)

@@ -1,0 +1,100 @@
+"""The tables of ``torch-acgd bench``."""
+
+from ..bench.forecast import codec_seconds, forecast
+from ..bench.hooks import PEERS
+from ..bench.network import describe_rate
+from ..bench.speed import Timing
+from ..bench.target import Progress
+from .report import table
+
+_BITS = 2.125  # of rotated:2
+
+
+def steps(timings: list[Timing]) -> str:
+    plain = next((t.seconds for t in timings if t.method == "fp32"), None)
+    best = min((t.seconds for t in timings if t.method in PEERS), default=None)
+    rows = [
+        (
+            t.method + (f" ({t.choice})" if t.choice else ""),
+            f"{1e3 * t.seconds:.0f} ({1e3 * t.quartiles[0]:.0f} to {1e3 * t.quartiles[1]:.0f})",
+            *(f"{peer / t.seconds:.2f}" if peer else "" for peer in (plain, best)),
+            f"{t.sent / 1e6:.2f}",
+            f"{t.memory / 1e6:.0f}",
+            " / ".join(f"{1e3 * seconds:.0f}" for seconds in (t.phases or {}).values()),
+        )
+        for t in timings
+    ]
+    speedups = ("Speed-up on fp32", "On torch's best")
+    return table(
+        ("Method", "ms (quartiles)", *speedups, "MB sent", "MB held", "Encode / wire / decode ms"), rows
+    )
+
+
+def arrivals(seconds: dict[float | None, dict[str, float | None]], progress: dict[str, Progress]) -> str:
+    rows = [
+        (
+            method,
+            ", ".join(str(count or "-") for count in found.steps),
+            *(f"{link[method]:.0f}" if link[method] else "not reached" for link in seconds.values()),
+        )
+        for method, found in progress.items()
+    ]
+    return table(("Method", "Steps", *map(describe_rate, seconds)), rows)
+
+
+def kernels(results: dict[int, dict[str, dict[str, float]]]) -> str:
+    def cell(times: dict[str, float], key: str) -> str:
+        return f"{1e3 * times[key]:.0f} ms, {times[key] / times['copy']:.1f} copies"
+
+    rows = [
+        (name, threads, *(cell(times, key) for key in ("encode", "hook", "combine")))
+        for threads, by_name in sorted(results.items())
+        for name, times in by_name.items()
+    ]
+    return table(
+        ("2^24 floats", "Threads", "encode()", "Encode with a shift", "Decode two, move shifts"), rows
+    )
+
+
+def optimizers(seconds: dict[str, float]) -> str:
+    peer = next(iter(seconds.values()))
+    rows = [(name, f"{1e3 * value:.0f}", f"{value / peer:.2f}") for name, value in seconds.items()]
+    return table(("A step on ResNet-18, one thread", "ms", "Relative to AdamW"), rows)
+
+
+def scaling(runs: dict[int, list[Timing]], rate: float, cores: int) -> str:
+    """The runs beside the model, then the model alone. Ranks that share a core take turns on it."""
+    rows = []
+    for ranks, (alone, plain, ours) in runs.items():
+        model = forecast(
+            ours.parameters, _BITS, ranks, rate, alone.seconds + codec_seconds(ours) * max(1, ranks / cores)
+        )
+        decode = (ours.phases or {})["decode"]
+        sizes = (f"{ours.sent / 1e6:.2f}", f"{model.sent / 1e6:.2f}", f"{plain.sent / ours.sent:.1f}")
+        rows.append(
+            (ranks, *sizes, *(f"{1e3 * s:.0f}" for s in (decode, ours.seconds, model.seconds, plain.seconds)))
+        )
+    header = (
+        "Ranks",
+        "MB sent",
+        "Model",
+        "Times fewer than fp32",
+        "Decode ms",
+        "Step ms",
+        "Model",
+        "fp32 step ms",
+    )
+    alone, ours = runs[min(runs)][0], runs[max(runs)][-1]
+    projected = []
+    for ranks in (8, 64, 256, 1024):
+        cells = []
+        for link in (1e8, 1e9, 1e10):
+            model = forecast(ours.parameters, _BITS, ranks, link, alone.seconds + codec_seconds(ours))
+            plain_model = forecast(ours.parameters, 32, ranks, link, alone.seconds)
+            cells.append(f"{1e3 * model.seconds:.0f} ({1e3 * plain_model.seconds:.0f})")
+        projected.append((ranks, f"{model.sent / 1e6:.1f} ({plain_model.sent / 1e6:.0f})", *cells))
+    links = (f"ms at {describe_rate(link)}" for link in (1e8, 1e9, 1e10))
+    return (
+        f"{ours.model} with rotated:2 at {describe_rate(rate)}, on {cores} cores\n\n{table(header, rows)}\n\n"
+        f"Projected, with a core for each rank and fp32 in brackets\n\n{table(('Ranks', 'MB sent', *links), projected)}"
+    )

@@ -1,0 +1,79 @@
+"""``torch-acgd soak``"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from ..bench import network, soak
+from .options import positive
+from .report import Report, table
+
+_MOST_DRIFT, _MOST_GROWTH = 1e-3, 1.05
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--steps", type=positive, default=20_000, help="default: %(default)s")
+    parser.add_argument("--ranks", type=positive, default=4, help="default: %(default)s")
+    parser.add_argument("--kills", type=positive, default=3, help="default: %(default)s")
+
+
+def _torchrun(ranks: int, steps: int, kills: int) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        options = (
+            f"--nproc-per-node {ranks} --max-restarts {kills} --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0"
+        )
+        command = [
+            sys.executable,
+            "-m",
+            "torch.distributed.run",
+            *options.split(),
+            "--local-addr",
+            "127.0.0.1",
+        ]
+        environment = {**os.environ, "GLOO_SOCKET_IFNAME": network.LOOPBACK, "OMP_NUM_THREADS": "1"}
+        if subprocess.run(
+            [*command, "-m", soak.__name__, folder, str(steps), str(kills)], env=environment, stdout=2
+        ).returncode:
+            raise OSError("The soak run failed. The ranks' messages are above.")
+        return json.loads(Path(folder, "result.json").read_text())
+
+
+def run(args: argparse.Namespace) -> Report:
+    if args.steps < 10 * (args.kills + 1):
+        raise ValueError(
+            f"--steps {args.steps} leaves no room for {args.kills} kills. Give {10 * (args.kills + 1)} or more."
+        )
+    print(
+        "First an unbroken run. Then the same with kills, each of which makes the other ranks print errors."
+    )
+    calm, killed = (_torchrun(args.ranks, args.steps, kills) for kills in (0, args.kills))
+    early, late = calm["memory"][len(calm["memory"]) // 10], calm["memory"][-1]
+    drift = max(calm["drift"] + killed["drift"])
+    checks = {
+        "replicas_identical": (
+            calm["identical"] and killed["identical"],
+            f"at {len(calm['drift'])} checkpoints",
+        ),
+        "same_bits_after_kills": (
+            all(calm[key] == killed[key] for key in ("weights", "shifts"))
+            and killed["restarts"] == args.kills,
+            f"weights and shifts, after {killed['restarts']} restarts",
+        ),
+        "no_drift": (drift < _MOST_DRIFT, f"h is within {drift:.1e} of the mean of the h_i, relatively"),
+        "memory_flat": (
+            late < _MOST_GROWTH * early,
+            f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end",
+        ),
+    }
+    rows = [(name.replace("_", " "), "yes" if ok else "NO", detail) for name, (ok, detail) in checks.items()]
+    text = table(("Check", "Holds", "Figure"), rows)
+    text += f"\n\n{args.steps} steps on {args.ranks} ranks, {calm['skipped']} skipped; accuracy {calm['accuracy']:.1%}."
+    verdicts = {name: ok for name, (ok, _) in checks.items()}
+    return Report(
+        text, {**verdicts, "unbroken": calm, "killed": killed}, status=int(not all(verdicts.values()))
+    )
