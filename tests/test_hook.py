@@ -9,6 +9,7 @@ from models import (
     DDP,
     EXCHANGES,
     SMALL_BUCKETS,
+    Given,
     all_equal,
     exchange,
     flat,
@@ -311,3 +312,25 @@ def test_auto_agrees_on_the_setting_that_is_far_ahead(ranks, fast):
     delay = {name: 0.25 for name in ("none", "rotated:4", "rotated:2", "rotated:1") if name != fast}
     choices, results, steps = zip(*ranks(2, _auto, delay), strict=True)
     assert choices == (fast, fast) and all_equal(results) and steps[0] < 40
+
+
+def _allocations(rank, how, dtype):
+    size = 1 << 20
+    model, state = given([size], dtype, ddp={}, exchange=how)
+    gradient = gradients_of(rank, [size], dtype)
+    for _ in range(3):
+        exchange(model, gradient)
+    plain = DDP(Given([size], dtype))
+    allocated = []
+    for ddp in (plain, plain, plain, model):
+        with torch.profiler.profile(profile_memory=True) as profile:
+            exchange(ddp, gradient)
+        allocated.append(sum(max(0, event.self_cpu_memory_usage) for event in profile.events()))
+    return (allocated[-1] - allocated[-2]) / size, sum(map(len, state.shifts().values())) / size, state.drift()
+
+
+@both
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_step_allocates_nothing_large(ranks, how, dtype):
+    bytes_an_element, buffers, drift = ranks(2, _allocations, how, dtype)[0]
+    assert bytes_an_element < 0.01 and buffers == (2 if how == "all_gather" else 2.5) and drift < 1e-6
