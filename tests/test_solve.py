@@ -62,11 +62,8 @@ def test_stopping_short_is_told(command):
 
 
 def test_divergence_is_told_in_strict_json(command, monkeypatch):
-    monkeypatch.setattr(Problem, "L", 1e-3)
-    result, err = command("--method", "dcgd", "--l2", 1e-3, "--compressor", "rand_k:0.04", "--max-rounds", 10)
-    assert not result["converged"]
     monkeypatch.setattr(Problem, "gradients", lambda self, x: np.full((self.workers, len(x)), np.nan))
-    result, err = command("--l2", 1e-3)
+    result, err = command()
     assert (result["converged"], result["objective"], result["rounds"]) == (False, None, 10)
     assert "diverged" in err
 

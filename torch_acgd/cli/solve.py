@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,11 +46,9 @@ def run(args: argparse.Namespace) -> Report:
     _check_outputs(args)
     data = read_libsvm(args.file, args.features)
     problem = Problem(data, _workers(args, data.rows.shape[0]), args.l2, args.l1)
-    start = time.perf_counter()
     with _progress_bar(args.tol) as progress:
         settings = {"tol": args.tol, "max_rounds": args.max_rounds, "seed": args.seed, "progress": progress}
         result = solve(problem, args.method, compressor, **settings)
-    seconds = time.perf_counter() - start
     if args.weights and args.weights.suffix == ".npy":
         np.save(args.weights, result.weights)
     elif args.weights:
@@ -64,7 +61,11 @@ def run(args: argparse.Namespace) -> Report:
         doubt = f"is only known to within {problem.optimum.error:.1e}" if args.l2 else "may not be attained"
         print(f"f* {doubt}, so the true gap may be larger. A larger --l2 helps.", file=sys.stderr)
     facts = {"rows": data.rows.shape[0], "features": problem.features, "L": problem.L, "tol": args.tol}
-    facts |= {"optimum": problem.optimum.value, "positive_label": data.classes[1], "seconds": seconds}
+    facts |= {
+        "optimum": problem.optimum.value,
+        "positive_label": data.classes[1],
+        "rounds_per_second": result.rounds_per_second,
+    }
     return Report(_describe(result, problem), result.summary() | facts)
 
 

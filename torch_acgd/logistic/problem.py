@@ -4,13 +4,13 @@ import functools
 import itertools
 import math
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 from threadpoolctl import threadpool_limits
 
 from ..arguments import check_integer, check_range
+from ..kernels.cpu.support import entry_point
 from .libsvm import Dataset
 from .optimum import Optimum, minimize, objective
 
@@ -124,7 +124,7 @@ def _squared_norm(rows: sparse.csr_array) -> float:
     return float(np.linalg.eigvalsh(gram.toarray())[-1])
 
 
-@numba.njit
+@entry_point
 def _margins(starts: Array, columns: Array, values: Array | None, labels: Array, x: Array) -> Array:
     out = np.empty(len(labels))
     for row in range(len(out)):
@@ -135,7 +135,7 @@ def _margins(starts: Array, columns: Array, values: Array | None, labels: Array,
     return out
 
 
-@numba.njit(error_model="numpy")
+@entry_point
 def _gradients(
     starts: Array,
     columns: Array,

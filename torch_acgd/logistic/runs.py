@@ -2,8 +2,9 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,8 @@ class Run:
     checked: list[int]
     gaps: list[float]
     weights: list[float]
+    # By the clock, leaving out the first rounds, which compile. None for a run too short to tell.
+    rounds_per_second: float | None = field(default=None, compare=False)
 
     @property
     def rounds(self) -> int:
@@ -120,11 +123,12 @@ def solve(
     optimizer = _optimizer(x, problem, method, seed)
     workers = SimulatedWorkers(optimizer, problem.workers, compressor)
     closure = _closure(x, problem, workers)
-    checked, gaps = [], []
+    checked, gaps, times = [], [], []
     while True:
         point = optimizer.evaluation_points().get(x, x).detach().numpy()
         value = problem.objective(point)
         checked.append(optimizer.steps)
+        times.append(time.perf_counter())
         gaps.append(value - problem.optimum.value)
         if progress is not None:
             progress(checked[-1], gaps[-1])
@@ -144,6 +148,7 @@ def solve(
         checked=checked,
         gaps=gaps,
         weights=point.tolist(),
+        rounds_per_second=(checked[-1] - checked[1]) / (times[-1] - times[1]) if len(times) > 2 else None,
     )
 
 

@@ -1,11 +1,14 @@
 """The runs behind the paper's figures. Each is saved as it ends, so an interrupted study carries on."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import math
 import multiprocessing
+import pickle
 import signal
+import tempfile
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -76,8 +79,7 @@ def run_study(datasets: Sequence[Dataset], folder: Path, settings: Settings, pro
     reused = len(results)
     # The unaccelerated methods come first, so the processes end together on short runs.
     order = sorted(paths.keys() - results.keys(), key=lambda job: (job.method.startswith("adiana"), job))
-    tasks = [(job, problems[job.dataset].with_workers(job.workers), settings) for job in order]
-    with closing(_finished(tasks, processes)) as finished:
+    with closing(_finished(order, problems, settings, min(processes, len(order)))) as finished:
         for job, run in tqdm(finished, total=len(paths), initial=reused, unit="run", disable=None):
             partial = paths[job].with_suffix(".part")
             partial.write_text(json.dumps(dataclasses.asdict(run)))
@@ -105,15 +107,23 @@ def _read(path: Path) -> Run | None:
         return None
 
 
-Task = tuple[Job, Problem, Settings]
-
-
-def _finished(tasks: list[Task], processes: int) -> Generator[tuple[Job, Run], None, None]:
-    if min(processes, len(tasks)) <= 1:
-        yield from map(_run, tasks)
+def _finished(
+    order: list[Job], problems: dict[str, Problem], settings: Settings, processes: int
+) -> Generator[tuple[Job, Run], None, None]:
+    if processes <= 1:
+        yield from (_run(job, problems[job.dataset], settings) for job in order)
         return
-    with multiprocessing.get_context("spawn").Pool(min(processes, len(tasks)), _start_process) as pool:
-        yield from pool.imap_unordered(_run, tasks)
+    # The problems go through files, since a pool that is ended while it sends a large task hangs.
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, problem in problems.items():
+            _ = problem.L, problem.optimum  # worked out once, for all processes
+            Path(scratch, name).write_bytes(pickle.dumps(problem))
+        with multiprocessing.get_context("spawn").Pool(processes, _start_process) as pool:
+            yield from pool.imap_unordered(functools.partial(_run_saved, scratch, settings), order)
+
+
+def _run_saved(folder: str, settings: Settings, job: Job) -> tuple[Job, Run]:
+    return _run(job, pickle.loads(Path(folder, job.dataset).read_bytes()), settings)
 
 
 def _start_process() -> None:
@@ -121,8 +131,8 @@ def _start_process() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes it, and ends the pool
 
 
-def _run(task: Task) -> tuple[Job, Run]:
-    job, problem, settings = task
+def _run(job: Job, problem: Problem, settings: Settings) -> tuple[Job, Run]:
+    problem = problem.with_workers(job.workers)
     # Gradient descent needs about 5 L/mu rounds. DCGD would level off for ever, so it gets little more.
     rounds = 10 * math.ceil((0.7 if job.method == "dcgd" else 3) * problem.L / problem.l2 + 30)
     return job, solve(

@@ -38,7 +38,9 @@ class LocalChannel(Channel):
         """The estimate g from one gradient for each worker."""
         out = torch.empty(parameter.shape, dtype=parameter.dtype, device=parameter.device)
         if numel := out.numel():
-            rows = gradients.detach().reshape(self.workers, numel).contiguous()
+            rows = gradients.detach() if gradients.requires_grad else gradients
+            if rows.shape != (self.workers, numel) or not rows.is_contiguous():
+                rows = rows.reshape(self.workers, numel).contiguous()
             if (key := self._salts.get(parameter)) is None:
                 key = self._salts[parameter] = salt(len(self._salts))
             plan = compressors.whole_tensor(self.compressor, out.dtype, numel, key)
