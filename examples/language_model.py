@@ -42,7 +42,6 @@ if __name__ == "__main__":
 
     text = load_text(args.text)
     train, validation = (part.unfold(0, CONTEXT + 1, CONTEXT) for part in (text.train, text.validation))
-    compression = CompressedTraining()
     trainer = L.Trainer(
         accelerator="auto",
         devices="auto" if torch.accelerator.is_available() else 2,
@@ -50,9 +49,7 @@ if __name__ == "__main__":
         val_check_interval=min(args.steps, 250),
         check_val_every_n_epoch=None,
         gradient_clip_val=1.0,
-        callbacks=[compression],
+        callbacks=[CompressedTraining()],
     )
     trainer.fit(LanguageModel(text.symbols), DataLoader(train, 16, shuffle=True), DataLoader(validation, 64))
     trainer.print(f"validation loss {trainer.callback_metrics['loss']:.3f}")
-    if compression.state is not None:
-        trainer.print(compression.state.stats)

@@ -46,16 +46,13 @@ if __name__ == "__main__":
     data = load_images(args.data)
     train = DataLoader(TensorDataset(normalize(data.train_x), data.train_y), batch_size=64, shuffle=True)
     test = DataLoader(TensorDataset(normalize(data.test_x), data.test_y), batch_size=250)
-    compression = CompressedTraining()
     trainer = L.Trainer(
         accelerator="auto",
         devices="auto" if torch.accelerator.is_available() else 2,
         max_steps=args.steps,
         val_check_interval=min(args.steps, 250),
         check_val_every_n_epoch=None,
-        callbacks=[compression],
+        callbacks=[CompressedTraining()],
     )
     trainer.fit(Classifier(), train, test)
     trainer.print(f"accuracy {trainer.callback_metrics['accuracy']:.1%}")
-    if compression.state is not None:
-        trainer.print(compression.state.stats)

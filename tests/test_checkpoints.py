@@ -162,6 +162,43 @@ def test_another_number_of_ranks(ranks, tmp_path, how, size):
             assert len(said) == 1 and f"saved on 2 ranks and loaded on {size}" in said[0]
 
 
+def _gathered_too_early(rank, how):
+    state = _learned(rank, how)[1]
+    state.load_state_dict(state.gathered_state_dict())  # only rank 0 gets shifts from this
+    saved = [state.gathered_state_dict()]
+    dist.broadcast_object_list(saved)
+    return _resized(rank, how, saved[0])
+
+
+def test_gathering_does_not_hide_a_mismatch(ranks):
+    assert ranks(2, _gathered_too_early, "two_stage") == [[], []]
+
+
+def test_distributed_checkpoints_load_for_another_exchange(ranks, tmp_path):
+    ranks(2, _save_for_resizing, "two_stage", tmp_path)
+    assert all(
+        len(said) == 1 and "saved for" in said[0] for said in ranks(2, _resized, "all_gather", tmp_path)
+    )
+
+
+def _thawed(rank):
+    net = mlp()
+    net[0].requires_grad_(False)
+    frozen = setup(net=net)
+    train(*frozen[:2], range(2), rank)
+    thawed = setup()
+    for part, old in zip(thawed, frozen, strict=True):
+        part.load_state_dict(old.state_dict())
+    with pytest.warns(UserWarning, match=r"frozen=\[0, 1\]"):
+        weights = train(*thawed[:2], range(2), rank)
+    assert not torch.equal(thawed[0].module[0].weight, net[0].weight)
+    return weights
+
+
+def test_layers_may_be_unfrozen_on_resuming(ranks):
+    assert all_equal(ranks(2, _thawed))
+
+
 def damage(saved, draw):
     """A copy with one entry, at any depth, removed or replaced."""
     saved = node = copy.deepcopy(saved)
@@ -248,7 +285,7 @@ def _format_1(rank, how):
     model, optimizer, state = setup(how, net=tiny_mlp())
     for part, name in ((model, "model"), (optimizer, "optimizer"), (state, "hook")):
         part.load_state_dict(saved[name])
-    assert snapshot(state.shifts()) == snapshot(saved["hook"]["ranks"][f"rank_{rank}_of_2"])
+    assert snapshot(state.shifts()) == snapshot(list(saved["hook"]["ranks"].values())[rank])
     assert snapshot(optimizer.state_dict()["state"]) == snapshot(saved["optimizer"]["state"])
     return squared_error(train(model, optimizer, range(5, 7), rank), saved["end"])
 

@@ -122,7 +122,7 @@ def test_the_kernel_suite(capfd, monkeypatch):
 
 
 def test_soak(capfd):
-    result = run(capfd, "soak", "--steps", 120, "--kills", 1)
+    result = run(capfd, "soak", "--steps", 120, "--kills", 1, "--ranks", 2)
     assert result["same_bits_after_kills"] and result["killed"]["restarts"] == 1
     assert result["unbroken"]["skipped"] == 2 and max(result["unbroken"]["drift"]) < 1e-6
 

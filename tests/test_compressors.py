@@ -184,7 +184,7 @@ def test_bad_names(name, message):
 
 
 def test_bad_tensors():
-    with pytest.raises(TypeError, match="x is torch.complex64"):
+    with pytest.raises(TypeError, match=r"x is torch\.complex64"):
         compressors.natural().encode(torch.zeros(2, dtype=torch.complex64), 0)
     with pytest.raises(TypeError, match="seed"):
         compressors.natural().encode(torch.zeros(2), 0.5)

@@ -257,6 +257,11 @@ def _refusals(rank):
     torch_acgd.register(model)  # a refusal leaves the model free
     with pytest.raises(ValueError, match="already has a communication hook"):
         torch_acgd.register(model)
+    pair = nn.ModuleList([DDP(mlp()), DDP(mlp())])
+    optimizer = ACGD.from_theory(pair.parameters(), L=9.0)
+    torch_acgd.register(pair[0], optimizer)
+    with pytest.raises(ValueError, match="only one hook"):
+        torch_acgd.register(pair[1], optimizer)
     model = DDP(mlp())
     model.register_comm_hook(ShiftState(model.module[0].parameters()), shift_hook)
     with pytest.raises(ValueError, match="was not given"):

@@ -32,7 +32,7 @@ def test_lightning(tmp_path, image_folder, script, pattern, low, high):
         [sys.executable, EXAMPLES / script, *arguments], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert low < figure(pattern, done.stdout) < high and figure(r"([\d.]+) times\s+fewer", done.stdout) > 10
+    assert low < figure(pattern, done.stdout) < high and figure(r"([\d.]+) times\s+fewer", done.stderr) > 10
     assert list(tmp_path.rglob("*.ckpt"))
 
 

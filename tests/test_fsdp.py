@@ -112,3 +112,20 @@ def _refusals(rank):
 
 def test_refusals(ranks):
     ranks(2, _refusals)
+
+
+def _only_rank_0_keeps_its_shifts(rank):
+    plain, model = DDP(mlp()), sharded()
+    state = torch_acgd.register(model, shift_rate=0.4)
+    loss_at(plain, 0, rank).backward()
+    with pytest.warns(UserWarning, match="some without shifts"):
+        for step in range(35):
+            if step == 3:
+                state.load_state_dict(state.gathered_state_dict())
+            model.zero_grad()
+            loss_at(model, 0, rank).backward()
+    return squared_error(whole(p.grad for p in model.parameters()), flat(p.grad for p in plain.parameters()))
+
+
+def test_a_lopsided_load_leaves_no_bias(ranks):
+    assert max(ranks(2, _only_rank_0_keeps_its_shifts)) < 1e-9

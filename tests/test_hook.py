@@ -326,7 +326,11 @@ def _allocations(rank, how, dtype):
         with torch.profiler.profile(profile_memory=True) as profile:
             exchange(ddp, gradient)
         allocated.append(sum(max(0, event.self_cpu_memory_usage) for event in profile.events()))
-    return (allocated[-1] - allocated[-2]) / size, sum(map(len, state.shifts().values())) / size, state.drift()
+    return (
+        (allocated[-1] - allocated[-2]) / size,
+        sum(map(len, state.shifts().values())) / size,
+        state.drift(),
+    )
 
 
 @both

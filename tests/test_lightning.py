@@ -10,7 +10,7 @@ import lightning as L
 import pytest
 import torch
 import torch.distributed as dist
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -313,3 +313,19 @@ def test_lightning_cli(tmp_path):
 def test_a_misspelt_compressor_is_refused_at_once():
     with pytest.raises(ValueError, match="Did you mean 'rotated'"):
         CompressedTraining(compressor="rotatd:2")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("swa", [False, True])
+def test_weight_averaging_decides_what_is_shipped(order, swa):
+    model, averaging = Model(), StochasticWeightAveraging(0.01, 1) if swa else WeightAveraging()
+    model.net.insert(1, torch.nn.BatchNorm1d(96))
+    callbacks = [averaging, CompressedTraining()][::order]
+    L.Trainer(**QUIET, max_epochs=3, callbacks=callbacks, enable_checkpointing=False).fit(model)
+    assert torch.equal(flat(model.parameters()), flat(averaging._average_model.parameters()))
+
+
+def test_one_device_skips_a_bad_step_too():
+    model = Model(poison=3)
+    fit(model, 1)
+    assert len(model.warnings) == 1 and flat(model.parameters()).isfinite().all()

@@ -358,3 +358,12 @@ def test_exact_adiana_refuses_before_any_state_changes(fault):
 def test_bad_arguments_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make(mlp().parameters())
+
+
+@every
+def test_empty_groups_and_lazy_parameters(make):
+    model = nn.LazyLinear(1)
+    optimizer = make([{"params": []}, {"params": model.parameters()}])
+    before = loss_at(model, 0)
+    train(model, optimizer, [0])
+    assert loss_at(model, 0) < before

@@ -5,7 +5,11 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import GradientAccumulationScheduler
+from lightning.pytorch.callbacks import (
+    GradientAccumulationScheduler,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
@@ -97,6 +101,11 @@ class CompressedTraining(Callback):
         self._optimizers, self.state, self._failed = our_optimizers(trainer.optimizers), None, False
         if any(optimizer.needs_closure for optimizer in self._optimizers):
             self._check_exact(trainer)
+        if any(
+            isinstance(c, WeightAveraging | StochasticWeightAveraging)
+            for c in getattr(trainer, "callbacks", ())
+        ):
+            self._optimizers = []  # that callback chooses the weights to validate and ship, so we stay at x
         if trainer.world_size > 1:
             model = trainer.strategy.model
             if not isinstance(model, DistributedDataParallel):
@@ -124,7 +133,7 @@ class CompressedTraining(Callback):
         self._hook = pl_module.register_state_dict_post_hook(_ShipY(self._optimizers))
 
     def _check_exact(self, trainer: Trainer) -> None:
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        callbacks = getattr(trainer, "callbacks", ())
         schedules = [c.scheduling for c in callbacks if isinstance(c, GradientAccumulationScheduler)]
         if max(trainer.accumulate_grad_batches, 1, *(n for s in schedules for n in s.values())) > 1:
             raise ValueError(
@@ -157,6 +166,8 @@ class CompressedTraining(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._train(False)
+        if self.state is not None:
+            rank_zero_info(f"CompressedTraining: {self.state.stats}")
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._finish()
@@ -168,9 +179,14 @@ class CompressedTraining(Callback):
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
     ) -> None:
-        if self.state is None or not self._skip_nonfinite or self._active_scaler(trainer):
-            return
         parameters = [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+        if (
+            trainer.fit_loop._skip_backward
+        ):  # SWA's epoch for BatchNorm: a step on old gradients would undo the average
+            self._skip(trainer, parameters)
+            return
+        if not self._skip_nonfinite or self._active_scaler(trainer):
+            return
         values = [p.grad._values() if p.grad.is_sparse else p.grad for p in parameters]
         # The hook gives all ranks the same gradients, so they all decide alike.
         sums = [v.sum(dtype=torch.promote_types(v.dtype, torch.float32)).float() for v in values]
@@ -178,10 +194,13 @@ class CompressedTraining(Callback):
             warnings.warn(
                 f"torch_acgd skipped step {trainer.global_step}: a gradient is not finite.", stacklevel=2
             )
-            for parameter in parameters:
-                parameter.grad = None
-            if trainer.gradient_clip_val is not None:  # clipping by value fails when there are no gradients
-                self._paused_clipping, trainer.gradient_clip_val = trainer.gradient_clip_val, None
+            self._skip(trainer, parameters)
+
+    def _skip(self, trainer: Trainer, parameters: list[Tensor]) -> None:
+        for parameter in parameters:
+            parameter.grad = None
+        if trainer.gradient_clip_val is not None:  # clipping by value fails when there are no gradients
+            self._paused_clipping, trainer.gradient_clip_val = trainer.gradient_clip_val, None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if self._paused_clipping is not None:

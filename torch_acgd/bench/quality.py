@@ -12,7 +12,7 @@ from ..distributed.collectives import gather_objects
 from .data import Images, Text
 from .training import Recipe, train
 
-GRIDS = {"cnn": (0.03, 0.06, 0.12), "transformer": (0.01, 0.02, 0.04)}
+GRIDS = {"cnn": (0.06, 0.12, 0.24), "transformer": (0.01, 0.02, 0.04)}
 _BITS = ("rotated:4", "rotated:2", "rotated:1")
 
 
@@ -41,7 +41,8 @@ STUDIES = {
         4,
         _each("SGD", ("fp32",), sorted_shards=True)
         + _each("ADIANA", _BITS[1:], sorted_shards=True)
-        + _each("ADIANA", _BITS[1:], sorted_shards=True, shift_rate=0.0),
+        + _each("ADIANA", _BITS[1:], sorted_shards=True, shift_rate=0.0)
+        + _each("ADIANA", _BITS[1:2], sorted_shards=True, forget_every=100),
     ),
 }
 

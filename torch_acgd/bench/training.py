@@ -26,6 +26,7 @@ class Recipe(NamedTuple):
     seed: int = 0
     shift_rate: float | None = None
     sorted_shards: bool = False
+    forget_every: int = 0  # steps between resumes from a state without shifts
 
 
 class Outcome(NamedTuple):
@@ -103,12 +104,16 @@ def train(data: Images | Text, recipe: Recipe, steps: int, label: str | None = N
     stream = batches(data, TEXT_BATCH if text else IMAGE_BATCH, recipe.seed, recipe.sorted_shards)
     dist.barrier()
     start, sent = time.perf_counter(), network.bytes_sent()
-    for _ in tqdm(range(steps), label, disable=label is None or dist.get_rank() > 0, mininterval=0.5):
+    for step in tqdm(
+        range(1, steps + 1), label, disable=label is None or dist.get_rank() > 0, mininterval=0.5
+    ):
         x, y = next(stream)
         optimizer.zero_grad()
         models.cross_entropy(ddp(x), y).backward()
         optimizer.step()
         schedule.step()
+        if state and recipe.forget_every and step % recipe.forget_every == 0:
+            state.load_state_dict(state.state_dict(shifts=False))
     dist.barrier()
     seconds, sent = time.perf_counter() - start, network.bytes_sent() - sent
     if isinstance(optimizer, ADIANA):

@@ -37,10 +37,11 @@ def _table(task: str, rows: list[Row]) -> str:
             )
         else:
             figures = f"{mean:.3f} ({min(scores):.3f} to {max(scores):.3f})", f"{mean / baseline - 1:+.1%}"
+        note = ", no shifts" * (recipe.shift_rate == 0) + ", shifts dropped often" * bool(recipe.forget_every)
         lines.append(
             (
                 recipe.optimizer,
-                recipe.hook + ", no shifts" * (recipe.shift_rate == 0),
+                recipe.hook + note,
                 recipe.lr,
                 *figures,
                 ratio,

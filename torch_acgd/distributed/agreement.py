@@ -11,8 +11,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .collectives import all_gather_flat
-
 
 class Notes(NamedTuple):
     settings: dict[str, Any]
@@ -29,9 +27,7 @@ def checksums(tensors: Iterable[Tensor]) -> list[int]:
 def roll_call(wanted: bool, group: dist.ProcessGroup | None) -> Callable[[], bool]:
     """Start asking whether any rank wants to compare notes. The result waits for the answer."""
     answers = torch.empty(dist.get_world_size(group), dtype=torch.uint8, device="cpu")
-    work = all_gather_flat(
-        answers, torch.tensor([wanted], dtype=torch.uint8, device="cpu"), group=group, async_op=True
-    )
+    work: Any = dist.all_to_all_single(answers, torch.full_like(answers, wanted), group=group, async_op=True)
 
     def answer() -> bool:
         work.wait()
@@ -62,5 +58,5 @@ def reason_to_reset(notes: list[Notes]) -> str | None:
     if len(steps := sorted({note.step for note in notes})) > 1:
         return f"the ranks are at different steps, {steps}, as when only some of them load a state"
     if any(note.checksums != notes[0].checksums for note in notes):
-        return "the ranks loaded states from different runs"
+        return "the ranks loaded states from different runs, or some without shifts"
     return None

@@ -1,5 +1,6 @@
 """The format of a hook's saved state, which docs/checkpoints.md describes."""
 
+import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ FORMAT = 1
 _FIELDS = {"step": int, "world_size": int, "exchange": str, "shapes": list, "has_shifts": bool, "auto": str}
 
 
-def rank_key(rank: int, world_size: int) -> str:
-    """Distributed checkpointing keeps one copy of each name, so each rank's tensors need their own."""
-    return f"rank_{rank}_of_{world_size}"
+def rank_key(rank: int, state: dict[str, Any]) -> str:
+    """Distributed checkpointing keeps one copy of each name, and wants one name to have one size."""
+    layout = zlib.crc32(f"{state['exchange']} {state['layout']}".encode())
+    return f"rank_{rank}_of_{state['world_size']}_{layout:08x}"
 
 
 class Loaded(NamedTuple):
@@ -76,7 +78,7 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
     if (saved["exchange"], saved["layout"]) != (live["exchange"], live["layout"]):
         settings = [f"{state['exchange']} with {state['layout']}" for state in (saved, live)]
         return loaded._replace(problem=f"they were saved for {settings[0]} and loaded for {settings[1]}")
-    key = rank_key(rank, live["world_size"])
+    key = rank_key(rank, live)
     if key not in saved["ranks"]:
         advice = "save each rank's state_dict(), or gathered_state_dict()"
         return loaded._replace(problem=f"rank {rank} loaded another rank's state ({advice})")
@@ -90,18 +92,21 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
     return loaded._replace(shifts=shifts)
 
 
-def gather(state: dict[str, Any], link: Link, common: list[str], device: torch.device) -> dict[str, Any]:
+def gather(
+    state: dict[str, Any], link: Link, common: list[str], fingerprint: list[int], device: torch.device
+) -> dict[str, Any]:
     """Merge every rank's `state` on rank 0. The `common` shifts are neither sent nor stored twice."""
     mine = next(iter(state.pop("ranks", {}).values()), None)
     sizes = mine and {name: len(value) for name, value in mine.items() if name not in common}
-    reports = gather_objects((state["step"], sizes), link.group)
-    state["has_shifts"] = all(step == state["step"] and sizes is not None for step, sizes in reports)
+    reports = gather_objects(((state["step"], fingerprint), sizes), link.group)
+    # Shifts that the next exchange would reset are left out, since merging them would hide the mismatch.
+    state["has_shifts"] = all(marks == reports[0][0] and sizes is not None for marks, sizes in reports)
     if mine is None or not state["has_shifts"]:
         return state
-    ranks = {rank_key(0, link.size): mine}
+    ranks = {rank_key(0, state): mine}
     for source, (_, sizes) in enumerate(reports[1:], start=1):
         if link.rank == 0:
-            ranks[rank_key(source, link.size)] = theirs = dict(mine)
+            ranks[rank_key(source, state)] = theirs = dict(mine)
         for name, size in sizes.items():
             if link.rank == 0:
                 buffer = mine[name].new_empty(size, device=device)

@@ -143,14 +143,14 @@ class AllGather(Exchange):
     def __init__(self, link: Link, parts: Sequence[Part], compressor: Compressor, like: Tensor) -> None:
         self.link = link
         self.plans, (length,) = pack([parts], compressor, like.dtype)
-        self.sent, self.received = (
-            byte_buffer(like.device, length),
-            byte_buffer(like.device, link.size, length),
-        )
+        # gloo's all-gather allocates its whole output anew at each call, and its all-to-all does not.
+        self.sent = byte_buffer(like.device, link.size if like.is_cpu else 1, length)
+        self.received = byte_buffer(like.device, link.size, length)
         self.bytes_sent = (link.size - 1) * length
 
     def encode(self, job: Job) -> None:
-        encode(self.plans, job, job.now.base(), self.link.rank, self.sent, job.shifts.own)
+        encode(self.plans, job, job.now.base(), self.link.rank, self.sent[0], job.shifts.own)
+        self.sent[1:] = self.sent[0]
 
     def send(self, job: Job) -> Future[Tensor]:
         def decode() -> Tensor:
@@ -166,7 +166,8 @@ class AllGather(Exchange):
             )
             return job.values
 
-        work = all_gather_flat(self.received.view(-1), self.sent, group=self.link.group, async_op=True)
+        collective = dist.all_to_all_single if self.sent.is_cpu else all_gather_flat
+        work = collective(self.received.view(-1), self.sent.view(-1), group=self.link.group, async_op=True)
         return _on_arrival(work, job, self.link.meter, decode)
 
 

@@ -70,7 +70,9 @@ class ShiftState(RankState):
         min_numel = check_integer("min_numel", min_numel, 0) * (not self._theoretical)
         two_stage = self.exchange == "two_stage"
         self._layout = Layout(self._parameters, self.workers if two_stage else 1, min_numel)
-        self._layout_name = f"min_numel={min_numel}, {[str(dtype) for _, dtype in self._layout.sizes]}"
+        frozen = [index for index, p in enumerate(dict.fromkeys(parameters)) if not p.requires_grad]
+        dtypes = [str(dtype) for _, dtype in self._layout.sizes]
+        self._layout_name = f"min_numel={min_numel}, dtypes={dtypes}, frozen={frozen}"
         self._sizes = self._layout.compressed_sizes()
         self._use(self.compressor)
         self._banks: dict[Bank, Shifts] = {}

@@ -38,7 +38,8 @@ def register(
     Returns:
         The state, with `stats`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """
-    model = getattr(ddp, "_orig_mod", ddp)  # inside torch.compile
+    model = getattr(ddp, "_forward_module", ddp)  # inside Lightning Fabric's wrapper
+    model = getattr(model, "_orig_mod", model)  # inside torch.compile's
     if isinstance(model, DistributedDataParallel):
         if model._comm_hooks or model._get_ddp_logging_data().get("comm_hook"):
             raise ValueError("ddp already has a communication hook, and takes only one. Register just once.")

@@ -14,7 +14,7 @@ from .. import compressors
 from ..arguments import check_integer, check_parameter, check_range
 from ..compressors import Compressor
 from ..optim.base import CompressedOptimizer
-from ..shifts import Channel, announce
+from ..shifts import Channel, announce, hook_on
 from . import agreement, checkpoint
 from .auto import Tuner
 from .collectives import gather_objects
@@ -74,6 +74,7 @@ class RankState(Channel):
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         for parameter in parameters:
             check_parameter(parameter)
+        self._shapes = [list(p.shape) for p in dict.fromkeys(parameters)]
         self._parameters = [p for p in dict.fromkeys(parameters) if p.requires_grad]
         if not self._parameters:
             raise ValueError("params holds no parameter that needs a gradient. Pass model.parameters().")
@@ -99,6 +100,11 @@ class RankState(Channel):
                 "An optimizer from from_theory needs a fixed omega and sets the shift rate itself. "
                 "Use it alone, without compressor='auto' and without shift_rate."
             )
+        for ours in self._optimizers if self._theoretical else ():
+            if any(hook_on(p) for p in set(ours.all_parameters()) - set(self._parameters)):
+                raise ValueError(
+                    "An optimizer from from_theory can serve only one hook. Wrap the models in one DDP."
+                )
         if self._scaler and any(ours.needs_closure for ours in self._optimizers):
             raise ValueError("Exact ADIANA cannot run under a scaler. Use bf16 or fp32, or tuned=True.")
 
@@ -119,7 +125,7 @@ class RankState(Channel):
     def stats(self) -> Stats:
         """What compression has saved and cost so far. ``print(state.stats)`` gives one line."""
         prefix = "" if self._tuner is None else "auto, chose " if self._tuner.choice else "auto, trying "
-        return self._link.meter.read(prefix + self.compressor.name, self.exchange)
+        return self._link.meter.read(prefix + self.compressor.name, self.exchange, self.omega)
 
     @property
     def auto_choice(self) -> str | None:
@@ -143,14 +149,14 @@ class RankState(Channel):
             "world_size": self.workers,
             "exchange": self.exchange,
             "layout": self._layout_name,
-            "shapes": [list(p.shape) for p in self._parameters],
+            "shapes": [list(shape) for shape in self._shapes],
             "auto": self.auto_choice or "",
             # Shifts that are about to be reset must not come back as if they were sound.
             "has_shifts": shifts and bool(self._buffers) and self._problem is None,
         }
         if state["has_shifts"]:
             copies = {name: buffer.to("cpu", copy=True) for name, buffer in self._buffers.items()}
-            state["ranks"] = {checkpoint.rank_key(self._link.rank, self.workers): copies}
+            state["ranks"] = {checkpoint.rank_key(self._link.rank, state): copies}
         return state
 
     def gathered_state_dict(self) -> dict[str, Any]:
@@ -159,7 +165,7 @@ class RankState(Channel):
         The others get ``state_dict(shifts=False)``. Each rank sends rank 0 about one model's worth of bytes.
         """
         device = next(iter(self._buffers.values()), self._parameters[0]).device
-        return checkpoint.gather(self.state_dict(), self._link, self._common(), device)
+        return checkpoint.gather(self.state_dict(), self._link, self._common(), self._fingerprint(), device)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this rank's part whole, or raise and change nothing. It does not communicate.
@@ -196,6 +202,11 @@ class RankState(Channel):
             if name.startswith("mean" if self.exchange == "all_gather" else "down")
         ]
 
+    def _fingerprint(self) -> list[int]:
+        """Equal on ranks whose shifts belong together. Under FSDP2 it tells only whether there are any."""
+        learned = any(bool(buffer.any()) for buffer in self._buffers.values())
+        return [learned, *agreement.checksums(self._buffers[name] for name in self._common())]
+
     def _roll_call(self, device: torch.device) -> Callable[[], bool]:
         """Whether the ranks must compare notes.
 
@@ -217,7 +228,7 @@ class RankState(Channel):
             "scaler": self._scaler is not None,
             "the optimizer's seed": [ours.seed for ours in self._optimizers if ours.needs_closure],
         }
-        sums = agreement.checksums(self._buffers[name] for name in self._common())
+        sums = self._fingerprint()
         notes = gather_objects(
             agreement.Notes(settings, self._step, sums, self._problem, self.auto_choice), self._link.group
         )

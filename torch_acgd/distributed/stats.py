@@ -33,6 +33,8 @@ class Stats:
     encode_seconds: float
     wire_seconds: float  # from sending to arrival; it includes waiting for other ranks, and overlaps backward
     decode_seconds: float
+    start_seconds: float  # the first step's share of encoding and decoding, which may include compiling
+    omega: float
 
     @property
     def bytes_saved(self) -> int:
@@ -49,10 +51,14 @@ class Stats:
     def __str__(self) -> str:
         if not self.steps:
             return f"{self.compressor}: no gradients have been exchanged yet"
+        unit, size = next(
+            ((u, s) for u, s in (("GB", 1e9), ("MB", 1e6)) if self.bytes_sent >= s), ("kB", 1e3)
+        )
+        seconds = (self.encode_seconds + self.decode_seconds - self.start_seconds) / max(1, self.steps - 1)
         return (
-            f"{self.compressor} by {self.exchange}: {self.bytes_sent / 1e6:.1f} MB sent in {self.steps} steps, "
-            f"{self.ratio:.1f} times fewer than fp32; relative squared error {self.error:.3f}; "
-            f"{1e3 * (self.encode_seconds + self.decode_seconds) / self.steps:.1f} ms a step to encode and decode"
+            f"{self.compressor} by {self.exchange}: {self.bytes_sent / size:.1f} {unit} sent in {self.steps} steps, "
+            f"{self.ratio:.1f} times fewer than fp32; squared error {self.error:.3f} of the gradient's "
+            f"(about {self.omega:.3f} is usual); {1e3 * seconds:.1f} ms a step to encode and decode"
         )
 
 
@@ -63,6 +69,7 @@ class Meter:
         self._world_size, self._lock = world_size, threading.Lock()
         self._seconds = {"encode": 0.0, "wire": 0.0, "decode": 0.0}
         self._samples: list[Tensor] = []
+        self._start = 0.0
         self.steps = self._sent = self._elements = 0
 
     def add_seconds(self, phase: str, seconds: float) -> None:
@@ -82,6 +89,8 @@ class Meter:
 
     def next_step(self) -> None:
         self.steps += 1
+        if self.steps == 2:
+            self._start = self._seconds["encode"] + self._seconds["decode"]
         if self.sampling:
             self._samples = []
 
@@ -111,11 +120,21 @@ class Meter:
         error = compressor.decode(compressor.encode(x, self.steps), len(x), self.steps, x.dtype) - x
         self._samples.append(torch.stack([error, g]).double().square().mean(1) * plan.numel)
 
-    def read(self, compressor: str, exchange: str) -> Stats:
+    def read(self, compressor: str, exchange: str, omega: float) -> Stats:
         error, energy = sum(
             (sample.cpu() for sample in self._samples if sample.isfinite().all()),
             torch.zeros(2, device="cpu"),
         )
         fp32 = 8 * self._elements * (self._world_size - 1) // self._world_size
         relative = float(error / energy) if energy else 0.0
-        return Stats(compressor, exchange, self.steps, self._sent, fp32, relative, *self._seconds.values())
+        return Stats(
+            compressor,
+            exchange,
+            self.steps,
+            self._sent,
+            fp32,
+            relative,
+            *self._seconds.values(),
+            self._start,
+            omega,
+        )

@@ -20,28 +20,35 @@ _loaded: dict[str, ModuleType] = {}
 
 
 def encode(job: Encoding) -> None:
-    plan, rows = job.plan, len(job.wire)
-    _check(job.wire, "message", job.wire, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
-    _check(job.values, "gradient", job.wire, plan.dtype, plan.value_end, rows)
-    _check(job.shifts, "shift", job.wire, working_dtype(plan.dtype), plan.shift_end, rows)
+    plan, rows = job.plan, job.wire.shape[0]
+    device = job.wire.device
+    _check(job.wire, "message", device, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
+    _check(job.values, "gradient", device, plan.dtype, plan.value_end, rows)
+    _check(job.shifts, "shift", device, working_dtype(plan.dtype), plan.shift_end, rows)
     if plan.pieces:
-        _backend(plan, job.wire.device).encode(job)
+        _backend(plan, device).encode(job)
 
 
 def combine(job: Combining) -> None:
-    plan, real = job.plan, working_dtype(job.plan.dtype)
-    _check(job.wire, "message", job.wire, torch.uint8, plan.payload_end, len(job.wire))
-    _check(job.out, "gradient", job.wire, plan.dtype, plan.value_end)
-    _check(job.mean, "mean shift", job.wire, real, plan.shift_end)
-    _check(job.skip, "flags", job.wire, torch.uint8, len(plan.pieces))
+    plan, real, rows = job.plan, working_dtype(job.plan.dtype), job.wire.shape[0]
+    device = job.wire.device
+    _check(job.wire, "message", device, torch.uint8, plan.payload_end, rows)
+    _check(job.out, "gradient", device, plan.dtype, plan.value_end)
+    _check(job.mean, "mean shift", device, real, plan.shift_end)
+    _check(job.skip, "flags", device, torch.uint8, len(plan.pieces))
     if job.own is not None:
-        _check(job.own, "shift", job.wire, real, plan.shift_end, len(job.own))
-    if plan.pieces and len(job.wire):
-        _backend(plan, job.wire.device).combine(job)
+        _check(job.own, "shift", device, real, plan.shift_end, job.own.shape[0])
+    if plan.pieces and rows:
+        _backend(plan, device).combine(job)
 
 
 def _check(
-    tensor: Tensor | None, name: str, wire: Tensor, dtype: torch.dtype, length: int, rows: int | None = None
+    tensor: Tensor | None,
+    name: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    length: int,
+    rows: int | None = None,
 ) -> None:
     """The kernels work on bare addresses, so this is all that stands between them and a stray access."""
     if tensor is None:
@@ -49,13 +56,13 @@ def _check(
     shape = tensor.shape
     if not (
         tensor.dtype == dtype
-        and tensor.device == wire.device
+        and tensor.device == device
         and (len(shape) == 1 if rows is None else len(shape) == 2 and shape[0] == rows)
         and shape[-1] >= length
         and (shape[-1] <= 1 or tensor.stride(-1) == 1)
     ):
         raise ValueError(
-            f"The {name} must be {rows or 1} contiguous row(s) of at least {length} {dtype} on {wire.device}, "
+            f"The {name} must be {rows or 1} contiguous row(s) of at least {length} {dtype} on {device}, "
             f"but it is {tuple(shape)} of {tensor.dtype} on {tensor.device}. Move or cast the model before "
             "you set up compression."
         )

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import compressors
@@ -116,7 +117,8 @@ class CompressedOptimizer(Optimizer):
             self._channel.serve(self)
         # Eagerly, because distributed checkpointing would otherwise take a step to create the state.
         for parameter in fresh:
-            if parameter.requires_grad:
+            self.state[parameter] = {"step": 0}
+            if parameter.requires_grad and not is_lazy(parameter):
                 self._allocate(group, parameter)
 
     def _check_group(self, group: Group) -> None:
@@ -191,7 +193,7 @@ class CompressedOptimizer(Optimizer):
         for parameter, state in self.state.items():
             for name in SHIFT_KEYS:
                 state.pop(name, None)
-            if isinstance(channel, LocalChannel):
+            if isinstance(channel, LocalChannel) and parameter.requires_grad:
                 channel.allocate(parameter, state)
 
     def _source(self) -> Channel | None:
@@ -199,8 +201,7 @@ class CompressedOptimizer(Optimizer):
         if self._channel is not None and type(self._channel) is not LocalChannel:
             return self._channel
         trainable = (p for group in self.param_groups for p in group["params"] if p.requires_grad)
-        hook = hook_on(next(trainable, self.param_groups[0]["params"][0]))
-        return hook or self._channel
+        return next(map(hook_on, trainable), None) or self._channel
 
     def _check_source(self) -> None:
         if self._source() is not self._channel and (self.theoretical or self.compressor is not None):

@@ -43,10 +43,8 @@ def checked_state(
         for parameter, key in zip(live["params"], group["params"], strict=True):
             if states.get(key) is not None and not _is_empty(states[key]):
                 result[parameter] = _copy(optimizer, group, parameter, states[key])
-            elif optimizer.state.get(parameter) and parameter.requires_grad:
-                raise _refuse(
-                    f"it has nothing for parameter {key}. If that was frozen, freeze it before loading"
-                )
+            elif parameter.requires_grad:
+                raise _refuse(f"it has nothing for parameter {key}")
     return result
 
 
@@ -86,6 +84,8 @@ def _copy(
 ) -> dict[str, Any]:
     if not isinstance(state, Mapping) or not isinstance(state.get("step"), int) or state["step"] < 0:
         raise _refuse("a parameter's 'step' is damaged")
+    if state["step"] == 0 and len(state) == 1:  # it was frozen; the first step will allocate
+        return {"step": 0}
     real = working_dtype(parameter.dtype)
     copies: dict[str, Any] = {"step": state["step"]}
     for name in optimizer._names(group, parameter):

@@ -23,20 +23,34 @@ def supports(plan: Plan, device: torch.device) -> bool:
 
 def encode(job: Encoding) -> None:
     plan, real = job.plan, _real(job.plan)
-    job.wire.numpy()[:, plan.table[:, FLAG]] = 0
+    if (parts := _threads(job)) > 1:
+        job.wire.numpy()[:, plan.table[:, FLAG]] = 0
     in_order = int(isinstance(plan.codec.format, Dithering))
-    numbers: tuple[int, ...] = (job.base, job.rank, len(job.wire), DTYPES.index(plan.dtype), in_order)
+    numbers: tuple[int, ...] = (job.base, job.rank, job.wire.shape[0], DTYPES.index(plan.dtype), in_order)
     numbers += (*_rows(job.values), *_rows(job.shifts), *_rows(job.wire))
     factor = real(1) if job.scale is None else real(1) / real(job.scale.item())
-    _run(passes.encode, job, numbers, factor, real(LIMIT[working_dtype(plan.dtype)]))
+    _run(passes.encode, plan, parts, numbers, factor, real(LIMIT[working_dtype(plan.dtype)]))
 
 
 def combine(job: Combining) -> None:
     plan, real = job.plan, _real(job.plan)
-    numbers: tuple[int, ...] = (job.base, job.rank, len(job.wire), DTYPES.index(plan.dtype), *_rows(job.wire))
+    numbers: tuple[int, ...] = (
+        job.base,
+        job.rank,
+        job.wire.shape[0],
+        DTYPES.index(plan.dtype),
+        *_rows(job.wire),
+    )
     numbers += (_address(job.out), _address(job.mean), *_rows(job.own), job.own_row)
-    numbers += (0 if job.own is None else len(job.own), _address(job.skip))
-    _run(passes.combine, job, numbers, real(job.rate), real(1 if job.scale is None else job.scale.item()))
+    numbers += (0 if job.own is None else job.own.shape[0], _address(job.skip))
+    _run(
+        passes.combine,
+        plan,
+        _threads(job),
+        numbers,
+        real(job.rate),
+        real(1 if job.scale is None else job.scale.item()),
+    )
 
 
 def _real(plan: Plan) -> Any:
@@ -64,13 +78,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torch_acgd")
 
 
-def _run(kernel: Callable[..., Any], job: Encoding | Combining, *args: Any) -> None:
-    plan = job.plan
+def _threads(job: Encoding | Combining) -> int:
+    return max(1, min(torch.get_num_threads(), job.plan.numel * job.wire.shape[0] // _ELEMENTS_A_THREAD))
+
+
+def _run(kernel: Callable[..., Any], plan: Plan, parts: int, *args: Any) -> None:
     if "cpu" not in plan.prepared:
         plan.prepared["cpu"] = np.array(
             [(*p, *_settings(plan, p.numel)) for p in plan.pieces], dtype=np.int64
         )
-    parts = max(1, min(torch.get_num_threads(), plan.numel * len(job.wire) // _ELEMENTS_A_THREAD))
     call = functools.partial(kernel, plan.codec.format, plan.prepared["cpu"], *args)
     others = [_pool(os.getpid()).submit(call, part, parts) for part in range(1, parts)]
     try:

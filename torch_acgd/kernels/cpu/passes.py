@@ -85,7 +85,7 @@ def encode(
     part: int,
     parts: int,
 ) -> Array:
-    """See `plan.Encoding`. The flags are only ever set here, so they must be zero beforehand."""
+    """See `plan.Encoding`. Threads share the flags, so with several the caller must clear those."""
     base, rank, rows, kind, in_order, values, values_stride, shifts, shifts_stride, wire, wire_stride = (
         numbers
     )
@@ -107,11 +107,14 @@ def encode(
             key = message_key(base, piece[SALT], rank + row)
             message = Message(payload, numel, key, (piece[-3], piece[-2], piece[-1]), kind, work, cursor)
             at(cursor, 4, np.int64)[:] = 0
+            flag = at(wire + row * wire_stride + piece[FLAG], 1, np.uint8)
+            if parts == 1:
+                flag[0] = 0
             for surveying in range(in_order, -1, -1):
                 for start in range(low, high, CHUNK):
                     chunk = at(buffer, min(CHUNK, high - start), dtype)
                     if not _load(chunk, source, kind, shift, start, factor, limit):
-                        at(wire + row * wire_stride + piece[FLAG], 1, np.uint8)[0] = 1
+                        flag[0] = 1
                     if surveying:
                         _survey(fmt, chunk, message)
                         continue

@@ -1,6 +1,7 @@
 """What all CPU kernels share: compilation, raw memory, bit planes and the hash."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 from ..hashing import MASK63, MIX, RANK_STRIDE, ROUNDS
@@ -18,6 +19,25 @@ CHUNK = 4096  # elements handled at a time: a few chunks fit the first-level cac
 WORK_BYTES = 5 * CHUNK + 64  # scratch space that a format may use
 OPTIONS = {"nogil": True, "error_model": "numpy"}
 jit = numba.njit(**OPTIONS)
+
+
+class _Announcer(event.Listener):
+    """Compiling takes long enough to look like a hang, so it is announced, once."""
+
+    waiting = True
+
+    def on_start(self, started: Any) -> None:
+        if self.waiting and started.data["dispatcher"].py_func.__module__.startswith("torch_acgd."):
+            self.waiting = False
+            logging.getLogger("torch_acgd").warning(
+                "torch_acgd is compiling CPU kernels, for this run and later ones."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:

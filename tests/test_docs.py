@@ -1,0 +1,73 @@
+"""The code in the README and the manual runs, its links lead somewhere, and imports point one way."""
+
+import ast
+import contextlib
+import re
+from pathlib import Path
+
+import lightning as L
+import pytest
+import torch
+import torch.distributed as dist
+from models import DDP, mlp
+from sklearn.datasets import dump_svmlight_file, make_classification
+from test_lightning import Model
+
+import torch_acgd
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCKS = {
+    f"{page.name}-{index}": code
+    for page in PAGES
+    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+}
+
+
+def _run(rank, code, folder):
+    """A block may use what a reader's script would have."""
+    names = {
+        **{"torch": torch, "dist": dist, "torch_acgd": torch_acgd, "ADIANA": torch_acgd.ADIANA, "L": L},
+        **{"DistributedDataParallel": DDP, "device": torch.device("cpu"), "net": mlp(), "module": Model()},
+        **{"loader": [(torch.randn(4, 20), torch.randn(4, 1))] * 2, "loss_fn": torch.nn.functional.mse_loss},
+        "validate": lambda model: model(torch.zeros(20)),
+        "model": DDP(mlp()) if rank is not None else None,
+    }
+    with contextlib.chdir(folder):
+        exec(code, names)
+
+
+@pytest.mark.parametrize("code", BLOCKS.values(), ids=BLOCKS)
+def test_code_runs(ranks, tmp_path, code):
+    dump_svmlight_file(*make_classification(100, random_state=0), str(tmp_path / "a5a"))  # a stand-in
+    if "register" in code:
+        ranks(2, _run, code, tmp_path)
+    else:
+        _run(None, code, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
+
+
+def test_imports_point_one_way():
+    layers = ["kernels", "arguments", "compressors", "shifts", "optim", "prox", "distributed", "__init__"]
+    layers += ["lightning", "logistic", "bench", "cli", "__main__"]
+    for file in (ROOT / "torch_acgd").rglob("*.py"):
+        parts = file.relative_to(ROOT / "torch_acgd").with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in (
+                    [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+                ):
+                    assert layers.index(name if name in layers else "__init__") <= layers.index(parts[0]), (
+                        file
+                    )
