@@ -127,14 +127,6 @@ class Meter:
         )
         fp32 = 8 * self._elements * (self._world_size - 1) // self._world_size
         relative = float(error / energy) if energy else 0.0
-        return Stats(
-            compressor,
-            exchange,
-            self.steps,
-            self._sent,
-            fp32,
-            relative,
-            *self._seconds.values(),
-            self._start,
-            omega,
-        )
+        encode, wire, decode = self._seconds.values()
+        totals = (self.steps, self._sent, fp32, relative, encode, wire, decode, self._start)
+        return Stats(compressor, exchange, *totals, omega)
