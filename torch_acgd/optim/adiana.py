@@ -131,9 +131,13 @@ class ADIANA(CompressedOptimizer):
 
     def _update(self, group: Group, step: int, batch: Batch) -> None:
         x, y, g, c = batch["x"], batch["y"], batch["g"], self._coefficients(group)
+        decay = group.get("weight_decay")
         if "square" in batch:
-            g = rules.normalize(g, batch["square"], step, group["beta2"], group["eps"])
-        if decay := group.get("weight_decay"):
+            g, factor = rules.normalize(g, batch["square"], step, group["beta2"], group["eps"])
+            c = c._replace(eta=c.eta * factor)
+            if decay:
+                torch._foreach_add_(g, x, alpha=decay / factor)
+        elif decay:
             g = list(torch._foreach_add(g, x, alpha=decay))
         if "w" in batch and derive(self.seed, self.steps, Message.COIN) < c.p * 2**63:
             torch._foreach_copy_(batch["w"], y)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 # On a CPU a batch should stay in the cache between operations. On a GPU it should need few launches.
-_CPU_BATCH, _DEVICE_BATCH = 1 << 17, 1 << 25
+_CPU_BATCH, _DEVICE_BATCH = 1 << 18, 1 << 25
 
 Row = dict[str, Tensor]  # one parameter's tensors, by name
 Batch = dict[str, list[Tensor]]

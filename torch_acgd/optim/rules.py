@@ -78,14 +78,14 @@ def adiana(
         torch._foreach_add_(x, to_w, alpha=c.theta2)
 
 
-def normalize(g: Tensors, square: Tensors, step: int, beta2: float, eps: float) -> Tensors:
-    """g divided by the root of its bias-corrected running square, as in Adam. `step` counts from 1."""
+def normalize(g: Tensors, square: Tensors, step: int, beta2: float, eps: float) -> tuple[Tensors, float]:
+    """g divided by the root of its bias-corrected running square, as in Adam. `step` counts from 1.
+
+    The result comes as new tensors and a factor still to be applied, which a step size takes for free.
+    """
     torch._foreach_mul_(square, beta2)
     torch._foreach_addcmul_(square, g, g, value=1 - beta2)
     correction = (1 - beta2**step) ** 0.5
-    factor = list(torch._foreach_sqrt(square))
-    torch._foreach_add_(factor, eps * correction)
-    torch._foreach_reciprocal_(factor)
-    torch._foreach_mul_(factor, g)
-    torch._foreach_mul_(factor, correction)
-    return factor
+    root = torch._foreach_sqrt(square)
+    torch._foreach_add_(root, eps * correction)
+    return list(torch._foreach_div(g, root)), correction
