@@ -24,6 +24,7 @@ from models import (
 
 import torch_acgd
 from torch_acgd import ACGD, ADIANA, ShiftState, compressors, shift_hook
+from torch_acgd.distributed.auto import mildest_without_cost
 
 both = pytest.mark.parametrize("how", EXCHANGES)
 SIZES = [(70, 130), 5, 4097, 0, 1500, (3, 7), 20000]
@@ -312,6 +313,13 @@ def test_auto_agrees_on_the_setting_that_is_far_ahead(ranks, fast):
     delay = {name: 0.25 for name in ("none", "rotated:4", "rotated:2", "rotated:1") if name != fast}
     choices, results, steps = zip(*ranks(2, _auto, delay), strict=True)
     assert choices == (fast, fast) and all_equal(results) and steps[0] < 40
+
+
+def test_auto_is_not_misled_by_a_machine_that_slows_down():
+    # The slowdown starts in the middle of the third round, so the plain median of "none" is the larger.
+    drifting = {"rotated:2": [1.1, 1.1, 1.1, 2.2, 2.2], "none": [1, 1, 2, 2, 2]}
+    assert mildest_without_cost(drifting) == "none"
+    assert mildest_without_cost({"rotated:1": [0.8], "rotated:2": [0.81], "none": [1]}) == "rotated:2"
 
 
 def _allocations(rank, how, dtype):

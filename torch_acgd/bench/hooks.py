@@ -31,10 +31,14 @@ def check_name(name: str) -> None:
 
 
 def wrap(
-    model: nn.Module, name: str, optimizer: Optimizer | None = None, **settings: Any
+    model: nn.Module,
+    name: str,
+    optimizer: Optimizer | None = None,
+    bucket_mb: int | None = None,
+    **settings: Any,
 ) -> tuple[DistributedDataParallel, RankState | None]:
     """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is a compressor's."""
-    ddp = DistributedDataParallel(model)
+    ddp = DistributedDataParallel(model, bucket_cap_mb=bucket_mb)
     theirs: dict[str, Callable[..., Future[Tensor]]] = {
         NO_COMMUNICATION: debugging_hooks.noop_hook,
         "fp16": default_hooks.fp16_compress_hook,

@@ -5,6 +5,7 @@ import copy
 import ctypes
 import gc
 import os
+import random
 import re
 import statistics
 import time
@@ -20,7 +21,7 @@ from tqdm import tqdm
 from . import hooks, models, network
 
 WORKLOADS = "resnet18, transformer, linear, linear-30M (any number of millions) or small-tensors"
-_PATIENCE = 10.0  # seconds for a method on a link, once it has three samples
+_PATIENCE = 0.7  # seconds a repeat; a slower method takes fewer samples, but at least three
 PHASES = ("encode", "wire", "decode")
 
 
@@ -91,10 +92,10 @@ def timed(action: Callable[[], object], device: torch.device) -> float:
 
 
 class _Contestant:
-    def __init__(self, method: str, model: nn.Module, inputs: Tensor) -> None:
+    def __init__(self, method: str, model: nn.Module, inputs: Tensor, bucket_mb: int | None = None) -> None:
         before = _memory(inputs.device)
         self.method, self._inputs = method, inputs
-        self.ddp, self.state = hooks.wrap(copy.deepcopy(model), method)
+        self.ddp, self.state = hooks.wrap(copy.deepcopy(model), method, bucket_mb=bucket_mb)
         self._fresh = self.state.state_dict(shifts=False) if self.state else None
         for _ in range(4):  # past DDP's bucket rebuild, and PowerSGD's uncompressed start
             self.step()
@@ -126,6 +127,23 @@ class _Contestant:
             *(after - before for after, before in zip(self._phases(), phases, strict=True)),
         ]
 
+    def summarize(self, model: str, rate: float | None, samples: list[list[float]]) -> Timing:
+        seconds, sent, *phases = map(statistics.median, zip(*samples, strict=True))
+        low, high = torch.tensor([row[0] for row in samples]).quantile(torch.tensor([0.25, 0.75])).tolist()
+        return Timing(
+            model,
+            rate,
+            self.method,
+            seconds,
+            quartiles=(low, high),
+            samples=len(samples),
+            sent=sent,
+            memory=self.memory,
+            phases=dict(zip(PHASES, phases, strict=True)) if self.state else None,
+            choice=self.state.auto_choice if self.state else None,
+            parameters=sum(p.numel() for p in self.ddp.parameters()),
+        )
+
 
 def _set_link(rate: float | None) -> None:
     dist.barrier()
@@ -135,44 +153,32 @@ def _set_link(rate: float | None) -> None:
 
 
 def compare(
-    name: str, methods: list[str], rates: list[float | None], repeats: int, device: torch.device
+    name: str,
+    methods: list[str],
+    rates: list[float | None],
+    repeats: int,
+    device: torch.device,
+    bucket_mb: int | None,
 ) -> list[Timing]:
     torch.manual_seed(dist.get_rank())
     model, inputs = workload(name).build().to(device), workload(name).inputs().to(device)
-    for method in ("fp32", "rotated:1"):  # so that nobody is charged for loading libraries
-        _Contestant(
-            method,
-            *(
-                (model, inputs)
-                if method == "fp32"
-                else (nn.Linear(64, 64).to(device), torch.ones(64, device=device))
-            ),
-        )
-    contestants = [_Contestant(method, model, inputs) for method in methods]
-    size, timings = sum(p.numel() for p in model.parameters()), []
+    # Two that are thrown away, so that nobody's memory is charged for loading libraries.
+    _Contestant("fp32", model, inputs)
+    _Contestant("rotated:1", nn.Linear(64, 64).to(device), torch.ones(64, device=device))
+    contestants = [_Contestant(method, model, inputs, bucket_mb) for method in methods]
+    order = random.Random(0)  # the same on all ranks; no method always follows the same other
+    timings = []
     for rate in rates:
         _set_link(rate)
         samples: dict[_Contestant, list[list[float]]] = {contestant: [] for contestant in contestants}
         for contestant in contestants:
             contestant.tune()
         for _ in tqdm(range(repeats), f"{name}, {network.describe_rate(rate)}", disable=dist.get_rank() > 0):
-            for contestant, rows in samples.items():
-                if len(rows) < 3 or sum(row[0] for row in rows) < _PATIENCE:
+            for contestant in order.sample(contestants, len(contestants)):
+                rows = samples[contestant]
+                if len(rows) < 3 or sum(row[0] for row in rows) < _PATIENCE * repeats:
                     rows.append(contestant.sample())
-        for contestant, rows in samples.items():
-            seconds, sent, *phases = map(statistics.median, zip(*rows, strict=True))
-            low, high = torch.tensor([row[0] for row in rows]).quantile(torch.tensor([0.25, 0.75])).tolist()
-            ours = contestant.state and (dict(zip(PHASES, phases, strict=True)), contestant.state.auto_choice)
-            figures = (
-                seconds,
-                (low, high),
-                len(rows),
-                sent,
-                contestant.memory,
-                *(ours or (None, None)),
-                size,
-            )
-            timings.append(Timing(name, rate, contestant.method, *figures))  # type: ignore[arg-type]
+        timings += [contestant.summarize(name, rate, rows) for contestant, rows in samples.items()]
     _set_link(None)
     return timings
 

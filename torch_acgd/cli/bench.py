@@ -34,6 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--methods", nargs="+", default=_METHODS, help="default: %(default)s")
     parser.add_argument("--ranks", type=positive, default=2, help="local ranks (default: %(default)s)")
+    parser.add_argument(
+        "--bucket-mb", type=positive, metavar="MB", help="DDP's bucket_cap_mb, for all methods"
+    )
     parser.add_argument("--repeats", type=positive, default=15, help="default: %(default)s")
     parser.add_argument(
         "--target-loss", type=float, metavar="X", help="also time ResNet-18 to this training loss, e.g. 0.7"
@@ -66,9 +69,9 @@ def _rates(args: argparse.Namespace, under_torchrun: bool) -> list[float | None]
 def _measure(
     args: argparse.Namespace, rates: list[float | None], data: Images | None, device: torch.device
 ) -> tuple[list[Timing], dict[str, target.Progress], float]:
-    timings = [
-        t for name in args.models for t in speed.compare(name, args.methods, rates, args.repeats, device)
-    ]
+    timings = []
+    for name in args.models:
+        timings += speed.compare(name, args.methods, rates, args.repeats, device, args.bucket_mb)
     racers = [method for method in args.methods if method not in (hooks.NO_COMMUNICATION, "auto")]
     progress = target.race(args.target_loss, racers, data, args.seeds, args.max_steps, device) if data else {}
     return timings, progress, speed.link_speed(device)
@@ -155,12 +158,8 @@ def _ranks(args: argparse.Namespace) -> Report:
     if rate is None:
         raise ValueError("--suite ranks checks a model of the link, so it needs a rate in --links.")
     methods = [hooks.NO_COMMUNICATION, "fp32", "rotated:2"]
-    runs = {
-        ranks: launch(
-            speed.compare, ranks, args.models[0], methods, [rate], args.repeats, _CPU, isolated=True
-        )
-        for ranks in (2, 3, 4, 8)
-    }
+    job = (args.models[0], methods, [rate], args.repeats, _CPU, args.bucket_mb)
+    runs = {ranks: launch(speed.compare, ranks, *job, isolated=True) for ranks in (2, 3, 4, 8)}
     data = {ranks: [timing._asdict() for timing in timings] for ranks, timings in runs.items()}
     return Report(bench_tables.scaling(runs, rate, cores()), {"timings": data})
 

@@ -38,15 +38,7 @@ def _table(task: str, rows: list[Row]) -> str:
         else:
             figures = f"{mean:.3f} ({min(scores):.3f} to {max(scores):.3f})", f"{mean / baseline - 1:+.1%}"
         note = ", no shifts" * (recipe.shift_rate == 0) + ", shifts dropped often" * bool(recipe.forget_every)
-        lines.append(
-            (
-                recipe.optimizer,
-                recipe.hook + note,
-                recipe.lr,
-                *figures,
-                ratio,
-            )
-        )
+        lines.append((recipe.optimizer, recipe.hook + note, recipe.lr, *figures, ratio))
     score = "Test accuracy, %" if task == "cnn" else "Validation loss"
     return table(("Optimizer", "Exchange", "lr", score, "Against fp32", "Times fewer bytes"), lines)
 

@@ -8,7 +8,7 @@ import torch.distributed as dist
 
 CANDIDATES = ("none", "rotated:4", "rotated:2", "rotated:1")  # the mildest first
 _WARM_UP = ("rotated:2", "rotated:2")  # kernels load and DDP rebuilds its buckets
-_ROUNDS = 9
+_ROUNDS = 15
 _TOLERANCE = 1.03  # a milder setting may be this much slower than the fastest
 
 
@@ -58,7 +58,16 @@ class Tuner:
         margin = 3.0 if self._rounds == 0 else 1.3  # a first try also pays for its buffers
         self._alive = [name for name in self._alive if best[name] <= margin * min(best.values())]
         if len(self._alive) == 1 or self._rounds + 1 == _ROUNDS:
-            medians = {name: seconds for name, seconds in self.medians().items() if name in self._alive}
-            self.choice = next(
-                name for name in medians if medians[name] <= _TOLERANCE * min(medians.values())
-            )
+            self.choice = mildest_without_cost({name: self.seconds[name] for name in self._alive})
+
+
+def mildest_without_cost(seconds: dict[str, list[float]]) -> str:
+    """Choose from each setting's time in each round. A machine's speed drifts, so only ratios in a round count."""
+    names = [name for name in CANDIDATES if name in seconds]
+    relative = {
+        name: statistics.median(
+            own / first for own, first in zip(seconds[name], seconds[names[0]], strict=True)
+        )
+        for name in names
+    }
+    return next(name for name in names if relative[name] <= _TOLERANCE * min(relative.values()))

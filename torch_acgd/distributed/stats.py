@@ -125,8 +125,16 @@ class Meter:
             (sample.cpu() for sample in self._samples if sample.isfinite().all()),
             torch.zeros(2, device="cpu"),
         )
-        fp32 = 8 * self._elements * (self._world_size - 1) // self._world_size
-        relative = float(error / energy) if energy else 0.0
-        encode, wire, decode = self._seconds.values()
-        totals = (self.steps, self._sent, fp32, relative, encode, wire, decode, self._start)
-        return Stats(compressor, exchange, *totals, omega)
+        return Stats(
+            compressor,
+            exchange,
+            self.steps,
+            bytes_sent=self._sent,
+            bytes_fp32=8 * self._elements * (self._world_size - 1) // self._world_size,
+            error=float(error / energy) if energy else 0.0,
+            encode_seconds=self._seconds["encode"],
+            wire_seconds=self._seconds["wire"],
+            decode_seconds=self._seconds["decode"],
+            start_seconds=self._start,
+            omega=omega,
+        )

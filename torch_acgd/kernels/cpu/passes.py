@@ -16,6 +16,7 @@ from .message import Message
 from .support import CHUNK, OPTIONS, WORK_BYTES, Array, address_of, at, entry_point, jit, message_key
 
 _MODULES = {Raw: raw, RandK: rand_k, Natural: natural, Dithering: dithering, Rotated: rotated}
+_STEP = CHUNK // 2  # of encoding, whose values and shifts share the first-level cache with the chunk
 
 
 def _by_format(name: str) -> Callable[..., Any]:
@@ -77,13 +78,7 @@ def _load(chunk: Array, values: int, kind: int, shifts: int, start: int, factor:
 
 @entry_point
 def encode(
-    fmt: Format,
-    table: Array,
-    numbers: tuple[int, ...],
-    factor: Any,
-    limit: Any,
-    part: int,
-    parts: int,
+    fmt: Format, table: Array, numbers: tuple[int, ...], factor: Any, limit: Any, part: int, parts: int
 ) -> Array:
     """See `plan.Encoding`. Threads share the flags, so with several the caller must clear those."""
     base, rank, rows, kind, in_order, values, values_stride, shifts, shifts_stride, wire, wire_stride = (
@@ -111,21 +106,16 @@ def encode(
             if parts == 1:
                 flag[0] = 0
             for surveying in range(in_order, -1, -1):
-                for start in range(low, high, CHUNK):
-                    chunk = at(buffer, min(CHUNK, high - start), dtype)
+                for start in range(low, high, _STEP):
+                    chunk = at(buffer, min(_STEP, high - start), dtype)
                     if not _load(chunk, source, kind, shift, start, factor, limit):
                         flag[0] = 1
                     if surveying:
                         _survey(fmt, chunk, message)
                         continue
-                    next_shift = shift + (start + CHUNK) * size if shift else buffer
-                    _encode(
-                        fmt,
-                        chunk,
-                        start,
-                        message,
-                        (source + (start + CHUNK) * value_size, next_shift, buffer),
-                    )
+                    next_values = source + (start + _STEP) * value_size
+                    next_shift = shift + (start + _STEP) * size if shift else buffer
+                    _encode(fmt, chunk, start, message, (next_values, next_shift, buffer))
     return memory
 
 
@@ -151,13 +141,7 @@ def _finish(total: Array, share: Any, mean: int, rate: Any, scale: Any, result: 
 
 @entry_point
 def combine(
-    fmt: Format,
-    table: Array,
-    numbers: tuple[int, ...],
-    rate: Any,
-    scale: Any,
-    part: int,
-    parts: int,
+    fmt: Format, table: Array, numbers: tuple[int, ...], rate: Any, scale: Any, part: int, parts: int
 ) -> Array:
     """See `plan.Combining`."""
     base, rank, rows, kind, wire, wire_stride, out, mean, own, own_stride, own_row, own_rows, skip = numbers
