@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from models import DDP, all_equal, flat, loss_at, mlp, squared_error, train
+from models import DDP, Given, all_equal, exchange, flat, gradients_of, loss_at, mlp, squared_error, train
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
@@ -69,6 +69,19 @@ def _converges(rank, reduce_dtype, floor):
 )
 def test_fixed_gradients_converge_past_an_overflow(ranks, reduce_dtype, floor):
     ranks(3, _converges, reduce_dtype, floor)
+
+
+def _one_left_out(rank):
+    model = fully_shard(Given([4096, 4096]), mesh=init_device_mesh("cpu", (2,)))
+    torch_acgd.register(model)
+    large, small = gradients_of(0, [4096, 4096])
+    for step in range(21):
+        found = exchange(model, [large if step < 20 else None, 1e-3 * small])
+    return squared_error(found[1].full_tensor(), 1e-3 * small)
+
+
+def test_a_parameter_with_no_gradient_lends_its_shift_to_no_other(ranks):
+    assert max(ranks(2, _one_left_out)) < 0.1
 
 
 def _resume(rank, folder):

@@ -188,6 +188,59 @@ def test_one_bad_value_shows_on_all_ranks_and_leaves_no_bias(ranks, how, compres
     assert max(ranks(3, _poison, how, compressor, bad)) < 1e-9
 
 
+def _spike(rank, how, size, dtype, beside_nan):
+    sizes = [9000, 3000]
+    model, state = given(sizes, dtype, exchange=how, shift_rate=0.2)
+    errors = []
+    for step in range(110):
+        gradients = gradients_of(rank, sizes, dtype)
+        if step == 20 and rank == 1:
+            gradients[0][100:300] *= size
+            gradients[1][0] *= torch.nan if beside_nan else 1
+        results = exchange(model, gradients)
+        errors.append(squared_error(flat(results), true_mean(sizes, dtype)))
+        if step == 20:  # the spike itself arrives, for the user to clip
+            assert 0.25 < results[0].norm() / (size * 200**0.5 / 3) < 2
+    return max(errors[21:]), errors[-1], state.drift()
+
+
+@both
+@pytest.mark.parametrize(
+    ("size", "dtype", "beside_nan"),
+    [(1e4, torch.float32, False), (1e12, torch.float32, True), (1e9, torch.float64, False)],
+)
+def test_a_finite_spike_neither_drowns_later_gradients_nor_leaves_a_bias(ranks, how, size, dtype, beside_nan):
+    for worst, last, drift in ranks(3, _spike, how, size, dtype, beside_nan):
+        assert worst < 1 and last < 1e-9 and drift < 1e-5
+
+
+def _grown(rank, how):
+    model, _ = given([9000], exchange=how, shift_rate=0.2)
+    for size in [1e-10] * 5 + [1] * 100:
+        result = flat(exchange(model, [gradients_of(rank, [9000])[0] * size]))
+    return squared_error(result, true_mean([9000]))
+
+
+@both
+def test_the_shifts_follow_a_lasting_change_of_scale(ranks, how):
+    assert max(ranks(2, _grown, how)) < 1e-9
+
+
+def _gone_quiet(rank, how):
+    options = {"find_unused_parameters": True, "gradient_as_bucket_view": True}
+    model, _ = given([9000, 3000], ddp=options, exchange=how)
+    for step in range(6):
+        gradients = gradients_of(rank, [9000, 3000])
+        model.zero_grad(set_to_none=False)
+        model([gradients[0] if step < 4 else None, gradients[1]]).backward()
+        assert bool(model.module.weights[0].grad.any()) == (step < 4)
+
+
+@both
+def test_a_gradient_that_is_zero_on_all_ranks_stays_zero_whatever_its_shift(ranks, how):
+    ranks(2, _gone_quiet, how)
+
+
 def _scaled(rank, how, use_scaler):
     model = DDP(mlp(), **SMALL_BUCKETS)
     optimizer = ADIANA(model.parameters(), lr=0.01)

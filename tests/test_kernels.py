@@ -16,6 +16,7 @@ from torch_acgd.distributed.layout import Part, pack
 from torch_acgd.kernels import cpu, piecewise, reference
 from torch_acgd.kernels.formats import DTYPES, working_dtype
 from torch_acgd.kernels.plan import Combining, Encoding
+from torch_acgd.kernels.verdicts import OVERFLOW, PLAIN, SILENT
 
 
 @every
@@ -46,10 +47,17 @@ def _exchange(encoder, decoder, name, dtype, sizes):
         values[0].clone(),
     )
     wire, scale = torch.zeros(3, length, dtype=torch.uint8), torch.tensor([4.0])
-    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale))
-    skip = wire[:, [piece.flag for piece in plan.pieces]].amax(0)
-    assert skip.tolist() == [1] + [0] * (len(sizes) - 1)
-    decoder.combine(Combining(plan, 11, 5, wire, out, mean, own[1:], 1, 0.3, scale, skip))
+    peaks = own.new_zeros(3, len(sizes), 2)
+    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale, peaks))
+    for index, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        both = torch.stack([values[:, 1:].to(real) / 4, torch.nn.functional.pad(own, (0, 1))], dim=1)
+        expected = both[..., start : start + size].abs().amax(2)
+        torch.testing.assert_close(peaks[:, index], expected, rtol=0, atol=0, equal_nan=True)
+    verdicts = wire[:, [piece.flag for piece in plan.pieces]].amax(0)
+    assert verdicts.tolist() == [OVERFLOW] + [PLAIN] * (len(sizes) - 1)
+    verdicts[2], verdicts[3] = SILENT, PLAIN + 5
+    decoder.combine(Combining(plan, 11, 5, wire, out, mean, own[1:], 1, 0.3, scale, verdicts))
+    assert not out[1 + starts[2] : 1 + starts[3]].any()
     assert out[1 : 1 + sizes[0]].isnan().all()
     return torch.cat([out.to(real).nan_to_num(), mean, own.flatten()])
 
@@ -68,7 +76,7 @@ def test_threads_change_no_bit(name):
     results = []
     for threads in (3, 1):
         torch.set_num_threads(threads)
-        results.append(_exchange(kernels, kernels, name, torch.float32, [5, 300_001, 4097, 70_000]))
+        results.append(_exchange(cpu, cpu, name, torch.float32, [5, 300_001, 4097, 70_000]))
     assert torch.equal(*results)
 
 

@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import os
 import tempfile
+from datetime import timedelta
 
 import torch
 import torch.distributed as dist
@@ -14,6 +15,7 @@ from torch_acgd.kernels import cuda, piecewise
 from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, same_bits, spaced_plan
 from torch_acgd.kernels.hashing import MASK63
 from torch_acgd.kernels.plan import Combining, Encoding, Piece, Plan
+from torch_acgd.kernels.verdicts import OVERFLOW, PLAIN
 
 FORMATS = ["none", "rotated:1", "rotated:2", "rotated:4"]
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
@@ -55,17 +57,17 @@ def seeds_of_every_width(device):
         round_trip(plan, noise(1, plan.value_end, device=device), base, rank)
 
 
-def shifts_rows_and_skips(device, name):
+def shifts_rows_and_verdicts(device, name):
     plan = plan_of(name, torch.bfloat16, [300, 9])
     values = noise(3, plan.value_end + 7, device=device, dtype=plan.dtype)[:, 3:]
     shifts, mean = noise(3, plan.shift_end + 2, device=device)[:, 1:], noise(plan.shift_end, device=device)
     wire, scale = wire_for(plan, 3, device), torch.tensor(1000.0, device=device)
-    compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale))
-    skip = torch.tensor([0, 2], dtype=torch.uint8, device=device)
-    job = Combining(plan, 9, 2, wire, values[0], mean, shifts, 0, 0.05, scale, skip)
+    compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale, shifts.new_zeros(3, 2, 2)))
+    verdicts = torch.tensor([PLAIN + 3, 255], dtype=torch.uint8, device=device)
+    job = Combining(plan, 9, 2, wire, values[0], mean, shifts, 0, 0.05, scale, verdicts)
     compare_combine(cuda.combine, job)
     assert values[0, plan.pieces[1].value].isnan()
-    compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, skip=None))
+    compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, verdicts=None))
 
 
 def extreme_values(device, name):
@@ -76,7 +78,7 @@ def extreme_values(device, name):
     blocks *= torch.tensor(sizes, device=device).unsqueeze(1)
     wire, out = round_trip(plan, values)
     decoded = out[1:].view(-1, 256)
-    assert wire[0, 0] == 0 and not decoded[2].any()
+    assert wire[0, 0] == PLAIN and not decoded[2].any()
     assert max(squared_error(decoded[i], blocks[i]) for i in (0, 1)) < 0.8
 
 
@@ -87,7 +89,7 @@ def overflows_raise_their_own_flag(device, name):
     for piece, bad in zip(plan.pieces, [2.0**112, torch.nan, -torch.inf, 2.0**111], strict=True):
         values[0, piece.value] = bad
     wire, out = round_trip(plan, values)
-    assert wire[0, :4].tolist() == [1, 1, 1, 0] and out[plan.pieces[1].value].isnan()
+    assert wire[0, :4].tolist() == [OVERFLOW] * 3 + [PLAIN] and out[plan.pieces[1].value].isnan()
 
 
 def narrowing_saturates_and_rounds_to_even(device, dtype):
@@ -150,10 +152,10 @@ def fenced(tensor, at_end):
 def stays_inside_its_buffers(name):
     plan = Plan(compressors.get(name), torch.float32, [Piece(3, 0, 0, 8, 0, 0)])
     for at_end in (False, True):
-        tensors = (garbage(plan, 2), noise(2, 3), noise(2, 3), noise(3), torch.zeros(1, dtype=torch.uint8))
-        wire, values, shifts, mean, skip = (fenced(tensor, at_end) for tensor in tensors)
-        cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, shifts, 0, 0.5, None, skip))
-        cuda.encode(Encoding(plan, 1, 0, values, wire, shifts))
+        tensors = (garbage(plan, 2), noise(2, 3), noise(2, 3), noise(3), torch.tensor([PLAIN]).byte())
+        wire, values, shifts, mean, verdicts = (fenced(tensor, at_end) for tensor in tensors)
+        cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, shifts, 0, 0.5, None, verdicts))
+        cuda.encode(Encoding(plan, 1, 0, values, wire, shifts, None, fenced(torch.zeros(2, 1, 2), at_end)))
 
 
 def vast(length, dtype):
@@ -183,7 +185,7 @@ def offsets_beyond_32_bits(name):
 def train_beside_a_rank_that_fell_back(rank, store):
     """Rank 0 runs the hook on Triton and rank 1 on the reference. One bucket: the interpreter has no threads."""
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
+    dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank, timeout=timedelta(seconds=60))
     choose, sizes, results = kernels._backend, [600, 5], []
     kernels._backend = lambda plan, device: piecewise if rank else cuda
     try:
@@ -204,7 +206,7 @@ def train_beside_a_rank_that_fell_back(rank, store):
 ON_ANY_DEVICE = [
     *((awkward_sizes, name) for name in FORMATS),
     (seeds_of_every_width,),
-    *((shifts_rows_and_skips, name) for name in ("none", "rotated:2")),
+    *((shifts_rows_and_verdicts, name) for name in ("none", "rotated:2")),
     *((extreme_values, name) for name in FORMATS),
     *((overflows_raise_their_own_flag, name) for name in ("none", "rotated:2")),
     *((narrowing_saturates_and_rounds_to_even, dtype) for dtype in DTYPES[1:]),

@@ -51,7 +51,7 @@ def vary_everything(plan):
         wire = torch.zeros(rows, plan.payload_end + offset, dtype=torch.uint8)[:, offset:]
         scale = torch.ones(1, dtype=torch.float64 if offset else torch.float32)
         launch.encode(Encoding(plan, seed, 0, values, wire))
-        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale))
+        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale, torch.zeros(rows, 2, 2)))
         launch.combine(Combining(plan, seed, 0, wire, values[0]))
         launch.combine(
             Combining(plan, seed, offset, wire, None, shifts[0], shifts, offset, 1, scale, wire[0])

@@ -51,6 +51,11 @@ class Round(NamedTuple):
     step: int
     message: Message
     rate: float
+    guarded: bool  # against spikes; a method that sets its own rate is left as its theorem has it
+
+    @property
+    def guarded_rate(self) -> float:
+        return self.rate * self.guarded
 
     def base(self, message: Message | None = None) -> int:
         return derive(self.seed, self.step, self.message if message is None else message)
@@ -83,13 +88,15 @@ class Channel:
         """The omega of the mean that comes out, if all workers put in the same gradient."""
         return self.omega / self.workers
 
+    def _wanted_rate(self) -> float | None:
+        method = self._method()
+        return method.shift_rate(self.omega, self.workers) if method and self._given_rate is None else None
+
     @property
     def shift_rate(self) -> float:
-        if self._given_rate is not None:
-            return min(self._given_rate, 1 / (1 + self.omega))
-        method = self._method()
-        wanted = method.shift_rate(self.omega, self.workers) if method else None
-        return min(PRACTICAL_RATE, 1 / (1 + self.omega)) if wanted is None else wanted
+        if (wanted := self._wanted_rate()) is not None:
+            return wanted
+        return min(PRACTICAL_RATE if self._given_rate is None else self._given_rate, 1 / (1 + self.omega))
 
     @property
     def turn(self) -> Turn:
@@ -98,7 +105,8 @@ class Channel:
 
     def round(self, step: int) -> Round:
         turn = self.turn
-        return Round(self.seed, step, turn.message, self.shift_rate if turn.moves_shifts else 0.0)
+        rate = self.shift_rate if turn.moves_shifts else 0.0
+        return Round(self.seed, step, turn.message, rate, guarded=self._wanted_rate() is None)
 
     def parameters_replaced(self) -> None:
         """Told when an optimizer has switched the parameters between x and y."""

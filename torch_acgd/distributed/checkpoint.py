@@ -98,7 +98,7 @@ def gather(
     """Merge every rank's `state` on rank 0. The `common` shifts are neither sent nor stored twice."""
     mine = next(iter(state.pop("ranks", {}).values()), None)
     sizes = mine and {name: len(value) for name, value in mine.items() if name not in common}
-    reports = gather_objects(((state["step"], fingerprint), sizes), link.group)
+    reports = gather_objects(((state["step"], fingerprint), sizes), link.group, device)
     # Shifts that the next exchange would reset are left out, since merging them would hide the mismatch.
     state["has_shifts"] = all(marks == reports[0][0] and sizes is not None for marks, sizes in reports)
     if mine is None or not state["has_shifts"]:

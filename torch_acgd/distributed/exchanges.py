@@ -15,9 +15,10 @@ from torch.futures import Future
 
 from .. import kernels
 from ..compressors import Compressor
-from ..kernels.plan import FLAG, Combining, Encoding, Plan
+from ..kernels.plan import Combining, Encoding
+from ..kernels.verdicts import OVERFLOW, flag_positions
 from ..shifts import Message, Round
-from .collectives import all_gather_flat, aside, to_device
+from .collectives import all_gather_flat, aside
 from .layout import Part, Plans, pack
 from .stats import Meter
 
@@ -47,34 +48,30 @@ class Job(NamedTuple):
 def encode(plans: Plans, job: Job, base: int, rank: int, wire: Tensor, shifts: Tensor | None) -> None:
     values, row = job.values.unsqueeze(0), wire.unsqueeze(0)
     shifts = None if shifts is None else shifts.unsqueeze(0)
-    kernels.encode(Encoding(plans.compressed, base, rank, values, row, shifts, job.scale))
+    kernels.encode(
+        Encoding(plans.compressed, base, rank, values, row, shifts, job.scale), job.now.guarded_rate
+    )
     if plans.raw.pieces:
         kernels.encode(Encoding(plans.raw, 0, 0, values, row))
 
 
 def average(plans: Plans, job: Job, base: int, wire: Tensor, mean: Tensor | None, **more: Any) -> Tensor:
-    """Decode the rows of `wire` into the bucket. Returns the flags of the compressed pieces."""
-    skip = wire[:, flag_positions(plans.compressed, wire.device)].amax(0)
-    more |= {"rate": job.now.rate, "scale": job.scale, "skip": skip}
+    """Decode the rows of `wire` into the bucket. Returns the verdicts on the compressed pieces."""
+    verdicts = wire[:, flag_positions(plans.compressed, wire.device)].amax(0)
+    more |= {"rate": job.now.rate, "scale": job.scale, "verdicts": verdicts}
     kernels.combine(Combining(plans.compressed, base, 0, wire, job.values, mean, **more))
     if plans.raw.pieces:
         kernels.combine(Combining(plans.raw, 0, 0, wire, job.values))
-    return skip
+    return verdicts
 
 
-def move_own(plans: Plans, job: Job, rank: int, sent: Tensor, skip: Tensor) -> None:
+def move_own(plans: Plans, job: Job, rank: int, sent: Tensor, verdicts: Tensor) -> None:
     """Move h_i by the message that this rank sent."""
     if job.shifts.own is not None:
         wire, own, now = sent.unsqueeze(0), job.shifts.own, job.now
         kernels.combine(
-            Combining(plans.compressed, now.base(), rank, wire, None, own, rate=now.rate, skip=skip)
+            Combining(plans.compressed, now.base(), rank, wire, None, own, rate=now.rate, verdicts=verdicts)
         )
-
-
-def flag_positions(plan: Plan, device: torch.device) -> Tensor:
-    if "flags" not in plan.prepared:
-        plan.prepared["flags"] = to_device(torch.from_numpy(plan.table[:, FLAG].copy()), device)
-    return plan.prepared["flags"]
 
 
 def byte_buffer(device: torch.device, *shape: int) -> Tensor:
@@ -179,7 +176,8 @@ class TwoStage(Exchange):
     """
 
     plans: Plans
-    _UPLINK_FAILED = 2  # in a downlink flag: the owner did not move h, so nobody may move h_i
+    # A reply's flag is the owner's verdict on the first stage, by which h_i must move as h did, and d may.
+    _REPLY_OVERFLOWED = OVERFLOW + 1  # a further bit
 
     def __init__(self, link: Link, parts: Sequence[Part], compressor: Compressor, like: Tensor) -> None:
         self.link = link
@@ -206,9 +204,8 @@ class TwoStage(Exchange):
     def send(self, job: Job) -> Future[Tensor]:
         promise = _promise(job.values.device)
         self._pending = job, self._all_to_all(self.share, self.sent, to_owners=True), promise
-        return promise.then(
-            lambda done: done.value()
-        )  # DDP would garble an exception set on `promise` itself
+        # DDP would garble an exception set on `promise` itself.
+        return promise.then(lambda done: done.value())
 
     def flush(self) -> None:
         pending = self._pending
@@ -221,17 +218,17 @@ class TwoStage(Exchange):
         with meter.timing("wire"):
             first_stage.wait()
         with meter.timing("decode"):
-            failed = average(self.averaging, job, job.now.base(), self.share, job.shifts.mean)
+            verdicts = average(self.averaging, job, job.now.base(), self.share, job.shifts.mean)
         with meter.timing("encode"):
-            encode(self.replying, job, downlink, 0, self.share[0], job.shifts.downlink)
-            self.share[0, flag_positions(self.replying.compressed, failed.device)] |= (
-                failed * self._UPLINK_FAILED
-            )
+            unguarded = job._replace(now=job.now._replace(guarded=False))
+            encode(self.replying, unguarded, downlink, 0, self.share[0], job.shifts.downlink)
+            reply, flags = self.share[0], flag_positions(self.replying.compressed, verdicts.device)
+            reply[flags] = torch.where(reply[flags] == OVERFLOW, verdicts | self._REPLY_OVERFLOWED, verdicts)
             self.share[1:] = self.share[0]
 
         def decode() -> Tensor:
             flags = average(self.plans, job, downlink, self.replies.unsqueeze(0), job.shifts.downlink)
-            move_own(self.plans, job, self.link.rank, self.sent, flags & self._UPLINK_FAILED)
+            move_own(self.plans, job, self.link.rank, self.sent, flags % self._REPLY_OVERFLOWED)
             return job.values
 
         def settle(done: Future[Tensor]) -> None:

@@ -108,7 +108,7 @@ class ShiftState(RankState):
                         self.workers if self.exchange == "two_stage" else 1
                     )
             sums[1] += own.double().square().sum().item()
-        gap, size = torch.stack(gather_objects(sums, self._link.group)).sum(0)
+        gap, size = torch.stack(gather_objects(sums, self._link.group, self._device)).sum(0)
         return float(gap / size) ** 0.5 if size else 0.0
 
     @torch.no_grad()

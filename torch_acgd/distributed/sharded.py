@@ -13,8 +13,9 @@ from .. import compressors
 from ..arguments import check_integer
 from ..compressors import Compressor
 from ..kernels.formats import ceil_div
+from ..kernels.verdicts import flag_positions
 from ..shifts import hook_on, salt
-from .exchanges import Job, Shifts, average, byte_buffer, encode, flag_positions, move_own
+from .exchanges import Job, Shifts, average, byte_buffer, encode, move_own
 from .layout import Part, bank_of, pack, zeros
 from .state import Optimizers, RankState
 
@@ -114,7 +115,6 @@ class _ReduceScatter:
         return torch.empty(*size, dtype=dtype, device=device)
 
     def _plan(self, out: Tensor) -> None:
-        """A chunk is shorter when some parameters have no gradient. Any shift is unbiased, so a prefix serves."""
         link, compressor, size = self.state._link, self.state.compressor, out.numel()
         if size > self.chunk:
             raise RuntimeError(
@@ -149,24 +149,25 @@ class _ReduceScatter:
             return
         if self._planned != (output_tensor.numel(), output_tensor.dtype):
             self._plan(output_tensor)
-        job = Job(input_tensor, self.shifts, state.round(state._step), state._loss_scale(device))
+        # FSDP leaves out parameters with no gradient, without saying which. The rest would meet others' shifts.
+        shifts = self.shifts if output_tensor.numel() == self.chunk else Shifts()
+        job = Job(input_tensor, shifts, state.round(state._step), state._loss_scale(device))
         state._step += 1
         with meter.timing("encode"):
-            encode(self.sending, job, job.now.base(), link.rank, self.sent, self.shifts.own)
-            # An overflow in any chunk is told to every owner, so that all ranks leave their shifts alone.
+            encode(self.sending, job, job.now.base(), link.rank, self.sent, shifts.own)
+            # Every owner is told the gravest flag, so that all reach one verdict and move their shifts alike.
             flags = flag_positions(self.sending.compressed, device)
             if not self.raw:
                 self.sent[flags] = self.sent[flags].max()
         if meter.sampling:
-            meter.sample(state.compressor, self.sending.compressed, input_tensor, self.shifts.own, job.scale)
-        meter.count(
-            len(self.sent) // link.size * (link.size - 1), input_tensor.numel() / 2
-        )  # half an all-reduce
+            meter.sample(state.compressor, self.sending.compressed, input_tensor, shifts.own, job.scale)
+        sent = len(self.sent) // link.size * (link.size - 1)
+        meter.count(sent, input_tensor.numel() / 2)  # a reduce-scatter is half an all-reduce
         with meter.timing("wire"):
             dist.all_to_all_single(self.received, self.sent, group=group)
         with meter.timing("decode"):
             received, result = self.received.view(link.size, -1), job._replace(values=output_tensor)
-            skip = average(self.averaging, result, job.now.base(), received, self.shifts.mean)
-            move_own(self.sending, job, link.rank, self.sent, skip.repeat(link.size))
+            verdicts = average(self.averaging, result, job.now.base(), received, shifts.mean)
+            move_own(self.sending, job, link.rank, self.sent, verdicts.repeat(link.size))
             if op == dist.ReduceOp.SUM:
                 output_tensor.mul_(link.size)

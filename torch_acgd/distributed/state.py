@@ -117,6 +117,10 @@ class RankState(Channel):
     def _shifted(self) -> bool:
         return self.omega > 0 and self.shift_rate > 0
 
+    @property
+    def _device(self) -> torch.device:
+        return next(iter(self._buffers.values()), self._parameters[0]).device
+
     def _loss_scale(self, device: torch.device) -> Tensor | None:
         # Unlike get_scale(), this does not wait for the device.
         return None if self._scaler is None else self._scaler.scale(torch.ones(1, device=device))
@@ -164,8 +168,9 @@ class RankState(Channel):
 
         The others get ``state_dict(shifts=False)``. Each rank sends rank 0 about one model's worth of bytes.
         """
-        device = next(iter(self._buffers.values()), self._parameters[0]).device
-        return checkpoint.gather(self.state_dict(), self._link, self._common(), self._fingerprint(), device)
+        return checkpoint.gather(
+            self.state_dict(), self._link, self._common(), self._fingerprint(), self._device
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this rank's part whole, or raise and change nothing. It does not communicate.
@@ -230,7 +235,9 @@ class RankState(Channel):
         }
         sums = self._fingerprint()
         notes = gather_objects(
-            agreement.Notes(settings, self._step, sums, self._problem, self.auto_choice), self._link.group
+            agreement.Notes(settings, self._step, sums, self._problem, self.auto_choice),
+            self._link.group,
+            self._device,
         )
         agreement.check_settings(notes)
         self._unchecked, self._problem, self._step = False, None, max(note.step for note in notes)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..compressors import Compressor
 from ..kernels.plan import NUMEL, SHIFT, VALUE, Plan
-from .collectives import to_device
+from ..kernels.verdicts import to_device
 
 SAMPLE_EVERY = 16  # steps
 _SAMPLE_SIZE = 4096

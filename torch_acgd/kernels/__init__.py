@@ -11,7 +11,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from . import piecewise
+from . import piecewise, verdicts
 from .formats import working_dtype
 from .plan import Combining, Encoding, Plan
 
@@ -19,14 +19,21 @@ REFERENCE_VARIABLE = "TORCH_ACGD_REFERENCE"
 _loaded: dict[str, ModuleType] = {}
 
 
-def encode(job: Encoding) -> None:
+def encode(job: Encoding, guarded_rate: float = 0.0) -> None:
+    """Given the rate at which the shifts are to move, the flags also report spikes and all-zero pieces."""
     plan, rows = job.plan, job.wire.shape[0]
     device = job.wire.device
     _check(job.wire, "message", device, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
     _check(job.values, "gradient", device, plan.dtype, plan.value_end, rows)
     _check(job.shifts, "shift", device, working_dtype(plan.dtype), plan.shift_end, rows)
-    if plan.pieces:
-        _backend(plan, device).encode(job)
+    if not plan.pieces:
+        return
+    peaks = (
+        job.shifts.new_zeros((rows, len(plan.pieces), 2)) if guarded_rate and job.shifts is not None else None
+    )
+    _backend(plan, device).encode(job._replace(peaks=peaks))
+    if peaks is not None:
+        verdicts.judge(plan, job.wire, peaks, guarded_rate)
 
 
 def combine(job: Combining) -> None:
@@ -35,7 +42,7 @@ def combine(job: Combining) -> None:
     _check(job.wire, "message", device, torch.uint8, plan.payload_end, rows)
     _check(job.out, "gradient", device, plan.dtype, plan.value_end)
     _check(job.mean, "mean shift", device, real, plan.shift_end)
-    _check(job.skip, "flags", device, torch.uint8, len(plan.pieces))
+    _check(job.verdicts, "verdicts", device, torch.uint8, len(plan.pieces))
     if job.own is not None:
         _check(job.own, "shift", device, real, plan.shift_end, job.own.shape[0])
     if plan.pieces and rows:

@@ -7,6 +7,7 @@ from . import reference
 from .formats import LIMIT, Raw, working_dtype
 from .hashing import message_seed
 from .plan import Combining, Encoding
+from .verdicts import OVERFLOW, PLAIN, SILENT, pace
 
 
 def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -21,14 +22,17 @@ def encode(job: Encoding) -> None:
     plan = job.plan
     fmt, real = plan.codec.format, working_dtype(plan.dtype)
     for row, wire in enumerate(job.wire):
-        for piece, nbytes in zip(plan.pieces, plan.nbytes, strict=True):
+        for index, (piece, nbytes) in enumerate(zip(plan.pieces, plan.nbytes, strict=True)):
             x = job.values[row].narrow(0, piece.value, piece.numel).to(real)
             if job.scale is not None:
                 x = x * job.scale.to(real).reciprocal()
             if job.shifts is not None:
-                x = x - job.shifts[row].narrow(0, piece.shift, piece.numel)
+                shift = job.shifts[row].narrow(0, piece.shift, piece.numel)
+                if job.peaks is not None:
+                    job.peaks[row, index] = torch.stack([x.abs().max(), shift.abs().max()])
+                x = x - shift
             sound = x.abs().max() < LIMIT[real]
-            wire[piece.flag].copy_(~sound)
+            wire[piece.flag].copy_(torch.where(sound, PLAIN, OVERFLOW))
             seed = message_seed(job.base, piece.salt, job.rank + row)
             if fmt is None:
                 # The flag reports an overflow, so a user's function need not cope with one.
@@ -42,7 +46,8 @@ def combine(job: Combining) -> None:
     plan = job.plan
     fmt, real = plan.codec.format, working_dtype(plan.dtype)
     for index, (piece, nbytes) in enumerate(zip(plan.pieces, plan.nbytes, strict=True)):
-        skip = job.wire.new_zeros((), dtype=torch.bool) if job.skip is None else job.skip[index] != 0
+        verdict = job.wire.new_full((), PLAIN) if job.verdicts is None else job.verdicts[index]
+        silent, overflow, rate = verdict == SILENT, verdict >= OVERFLOW, pace(verdict).to(real) * job.rate
         total = job.wire.new_empty(0)
         for row, wire in enumerate(job.wire):
             payload = wire.narrow(0, piece.payload, nbytes)
@@ -55,14 +60,14 @@ def combine(job: Combining) -> None:
                 message = reference.decode(fmt, payload, piece.numel, seed, plan.dtype)
             if job.own is not None and 0 <= row - job.own_row < len(job.own):
                 own = job.own[row - job.own_row].narrow(0, piece.shift, piece.numel)
-                own += torch.where(skip, 0, message * job.rate)
+                own += torch.where(silent | overflow, 0, message * rate)
             total = total + message if row else message
         result = average = total * (1 / len(job.wire))
         if job.mean is not None:
             mean = job.mean.narrow(0, piece.shift, piece.numel)
             result = mean + average
-            mean += torch.where(skip, 0, average * job.rate)
+            mean += torch.where(silent | overflow, 0, average * rate)
         if job.out is not None:
             result = result if job.scale is None else result * job.scale.to(real)
-            result = narrow(torch.where(skip, torch.nan, result), plan.dtype)
+            result = narrow(torch.where(overflow, torch.nan, torch.where(silent, 0, result)), plan.dtype)
             job.out.narrow(0, piece.value, piece.numel).copy_(result)

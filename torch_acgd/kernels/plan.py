@@ -30,7 +30,7 @@ class Piece(NamedTuple):
     value: int  # offset in the gradient
     shift: int  # offset in the shifts
     payload: int  # byte offset in the message, a multiple of 8
-    flag: int  # byte offset in the message of the flag that is 1 for an overflow
+    flag: int  # byte offset in the message of its flag; see `verdicts`
     salt: int  # sets this piece's randomness apart
 
 
@@ -54,7 +54,11 @@ class Plan:
 
 
 class Encoding(NamedTuple):
-    """For each row r: ``wire[r] = C(values[r] / scale - shifts[r])``, with the seed of rank `rank + r`."""
+    """For each row r: ``wire[r] = C(values[r] / scale - shifts[r])``, with the seed of rank `rank + r`.
+
+    Each piece's flag becomes PLAIN or OVERFLOW. With shifts, ``peaks[r, piece]`` may take the largest magnitudes
+    of ``values[r] / scale`` and of ``shifts[r]``.
+    """
 
     plan: Plan
     base: int
@@ -63,13 +67,14 @@ class Encoding(NamedTuple):
     wire: Tensor
     shifts: Tensor | None = None
     scale: Tensor | None = None
+    peaks: Tensor | None = None
 
 
 class Combining(NamedTuple):
     """Decode the rows of `wire`, as messages m of ranks `rank`, `rank` + 1, ..., and add them in that order.
 
     ``out = (mean + average m) * scale``, then ``mean += rate * average m``, and each row r of `own` moves by
-    ``rate * m[own_row + r]``. A piece whose entry in `skip` is not zero gives NaN and moves nothing.
+    ``rate * m[own_row + r]``. `verdicts`, one for each piece, may overrule that.
     """
 
     plan: Plan
@@ -82,4 +87,4 @@ class Combining(NamedTuple):
     own_row: int = 0
     rate: float = 0.0
     scale: Tensor | None = None
-    skip: Tensor | None = None
+    verdicts: Tensor | None = None

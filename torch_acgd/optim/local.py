@@ -48,7 +48,7 @@ class LocalChannel(Channel):
             wire, flags = self._wire(plan, out.device)
             shifts = mean.unsqueeze(0) if own is None and mean is not None else own
             base = now.base()
-            kernels.encode(Encoding(plan, base, 0, rows, wire, shifts))
+            kernels.encode(Encoding(plan, base, 0, rows, wire, shifts), now.guarded_rate)
             flat = out if out.dim() == 1 else out.view(-1)
             kernels.combine(Combining(plan, base, 0, wire, flat, mean, own, 0, now.rate, None, flags.amax(0)))
         return out

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..formats import DTYPES, LIMIT, Dithering, RandK, Rotated, working_dtype
 from ..plan import FLAG, Combining, Encoding, Plan
+from ..verdicts import PLAIN
 from . import passes
 
 _ELEMENTS_A_THREAD = 1 << 18  # with fewer, waking a thread costs more than it saves
@@ -24,12 +25,17 @@ def supports(plan: Plan, device: torch.device) -> bool:
 def encode(job: Encoding) -> None:
     plan, real = job.plan, _real(job.plan)
     if (parts := _threads(job)) > 1:
-        job.wire.numpy()[:, plan.table[:, FLAG]] = 0
+        job.wire.numpy()[:, plan.table[:, FLAG]] = PLAIN
+    peaks = (
+        job.peaks if job.peaks is None or parts == 1 else job.peaks.repeat(parts, 1, 1, 1)
+    )  # each thread's
     in_order = int(isinstance(plan.codec.format, Dithering))
     numbers: tuple[int, ...] = (job.base, job.rank, job.wire.shape[0], DTYPES.index(plan.dtype), in_order)
-    numbers += (*_rows(job.values), *_rows(job.shifts), *_rows(job.wire))
+    numbers += (*_rows(job.values), *_rows(job.shifts), *_rows(job.wire), _address(peaks))
     factor = real(1) if job.scale is None else real(1) / real(job.scale.item())
     _run(passes.encode, plan, parts, numbers, factor, real(LIMIT[working_dtype(plan.dtype)]))
+    if peaks is not None and peaks is not job.peaks:
+        torch.amax(peaks, 0, out=job.peaks)
 
 
 def combine(job: Combining) -> None:
@@ -42,7 +48,7 @@ def combine(job: Combining) -> None:
         *_rows(job.wire),
     )
     numbers += (_address(job.out), _address(job.mean), *_rows(job.own), job.own_row)
-    numbers += (0 if job.own is None else job.own.shape[0], _address(job.skip))
+    numbers += (0 if job.own is None else job.own.shape[0], _address(job.verdicts))
     _run(
         passes.combine,
         plan,

@@ -40,6 +40,14 @@ def _narrow_bfloat(value: Any) -> Any:
 
 
 @jit
+def magnitude(value: Any) -> Any:
+    """The bits of |value|. They sort as it does, and a maximum of integers is vectorized."""
+    if isinstance(value, np.float32):
+        return np.int32(np.float32(value).view(np.int32) & 0x7FFFFFFF)
+    return np.float64(value).view(np.int64) & 0x7FFFFFFFFFFFFFFF
+
+
+@jit
 def read(address: int, kind: int, start: int, spare: Array) -> Array:
     """`len(spare)` elements from index `start`, in the working dtype: memory itself, or `spare` filled."""
     count = len(spare)

@@ -11,6 +11,7 @@ from numba.extending import overload
 
 from ..formats import Dithering, Format, Natural, RandK, Raw, Rotated
 from ..plan import FLAG, NUMEL, PAYLOAD, SALT, SHIFT, VALUE
+from ..verdicts import OVERFLOW, PLAIN, SILENT
 from . import dithering, floats, natural, rand_k, raw, rotated
 from .message import Message
 from .support import CHUNK, OPTIONS, WORK_BYTES, Array, address_of, at, entry_point, jit, message_key
@@ -57,8 +58,10 @@ def _share(numel: int, index: int, part: int, parts: int) -> tuple[int, int]:
 
 
 @jit
-def _load(chunk: Array, values: int, kind: int, shifts: int, start: int, factor: Any, limit: Any) -> bool:
-    """Fill `chunk` with values * factor - shifts, and tell whether all of that is below `limit`."""
+def _load(
+    chunk: Array, values: int, kind: int, shifts: int, start: int, factor: Any, limit: Any, peaks: Array
+) -> bool:
+    """Fill `chunk` with values * factor - shifts, raise the `peaks`, and tell whether all is below `limit`."""
     source = floats.read(values, kind, start, chunk)
     if kind >= floats.HALF:  # widened in place, and a loop over overlapping arrays would not be vectorized
         source = at(address_of(chunk) + CHUNK * chunk.itemsize, len(chunk), chunk.dtype)
@@ -66,9 +69,13 @@ def _load(chunk: Array, values: int, kind: int, shifts: int, start: int, factor:
     sound = np.int32(0)
     if shifts:
         shift = at(shifts + start * chunk.itemsize, len(chunk), chunk.dtype)
+        top, top_shift = peaks[0], peaks[1]
         for i in range(len(chunk)):
-            value = source[i] * factor - shift[i]
+            gradient, old = source[i] * factor, shift[i]
+            top, top_shift = max(top, floats.magnitude(gradient)), max(top_shift, floats.magnitude(old))
+            value = gradient - old
             chunk[i], sound = value, np.int32(sound + np.int32(abs(value) < limit))
+        peaks[0], peaks[1] = top, top_shift
     else:
         for i in range(len(chunk)):
             value = source[i] * factor
@@ -80,15 +87,16 @@ def _load(chunk: Array, values: int, kind: int, shifts: int, start: int, factor:
 def encode(
     fmt: Format, table: Array, numbers: tuple[int, ...], factor: Any, limit: Any, part: int, parts: int
 ) -> Array:
-    """See `plan.Encoding`. Threads share the flags, so with several the caller must clear those."""
+    """See `plan.Encoding`. Threads share the flags, so with several the caller must preset those."""
     base, rank, rows, kind, in_order, values, values_stride, shifts, shifts_stride, wire, wire_stride = (
-        numbers
+        numbers[:-1]
     )
     dtype = np.array([factor]).dtype
     size = np.empty(0, dtype).itemsize
     value_size = 2 if kind >= floats.HALF else size
     memory, work, buffer = _scratch(3, size)
-    cursor = buffer + 2 * CHUNK * size
+    cursor, all_peaks = buffer + 2 * CHUNK * size, numbers[-1]
+    bits = np.array([floats.magnitude(factor)]).dtype
     for row in range(rows):
         for index in range(len(table)):
             piece = table[index]
@@ -104,12 +112,14 @@ def encode(
             at(cursor, 4, np.int64)[:] = 0
             flag = at(wire + row * wire_stride + piece[FLAG], 1, np.uint8)
             if parts == 1:
-                flag[0] = 0
+                flag[0] = PLAIN
+            place = ((part * rows + row) * len(table) + index) * 2 * size
+            peaks = at(all_peaks + place if all_peaks else cursor + 32, 2, bits)
             for surveying in range(in_order, -1, -1):
                 for start in range(low, high, _STEP):
                     chunk = at(buffer, min(_STEP, high - start), dtype)
-                    if not _load(chunk, source, kind, shift, start, factor, limit):
-                        flag[0] = 1
+                    if not _load(chunk, source, kind, shift, start, factor, limit, peaks):
+                        flag[0] = OVERFLOW
                     if surveying:
                         _survey(fmt, chunk, message)
                         continue
@@ -144,7 +154,9 @@ def combine(
     fmt: Format, table: Array, numbers: tuple[int, ...], rate: Any, scale: Any, part: int, parts: int
 ) -> Array:
     """See `plan.Combining`."""
-    base, rank, rows, kind, wire, wire_stride, out, mean, own, own_stride, own_row, own_rows, skip = numbers
+    base, rank, rows, kind, wire, wire_stride, out, mean, own, own_stride, own_row, own_rows, verdicts = (
+        numbers
+    )
     dtype = np.array([rate]).dtype
     size, share = np.empty(0, dtype).itemsize, dtype.type(1 / rows)
     value_size = 2 if kind >= floats.HALF else size
@@ -153,7 +165,8 @@ def combine(
     for index in range(len(table)):
         piece = table[index]
         numel, settings = piece[NUMEL], (piece[-3], piece[-2], piece[-1])
-        skipped = skip != 0 and at(skip + index, 1, np.uint8)[0] != 0
+        verdict = np.int64(at(verdicts + index, 1, np.uint8)[0]) if verdicts else PLAIN
+        paced = rate * dtype.type(0.5 ** (verdict - PLAIN))
         at(cursors, 4 * rows, np.int64)[:] = 0
         low, high = _share(numel, index, part, parts)
         for start in range(low, high, CHUNK):
@@ -161,8 +174,8 @@ def combine(
             total, other = at(buffer, count, dtype), at(buffer + CHUNK * size, count, dtype)
             target = out + (piece[VALUE] + start) * value_size if out else buffer
             result = at(target, count, dtype) if out and kind < floats.HALF else other
-            if skipped:
-                result[:] = np.nan
+            if not SILENT < verdict < OVERFLOW:
+                result[:] = 0 if verdict == SILENT else np.nan
             else:
                 for row in range(rows):
                     key = message_key(base, piece[SALT], rank + row)
@@ -177,10 +190,10 @@ def combine(
                     decoded = other if row else total
                     _decode(fmt, decoded, start, message, ahead)
                     if mine:
-                        _move(mine, decoded, rate)
+                        _move(mine, decoded, paced)
                     if row:
                         _move(buffer, other, dtype.type(1))
-                _finish(total, share, mean + place if mean else 0, rate, scale, result)
+                _finish(total, share, mean + place if mean else 0, paced, scale, result)
             if out:
                 floats.write(result, target, kind, 0)
     return memory

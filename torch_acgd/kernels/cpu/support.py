@@ -45,7 +45,10 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba only notices changes to the entry point's own file, so the cache's name covers all the others.
     folder = Path(__file__).parent
     sources = sorted(
-        [*folder.glob("*.py"), *(folder.parent / f"{n}.py" for n in ("formats", "hashing", "plan"))]
+        [
+            *folder.glob("*.py"),
+            *(folder.parent / f"{n}.py" for n in ("formats", "hashing", "plan", "verdicts")),
+        ]
     )
     function.__qualname__ += "_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
     try:

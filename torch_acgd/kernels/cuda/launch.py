@@ -8,6 +8,7 @@ from torch import Tensor
 from ..formats import Rotated
 from ..hashing import message_seed
 from ..plan import Combining, Encoding
+from ..verdicts import PLAIN
 from . import passes
 from .tiles import tiles_of
 
@@ -20,7 +21,7 @@ def encode(job: Encoding) -> None:
     wire, shifts = job.wire, job.shifts
     tiles = tiles_of(job.plan, wire.device)
     # A piece's tiles share its flag and run in any order, so none of them can clear it.
-    wire.index_fill_(1, tiles.flags, 0)
+    wire.index_fill_(1, tiles.flags, PLAIN)
     _run(
         passes.encode,
         tiles.count * len(wire),
@@ -29,6 +30,7 @@ def encode(job: Encoding) -> None:
         *(job.values, job.values.stride(0), wire, wire.stride(0)),
         *(_or_empty(shifts, wire), _stride(shifts), int(shifts is not None)),
         *_optional(_scale(job), wire),
+        *(_or_empty(job.peaks, wire).view(torch.int32), _stride(job.peaks)),
     )
 
 
@@ -45,7 +47,7 @@ def combine(job: Combining) -> None:
         *_optional(job.mean, wire),
         *(_or_empty(own, wire), _stride(own), job.own_row, 0 if own is None else len(own)),
         *_optional(_scale(job), wire),
-        *_optional(job.skip, wire, torch.uint8),
+        *_optional(job.verdicts, wire, torch.uint8),
     )
 
 

@@ -13,7 +13,7 @@ import torch
 import triton
 import triton.language as tl
 
-from .. import formats, plan
+from .. import formats, plan, verdicts
 from . import tiles
 from .floats import load_field, load_values, store_field, store_values
 from .randomness import message_key
@@ -25,6 +25,7 @@ _LIMIT = tl.constexpr(formats.LIMIT[torch.float32])
 _NAN_BITS = tl.constexpr(0x7FC00000)  # Triton checks that a global still equals itself, which a NaN does not
 _NUMEL, _VALUE, _SHIFT = map(tl.constexpr, (plan.NUMEL, plan.VALUE, plan.SHIFT))
 _PAYLOAD, _FLAG, _SALT = map(tl.constexpr, (plan.PAYLOAD, plan.FLAG, plan.SALT))
+_SILENT, _PLAIN, _OVERFLOW = map(tl.constexpr, (verdicts.SILENT, verdicts.PLAIN, verdicts.OVERFLOW))
 _FIRST_TILE = tl.constexpr(tiles.FIRST_TILE)
 
 
@@ -42,6 +43,12 @@ def _open(table: tl.tensor, pieces: tl.tensor, tile: tl.tensor) -> tuple[tl.tens
     return piece, numel, start, lane, lane < tl.minimum(numel - start, _ROWS * _BLOCK).to(tl.int32)
 
 
+@triton.jit
+def _raise_peak(peak: tl.tensor, x: tl.tensor) -> None:
+    """Magnitudes sort as their bits do, so `peak` is taken for an integer."""
+    tl.atomic_max(peak, tl.max(x.to(tl.int32, bitcast=True) & 0x7FFFFFFF), sem="relaxed")
+
+
 @_unspecialized
 def encode(
     table: tl.tensor,
@@ -57,6 +64,8 @@ def encode(
     has_shifts: tl.int32,
     scale: tl.tensor,
     has_scale: tl.int32,
+    peaks: tl.tensor,
+    peaks_stride: tl.int64,
     BITS: tl.constexpr,
 ) -> None:
     """A program encodes one tile of one row. It sets its piece's flag on an overflow, but never clears it."""
@@ -67,10 +76,17 @@ def encode(
     if has_scale != 0:
         x = tl.where(inside, x * tl.div_rn(1.0, tl.load(scale)), 0.0)
     if has_shifts != 0:
-        x -= tl.load(shifts + row * shifts_stride + tl.load(piece + _SHIFT) + start + lane, inside, other=0.0)
+        shift = tl.load(
+            shifts + row * shifts_stride + tl.load(piece + _SHIFT) + start + lane, inside, other=0.0
+        )
+        if peaks_stride != 0:
+            peak = peaks + row * peaks_stride + 2 * tl.load(pieces + program % count)
+            _raise_peak(peak, x)
+            _raise_peak(peak + 1, shift)
+        x -= shift
 
     message = wire + row * wire_stride
-    overflow = tl.max(tl.where(tl.abs(x) < _LIMIT, 0, 1))
+    overflow = tl.max(tl.where(tl.abs(x) < _LIMIT, 0, _OVERFLOW))
     tl.store(message + tl.load(piece + _FLAG), overflow.to(tl.uint8), mask=overflow != 0)
     payload = message + tl.load(piece + _PAYLOAD)
     if BITS == 0:
@@ -107,15 +123,17 @@ def combine(
     own_rows: tl.int64,
     scale: tl.tensor,
     has_scale: tl.int32,
-    skip: tl.tensor,
-    has_skip: tl.int32,
+    flags: tl.tensor,
+    has_flags: tl.int32,
     BITS: tl.constexpr,
 ) -> None:
     """A program decodes one tile of every row, and adds them in order. `weight` is 1 / `rows`."""
     tile = tl.program_id(0).to(tl.int64)
     piece, numel, start, lane, inside = _open(table, pieces, tile)
     shift, salt = tl.load(piece + _SHIFT) + start, tl.load(piece + _SALT)
-    skipped = tl.load(skip + tl.load(pieces + tile), mask=has_skip != 0, other=0) != 0
+    verdict = tl.load(flags + tl.load(pieces + tile), mask=has_flags != 0, other=_PLAIN).to(tl.int32)
+    skipped = (verdict == _SILENT) | (verdict >= _OVERFLOW)
+    paced = ((127 - tl.where(skipped, 0, verdict - _PLAIN)) << 23).to(tl.float32, bitcast=True) * rate
 
     payload = wire + tl.load(piece + _PAYLOAD)
     total = tl.zeros(lane.shape, tl.float32)
@@ -128,14 +146,15 @@ def combine(
                 payload + row * wire_stride, numel, start, message_key(seed, salt, row), BITS
             )
         if (row >= own_row) & (row - own_row < own_rows):
-            _move(own + (row - own_row) * own_stride + shift + lane, message * rate, skipped, inside)
+            _move(own + (row - own_row) * own_stride + shift + lane, message * paced, skipped, inside)
         total = tl.where(row == 0, message, total + message)  # 0 + m would lose the sign of a zero
 
     result = total * weight
     if has_mean != 0:
-        result = _move(mean + shift + lane, result * rate, skipped, inside) + result
+        result = _move(mean + shift + lane, result * paced, skipped, inside) + result
     if has_out != 0:
         if has_scale != 0:
             result *= tl.load(scale)
-        result = tl.where(skipped, tl.full((), _NAN_BITS, tl.int32).to(tl.float32, bitcast=True), result)
+        instead = tl.where(verdict == _SILENT, 0, _NAN_BITS).to(tl.int32).to(tl.float32, bitcast=True)
+        result = tl.where(skipped, instead, result)
         store_values(out + tl.load(piece + _VALUE) + start + lane, result, inside)

@@ -10,6 +10,7 @@ from .. import piecewise
 from ..formats import BLOCK, Raw, ceil_div
 from ..hashing import derive
 from ..plan import Codec, Combining, Encoding, Piece, Plan
+from ..verdicts import OVERFLOW, PLAIN, SILENT
 from .tiles import TILE
 
 _SIZES = (max(TILE, 3 * BLOCK) + BLOCK + 3, 5)
@@ -41,13 +42,18 @@ def same_bits(a: Tensor, b: Tensor) -> bool:
 def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
     """Run `job` by `encode`, and raise unless the message is the reference's, but for rounding."""
     plan, expected = job.plan, job.wire.clone()
-    piecewise.encode(job._replace(wire=expected))
+    peaks = None if job.peaks is None else job.peaks.clone()
+    piecewise.encode(job._replace(wire=expected, peaks=peaks))
     encode(job)
+    if peaks is not None and job.peaks is not None and not same_bits(job.peaks, peaks):
+        raise Disagreement("encode found other peaks than the reference")
     found, expected = job.wire.to("cpu", copy=True), expected.cpu()
     for piece, nbytes in zip(plan.pieces, plan.nbytes, strict=True):
         for ours, theirs in zip(found, expected, strict=True):
             a, b = (row.narrow(0, piece.payload, nbytes) for row in (ours, theirs))
-            if not _payloads_agree(plan, piece, a.clone(), b.clone(), overflow=bool(theirs[piece.flag])):
+            if not _payloads_agree(
+                plan, piece, a.clone(), b.clone(), overflow=bool(theirs[piece.flag] == OVERFLOW)
+            ):
                 raise Disagreement("encode wrote another payload than the reference")
             a.copy_(b)
     if not torch.equal(found, expected):
@@ -99,8 +105,10 @@ def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.dev
 
     compare_encode(backend.encode, Encoding(plan, 1, 0, values[:1], wire[:1]))
     compare_combine(backend.combine, Combining(plan, 1, 0, wire[:1], out))
-    compare_encode(backend.encode, Encoding(plan, base, 5, values, wire, shifts, scale))
-    skip = wire[:, : len(_SIZES)].amax(0)
-    compare_combine(
-        backend.combine, Combining(plan, base, 5, wire, out, mean, shifts[:1], 1, 0.3, scale, skip)
-    )
+    peaks = shifts.new_zeros((rows, len(_SIZES), 2))
+    compare_encode(backend.encode, Encoding(plan, base, 5, values, wire, shifts, scale, peaks))
+    for flags in ((PLAIN, OVERFLOW), (PLAIN + 7, SILENT)):
+        verdicts = wire.new_tensor(flags)
+        compare_combine(
+            backend.combine, Combining(plan, base, 5, wire, out, mean, shifts[:1], 1, 0.3, scale, verdicts)
+        )
