@@ -23,6 +23,7 @@ from models import (
     true_mean,
 )
 from torch import nn
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.utils.checkpoint import checkpoint
 
 import torch_acgd
@@ -230,6 +231,9 @@ def _copied(rank):
     torch_acgd.register(model)
     train(model, torch.optim.SGD(model.parameters(), 0.01), range(2))
     assert torch.equal(flat(copy.deepcopy(model).parameters()), flat(model.parameters()))
+    state = torch_acgd.register(twin := copy.deepcopy(model))
+    loss_at(twin, 0).backward()
+    assert state.stats.steps == 1
 
 
 def test_a_hooked_model_can_be_copied(ranks):
@@ -274,3 +278,38 @@ def test_bad_arguments_are_named(ranks):
         torch_acgd.register(mlp())
     with pytest.raises(RuntimeError, match="init_process_group"):
         ShiftState(mlp().parameters())
+
+
+def _zero(rank):
+    ends = []
+    for build in (ADIANA, lambda params, **settings: ZeroRedundancyOptimizer(params, ADIANA, **settings)):
+        model = DDP(mlp())
+        optimizer = build(model.parameters(), lr=0.01, compressor="rotated:4")
+        assert torch_acgd.register(model, optimizer).compressor.name == "rotated:4"
+        ends.append(train(model, optimizer, range(3), rank))
+    torch.testing.assert_close(*ends, rtol=0, atol=1e-6)
+
+
+def test_zero_redundancy_changes_no_result(ranks):
+    ranks(2, _zero)
+
+
+def _strangers(rank):
+    with pytest.warns(UserWarning, match="none of this model's parameters"):
+        torch_acgd.register(DDP(mlp()), ADIANA(mlp().parameters()))
+
+
+def test_another_models_optimizer_is_noticed(ranks):
+    ranks(1, _strangers)
+
+
+def _gathers_alone(rank):
+    state = torch_acgd.register(DDP(mlp()))
+    if rank == 0:
+        with pytest.raises(RuntimeError, match="All ranks must call gathered_state_dict"):
+            state.gathered_state_dict()
+
+
+def test_gathering_on_one_rank_says_what_is_wrong(ranks):
+    ranks(2, _gathers_alone, timeout=3)
+    ranks.close()

@@ -15,6 +15,7 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from models import all_equal, flat, loss_at, mlp, squared_error, tiny_mlp, train
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.utils.data import DataLoader
 
 from torch_acgd import ACGD, ADIANA
@@ -329,3 +330,36 @@ def test_one_device_skips_a_bad_step_too():
     model = Model(poison=3)
     fit(model, 1)
     assert len(model.warnings) == 1 and flat(model.parameters()).isfinite().all()
+
+
+def test_a_layer_that_a_wrapper_renames_ships_y_too(tmp_path):
+    model = Model()
+    model.net[2] = checkpoint_wrapper(model.net[2])
+    fit(model, 1, [ModelCheckpoint(tmp_path, "best", monitor="loss")])
+    saved = torch.load(tmp_path / "best.ckpt", weights_only=True)["state_dict"]
+    assert torch.equal(flat(saved.values()), model.validated[-1])
+
+
+def test_a_checkpoint_from_after_a_fit_resumes_beside_weight_averaging(tmp_path):
+    fit(Model(), 1).save_checkpoint(tmp_path / "end.ckpt")
+    assert fit(Model(), 2, [WeightAveraging()], tmp_path / "end.ckpt").global_step == 12
+
+
+class Preempted(L.Callback):
+    def on_before_backward(self, trainer, *_):
+        if trainer.global_step == 3 and trainer.is_global_zero:
+            trainer._signal_connector._slurm_sigusr_handler_fn(0, None)
+
+
+def _preempted(rank, folder):
+    with (
+        mock.patch("lightning.pytorch.trainer.connectors.signal_connector.call"),
+        pytest.raises(RuntimeError),
+    ):
+        fit(Model(), callbacks=[Preempted()], default_root_dir=folder)
+
+
+def test_a_requeue_writes_its_checkpoint_while_another_rank_is_in_backward(ranks, tmp_path):
+    ranks(2, _preempted, tmp_path, timeout=3)
+    ranks.close()
+    assert [len(said) for said, _ in ranks(2, _continue, tmp_path / "hpc_ckpt_1.ckpt")] == [1, 1]

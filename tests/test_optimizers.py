@@ -4,6 +4,7 @@ import copy
 import io
 import math
 import pickle
+import warnings
 
 import pytest
 import torch
@@ -367,3 +368,51 @@ def test_empty_groups_and_lazy_parameters(make):
     before = loss_at(model, 0)
     train(model, optimizer, [0])
     assert loss_at(model, 0) < before
+
+
+@pytest.mark.parametrize("action", ["eval", "step"])
+def test_weights_loaded_behind_the_optimizers_back_are_noticed(action):
+    model = mlp()
+    optimizer = ADIANA(model.parameters(), lr=0.01)
+    train(model, optimizer, range(3))
+    model.load_state_dict(mlp().state_dict())
+    with pytest.warns(UserWarning, match="weights were overwritten"):
+        getattr(optimizer, action)()
+
+
+@every
+def test_both_remedies_for_loaded_weights_work(make):
+    model, fresh = mlp(), mlp()
+    optimizer = make(model.parameters())
+    start = copy.deepcopy(optimizer.state_dict())
+    with warnings.catch_warnings(action="error"):
+        for remedy in (optimizer.state.clear, lambda: optimizer.load_state_dict(start)):
+            train(model, optimizer, range(3))
+            remedy()
+            model.load_state_dict(fresh.state_dict())
+            with optimizer.evaluating():
+                assert torch.equal(flat(model.parameters()), flat(fresh.parameters()))
+
+
+def test_an_enclosing_autocast_sees_each_change_of_point():
+    def losses(enclosed):
+        model, seen = mlp(), []
+        optimizer = ADIANA.from_theory(model.parameters(), L=1.0, mu=0.01, compressor="rotated:4")
+
+        def closure():
+            optimizer.zero_grad()
+            with torch.autocast("cpu"):
+                loss = loss_at(model, 0)
+            loss.backward()
+            seen.append(loss.item())
+
+        for _ in range(3):
+            with torch.autocast("cpu") if enclosed else torch.enable_grad():
+                optimizer.step(closure)
+        with torch.autocast("cpu") if enclosed else torch.enable_grad():
+            closure()
+            with optimizer.evaluating():
+                closure()
+        return seen
+
+    assert losses(True) == losses(False)

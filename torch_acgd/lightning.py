@@ -1,5 +1,6 @@
 """The Lightning callback."""
 
+import traceback
 import warnings
 from typing import Any
 
@@ -30,6 +31,15 @@ KEY = "torch_acgd"  # our entry in a checkpoint
 FORMAT = 1
 
 
+def _place(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
+
+
+def _requeueing() -> bool:
+    """Whether Lightning is saving from SLURM's signal, which finds each rank at another point of its step."""
+    return any(frame.f_code.co_name == "_slurm_sigusr_handler_fn" for frame, _ in traceback.walk_stack(None))
+
+
 class _ShipY:
     """A state-dict hook that puts y where x was, so that even a weights-only checkpoint holds y."""
 
@@ -43,9 +53,15 @@ class _ShipY:
         return {name: (p.detach(), ys[p]) for name, p in named if p in ys}
 
     def __call__(self, module: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: Any) -> None:
-        for name, (x, y) in self.points(module).items():
-            if prefix + name in state_dict:
-                state_dict[prefix + name] = y.to(x.dtype)
+        # Entries are found by their memory, since wrappers such as checkpoint_wrapper rename them.
+        ys = {_place(x): y for x, y in self.points(module).values()}
+        for name, entry in state_dict.items():
+            if (
+                isinstance(entry, Tensor)
+                and entry.layout == torch.strided
+                and (y := ys.get(_place(entry))) is not None
+            ):
+                state_dict[name] = y.to(entry.dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _ShipY, ([],)  # a copy of the model has no optimizer
@@ -156,7 +172,8 @@ class CompressedTraining(Callback):
             self._hook = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._train(True)
+        for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
+            optimizer.train()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._train(False)
@@ -180,9 +197,8 @@ class CompressedTraining(Callback):
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
     ) -> None:
         parameters = [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-        if (
-            trainer.fit_loop._skip_backward
-        ):  # SWA's epoch for BatchNorm: a step on old gradients would undo the average
+        # In SWA's epoch for BatchNorm, a step on old gradients would undo the average.
+        if trainer.fit_loop._skip_backward:
             self._skip(trainer, parameters)
             return
         if not self._skip_nonfinite or self._active_scaler(trainer):
@@ -220,7 +236,8 @@ class CompressedTraining(Callback):
         points = _ShipY(self._optimizers).points(pl_module)
         checkpoint[KEY] = {"format": FORMAT, "x": {name: x for name, (x, _) in points.items()}, "hook": None}
         if self.state is not None:
-            gather = self._save_shifts and not self._failed and torch.distributed.is_initialized()
+            together = torch.distributed.is_initialized() and not self._failed and not _requeueing()
+            gather = self._save_shifts and together
             hook = (
                 self.state.gathered_state_dict()
                 if gather

@@ -98,7 +98,11 @@ def gather(
     """Merge every rank's `state` on rank 0. The `common` shifts are neither sent nor stored twice."""
     mine = next(iter(state.pop("ranks", {}).values()), None)
     sizes = mine and {name: len(value) for name, value in mine.items() if name not in common}
-    reports = gather_objects(((state["step"], fingerprint), sizes), link.group, device)
+    try:
+        reports = gather_objects(((state["step"], fingerprint), sizes), link.group, device)
+    except RuntimeError as error:
+        error.add_note("All ranks must call gathered_state_dict(). Keep it outside `if rank == 0`.")
+        raise
     # Shifts that the next exchange would reset are left out, since merging them would hide the mismatch.
     state["has_shifts"] = all(marks == reports[0][0] and sizes is not None for marks, sizes in reports)
     if mine is None or not state["has_shifts"]:

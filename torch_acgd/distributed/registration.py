@@ -41,7 +41,7 @@ def register(
     model = getattr(ddp, "_forward_module", ddp)  # inside Lightning Fabric's wrapper
     model = getattr(model, "_orig_mod", model)  # inside torch.compile's
     if isinstance(model, DistributedDataParallel):
-        if model._comm_hooks or model._get_ddp_logging_data().get("comm_hook"):
+        if model._get_ddp_logging_data().get("comm_hook"):
             raise ValueError("ddp already has a communication hook, and takes only one. Register just once.")
         state = ShiftState(
             model._module_parameters,

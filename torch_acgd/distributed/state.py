@@ -26,8 +26,8 @@ Optimizers = Optimizer | Sequence[Optimizer] | None
 logger = logging.getLogger("torch_acgd")
 
 
-def our_optimizers(optimizers: Optimizers) -> list[CompressedOptimizer]:
-    """Those that are ours, taken out of any wrappers such as Lightning's or Accelerate's."""
+def our_optimizers(optimizers: Optimizers, shards: bool = False) -> list[CompressedOptimizer]:
+    """Those that are ours, out of wrappers such as Lightning's or Accelerate's, and with `shards` ZeRO's."""
     found = []
     for item in (
         optimizers if isinstance(optimizers, list | tuple) else [] if optimizers is None else [optimizers]
@@ -35,6 +35,7 @@ def our_optimizers(optimizers: Optimizers) -> list[CompressedOptimizer]:
         optimizer: Any = item
         while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
             optimizer = inner
+        optimizer = getattr(optimizer, "optim", optimizer) if shards else optimizer
         if not isinstance(optimizer, Optimizer):
             raise TypeError(
                 f"optimizer must be a torch.optim.Optimizer, not {item!r}. Pass other settings by keyword."
@@ -60,7 +61,7 @@ class RankState(Channel):
         shift_rate: float | None,
         seed: int,
     ) -> None:
-        self._optimizers = our_optimizers(optimizer)
+        self._optimizers = our_optimizers(optimizer, shards=True)
         self._theoretical = any(ours.theoretical for ours in self._optimizers)
         self._tuner = Tuner() if compressor == "auto" else None
         if compressor is None or self._tuner:
@@ -78,6 +79,12 @@ class RankState(Channel):
         self._parameters = [p for p in dict.fromkeys(parameters) if p.requires_grad]
         if not self._parameters:
             raise ValueError("params holds no parameter that needs a gradient. Pass model.parameters().")
+        served = {p for ours in our_optimizers(optimizer) for p in ours.all_parameters()}
+        if served and served.isdisjoint(self._parameters):
+            warnings.warn(
+                "optimizer holds none of this model's parameters. Build it from the model that you wrapped.",
+                stacklevel=4,
+            )
         self._check_theory(shift_rate)
         if not dist.is_initialized():
             raise RuntimeError(
@@ -135,6 +142,9 @@ class RankState(Channel):
     def auto_choice(self) -> str | None:
         """The setting that ``compressor="auto"`` settled on, or None."""
         return self._tuner.choice if self._tuner else None
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.compressor.name} by {self.exchange}; see .stats>"
 
     def shifts(self) -> dict[str, Tensor]:
         """The live shifts, for inspection, under their names in a checkpoint."""

@@ -56,9 +56,10 @@ class Stats:
         )
         seconds = (self.encode_seconds + self.decode_seconds - self.start_seconds) / max(1, self.steps - 1)
         return (
-            f"{self.compressor} by {self.exchange}: {self.bytes_sent / size:.1f} {unit} sent in {self.steps} steps, "
-            f"{self.ratio:.1f} times fewer than fp32; squared error {self.error:.3f} of the gradient's "
-            f"(about {self.omega:.3f} is usual); {1e3 * seconds:.1f} ms a step to encode and decode"
+            f"{self.compressor} by {self.exchange}: {self.bytes_sent / size:.1f} {unit} sent by this rank in "
+            f"{self.steps} steps, {self.ratio:.1f} times fewer than fp32; "
+            f"squared error {self.error:.3f} of the gradient's (up to {2 * self.omega:.2f} is normal); "
+            f"{1e3 * seconds:.1f} ms a step to encode and decode"
         )
 
 

@@ -174,9 +174,11 @@ class ADIANA(CompressedOptimizer):
                 parameter.copy_(w)
             for parameter in self.all_parameters():
                 parameter.grad = None
+            torch.clear_autocast_cache()  # an enclosing autocast holds its casts of x
             with replay.again():
                 super()._evaluate(closure)
         finally:
             self.turn = first
             for (parameter, _), x in zip(started, points, strict=True):
                 parameter.copy_(x)
+            torch.clear_autocast_cache()

@@ -18,6 +18,7 @@ from ..kernels.formats import working_dtype
 from ..shifts import Channel, Turn, hook_on
 from . import saved
 from .batches import Batch, batches
+from .edits import Watch, warn_of_edits
 from .local import SHIFT_KEYS, LocalChannel
 from .rules import Prox
 
@@ -36,6 +37,8 @@ class CompressedOptimizer(Optimizer):
     Whatever a checkpoint must hold is in `param_groups` or `state`. In the forms that `from_theory` builds, a
     group's ``lr`` is 1 and multiplies the theorem's step size.
     """
+
+    _watch = Watch()  # since our last write to the parameters
 
     def __init__(
         self,
@@ -251,7 +254,10 @@ class CompressedOptimizer(Optimizer):
         if not self.training:
             raise RuntimeError("step() was called in evaluation mode. Call optimizer.train() first.")
         self._check_source()
+        edited = self._watch.saw_edits(self.state)
         loss, gradients = self._evaluate(closure)
+        if edited and gradients:
+            warn_of_edits()
         for group in self.param_groups:
             rows = []
             for parameter in group["params"]:
@@ -274,6 +280,7 @@ class CompressedOptimizer(Optimizer):
                     torch._foreach_copy_(batch["parameter"], batch["x"])
         for group in self.param_groups:
             group["steps"] += 1
+        self._watch = Watch(self.state)
         return loss
 
     # The two points.
@@ -292,6 +299,8 @@ class CompressedOptimizer(Optimizer):
         """Put x, where gradients are taken, into the parameters. Repeating it changes nothing."""
         if mode == self.training:
             return
+        if self._watch.saw_edits(self.state):
+            warn_of_edits()
         with torch.no_grad():
             for parameter, state in self.state.items():
                 if not state.get("step") or "y" not in state:
@@ -304,6 +313,8 @@ class CompressedOptimizer(Optimizer):
                     state["y"].copy_(held)
         for group in self.param_groups:
             group["training"] = mode
+        self._watch = Watch(self.state)
+        torch.clear_autocast_cache()  # an enclosing autocast would go on with its casts of the other point
         if (source := self._source()) is not None:
             source.parameters_replaced()
 
@@ -334,6 +345,7 @@ class CompressedOptimizer(Optimizer):
 
         def restore(_: Optimizer) -> None:
             self.state.update(loaded)
+            self._watch = Watch()  # the weights that go with it may be loaded before or after
             if isinstance(self._channel, LocalChannel):
                 self._channel.seed = self.seed
 
