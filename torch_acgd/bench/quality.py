@@ -12,7 +12,7 @@ from ..distributed.collectives import gather_objects
 from .data import Images, Text
 from .training import Recipe, train
 
-GRIDS = {"cnn": (0.06, 0.12, 0.24), "transformer": (0.01, 0.02, 0.04)}
+GRIDS = {"cnn": (0.06, 0.12, 0.24), "transformer": (0.01, 0.02, 0.04, 0.08)}
 _BITS = ("rotated:4", "rotated:2", "rotated:1")
 
 
