@@ -1,14 +1,17 @@
 """demo, quality, bench and soak, briefly, and the data that they read."""
 
+import ast
+import collections
 import gzip
 import http.server
 import json
+import math
 import threading
 
 import pytest
 import torch
 
-from torch_acgd.bench import data, forecast, micro, network
+from torch_acgd.bench import data, forecast, micro, network, quality
 from torch_acgd.bench.speed import Timing
 from torch_acgd.cli import bench_tables, main
 
@@ -59,14 +62,22 @@ def test_quality_picks_the_best_rate_and_remembers_its_runs(capfd, image_folder,
     arguments = ("--data", image_folder, "--steps", 4, "--seeds", 2, "--cache", cache)
     result = run(capfd, "quality", "--studies", "cnn", "transformer", *arguments)
     runs = json.loads(cache.read_text())
-    for study, best in (("cnn", max), ("transformer", min)):
+    for study, sign in (("cnn", 1), ("transformer", -1)):
         for row in result[study]:
-            tried = [
-                score
-                for key, (score, _) in runs.items()
-                if f"'{row['optimizer']}', '{row['hook']}'" in key and ", 0, None" in key
-            ]
-            assert len(tried) == 3 and row["scores"][0] == best(tried) and len(row["scores"]) == 2
+            tried = collections.defaultdict(list)
+            for key, (score, _) in runs.items():
+                optimizer, hook, lr = ast.literal_eval(key)[4:7]
+                if (optimizer, hook) == (row["optimizer"], row["hook"]):
+                    tried[lr].append(sign * score)
+            finalists = [scores for scores in tried.values() if len(scores) == 2]
+            assert tuple(tried) == quality.GRIDS[study] and len(finalists) == 2
+            assert sorted(s[0] for s in finalists) == sorted(s[0] for s in tried.values())[-2:]
+            assert [sign * score for score in row["scores"]] == tried[row["lr"]] == max(finalists, key=sum)
+
+    winner = result["cnn"][0]["lr"]
+    runs[next(key for key in runs if f"'SGD', 'fp32', {winner}, 1," in key)][0] = math.nan
+    cache.write_text(json.dumps(runs))
+    assert run(capfd, "quality", "--studies", "cnn", *arguments)["cnn"][0]["lr"] != winner
 
 
 @can_cap

@@ -83,16 +83,22 @@ def run_study(
     rates: dict[tuple[str, str], float],
     file: Path | None,
 ) -> list[Row]:
-    """A method without an entry in `rates` gets the best of the grid on seed 0."""
+    """A method without an entry in `rates` gets its best learning rate from the grid."""
     study, runs, rows = STUDIES[name], Runs(data, steps, file), []
     sign = 1 if study.task == "transformer" else -1
 
-    def badness(recipe: Recipe) -> float:
-        score = runs(recipe)[0]
-        return sign * score if math.isfinite(score) else math.inf
+    def scores(recipe: Recipe, count: int) -> list[float]:
+        return [runs(recipe._replace(seed=seed))[0] for seed in range(count)]
+
+    def badness(recipe: Recipe, count: int) -> float:
+        total = sum(scores(recipe, count))
+        return sign * total if math.isfinite(total) else math.inf
 
     for recipe in tqdm(study.recipes, name, disable=dist.get_rank() > 0, unit="method"):
         known = rates.get((recipe.optimizer, recipe.hook))
-        best = min((recipe._replace(lr=lr) for lr in ([known] if known else GRIDS[study.task])), key=badness)
-        rows.append(Row(best, [runs(best._replace(seed=seed))[0] for seed in range(seeds)], runs(best)[1]))
+        grid = [recipe._replace(lr=lr) for lr in ([known] if known else GRIDS[study.task])]
+        # The winner on one seed may diverge on the next, so the best two run on all seeds.
+        finalists = sorted(grid, key=lambda candidate: badness(candidate, 1))[:2]
+        best = min(finalists, key=lambda candidate: badness(candidate, seeds))
+        rows.append(Row(best, scores(best, seeds), runs(best)[1]))
     return rows
