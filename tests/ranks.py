@@ -72,7 +72,7 @@ class Ranks:
             rank = waiting.pop(ready[0] if ready else next(iter(waiting)))
             try:
                 ok, results[rank] = pickle.loads(ready[0].recv_bytes()) if ready else (False, "it hangs")
-            except EOFError:
+            except (EOFError, ConnectionResetError):
                 ok, results[rank] = rank in may_die, "it died"
             if not ok:
                 self.close()

@@ -1,11 +1,15 @@
 """The ways people use DDP, and the ways it goes wrong."""
 
 import copy
+import gc
 import os
 import signal
+import weakref
+from unittest import mock
 
 import pytest
 import torch
+import torch.distributed as dist
 from models import (
     DDP,
     EXCHANGES,
@@ -28,6 +32,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_acgd
 from torch_acgd import ACGD, ADIANA, ShiftState, shift_hook
+from torch_acgd.distributed import exchanges
 
 both = pytest.mark.parametrize("how", EXCHANGES)
 
@@ -191,6 +196,26 @@ def test_a_killed_rank_makes_the_others_raise(ranks, how):
     assert all(
         "Unable to cast" not in message for message in ranks(3, _killed, how, timeout=5, may_die=[2])[:2]
     )
+
+
+def _outlived(rank, how):
+    group = dist.new_group()
+    model = DDP(mlp(), process_group=group)
+    torch_acgd.register(model, exchange=how)
+    with mock.patch.object(exchanges, "_on_arrival", wraps=exchanges._on_arrival) as callbacks:
+        loss_at(model, 0).backward()
+    held = [call.args[1:] for call in callbacks.call_args_list]
+    dist.barrier()
+    dist.destroy_process_group(group)
+    group = weakref.ref(group)
+    del model
+    gc.collect()
+    assert held and group() is None
+
+
+@both
+def test_a_late_callback_is_not_left_to_free_its_own_process_group(ranks, how):
+    ranks(2, _outlived, how)
 
 
 def _handover(rank):

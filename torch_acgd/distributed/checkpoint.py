@@ -11,7 +11,6 @@ from torch import Tensor
 from ..arguments import is_dense
 from .auto import CANDIDATES
 from .collectives import gather_objects
-from .exchanges import Link
 
 FORMAT = 1
 _FIELDS = {"step": int, "world_size": int, "exchange": str, "shapes": list, "has_shifts": bool, "auto": str}
@@ -93,13 +92,17 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
 
 
 def gather(
-    state: dict[str, Any], link: Link, common: list[str], fingerprint: list[int], device: torch.device
+    state: dict[str, Any],
+    group: dist.ProcessGroup | None,
+    common: list[str],
+    fingerprint: list[int],
+    device: torch.device,
 ) -> dict[str, Any]:
     """Merge every rank's `state` on rank 0. The `common` shifts are neither sent nor stored twice."""
     mine = next(iter(state.pop("ranks", {}).values()), None)
     sizes = mine and {name: len(value) for name, value in mine.items() if name not in common}
     try:
-        reports = gather_objects(((state["step"], fingerprint), sizes), link.group, device)
+        reports = gather_objects(((state["step"], fingerprint), sizes), group, device)
     except RuntimeError as error:
         error.add_note("All ranks must call gathered_state_dict(). Keep it outside `if rank == 0`.")
         raise
@@ -107,16 +110,16 @@ def gather(
     state["has_shifts"] = all(marks == reports[0][0] and sizes is not None for marks, sizes in reports)
     if mine is None or not state["has_shifts"]:
         return state
-    ranks = {rank_key(0, state): mine}
+    rank, ranks = dist.get_rank(group), {rank_key(0, state): mine}
     for source, (_, sizes) in enumerate(reports[1:], start=1):
-        if link.rank == 0:
+        if rank == 0:
             ranks[rank_key(source, state)] = theirs = dict(mine)
         for name, size in sizes.items():
-            if link.rank == 0:
+            if rank == 0:
                 buffer = mine[name].new_empty(size, device=device)
                 if size:
-                    dist.recv(buffer, group=link.group, group_src=source)
+                    dist.recv(buffer, group=group, group_src=source)
                 theirs[name] = buffer.cpu()
-            elif link.rank == source and size:
-                dist.send(mine[name].to(device), group=link.group, group_dst=0)
-    return {**state, "ranks": ranks} if link.rank == 0 else {**state, "has_shifts": False}
+            elif rank == source and size:
+                dist.send(mine[name].to(device), group=group, group_dst=0)
+    return {**state, "ranks": ranks} if rank == 0 else {**state, "has_shifts": False}

@@ -24,7 +24,9 @@ from .stats import Meter
 
 
 class Link(NamedTuple):
-    group: dist.ProcessGroup | None
+    """Holds no process group, and nor may an exchange. Callbacks keep both alive on gloo's threads, and a
+    thread that drops the last reference to its own group aborts the process."""
+
     rank: int
     size: int
     meter: Meter
@@ -110,12 +112,12 @@ class Exchange:
     def encode(self, job: Job) -> None:
         pass
 
-    def send(self, job: Job) -> Future[Tensor]:
+    def send(self, job: Job, group: dist.ProcessGroup | None) -> Future[Tensor]:
         done = _promise(job.values.device)
         done.set_result(job.values)
         return done
 
-    def flush(self) -> None:
+    def flush(self, group: dist.ProcessGroup | None) -> None:
         pass
 
 
@@ -127,8 +129,8 @@ class AllReduce(Exchange):
         numel = like._nnz() * like.shape[1:].numel() if like.is_sparse else like.numel()
         self.bytes_sent = 2 * (link.size - 1) * numel * like.element_size() // link.size
 
-    def send(self, job: Job) -> Future[Tensor]:
-        work = dist.all_reduce(job.values.div_(self.link.size), group=self.link.group, async_op=True)
+    def send(self, job: Job, group: dist.ProcessGroup | None) -> Future[Tensor]:
+        work = dist.all_reduce(job.values.div_(self.link.size), group=group, async_op=True)
         return _on_arrival(work, job, self.link.meter, lambda: job.values)
 
 
@@ -149,7 +151,7 @@ class AllGather(Exchange):
         encode(self.plans, job, job.now.base(), self.link.rank, self.sent[0], job.shifts.own)
         self.sent[1:] = self.sent[0]
 
-    def send(self, job: Job) -> Future[Tensor]:
+    def send(self, job: Job, group: dist.ProcessGroup | None) -> Future[Tensor]:
         def decode() -> Tensor:
             own = None if job.shifts.own is None else job.shifts.own.unsqueeze(0)
             average(
@@ -164,7 +166,7 @@ class AllGather(Exchange):
             return job.values
 
         collective = dist.all_to_all_single if self.sent.is_cpu else all_gather_flat
-        work = collective(self.received.view(-1), self.sent.view(-1), group=self.link.group, async_op=True)
+        work = collective(self.received.view(-1), self.sent.view(-1), group=group, async_op=True)
         return _on_arrival(work, job, self.link.meter, decode)
 
 
@@ -194,26 +196,28 @@ class TwoStage(Exchange):
     def encode(self, job: Job) -> None:
         encode(self.plans, job, job.now.base(), self.link.rank, self.sent, job.shifts.own)
 
-    def _all_to_all(self, target: Tensor, source: Tensor, to_owners: bool) -> Any:
+    def _all_to_all(
+        self, target: Tensor, source: Tensor, group: dist.ProcessGroup | None, to_owners: bool
+    ) -> Any:
         even = [self.share.shape[1]] * self.link.size
         splits = (even, self.lengths) if to_owners else (self.lengths, even)
-        return dist.all_to_all_single(
-            target.view(-1), source.view(-1), *splits, self.link.group, async_op=True
-        )
+        return dist.all_to_all_single(target.view(-1), source.view(-1), *splits, group, async_op=True)
 
-    def send(self, job: Job) -> Future[Tensor]:
+    def send(self, job: Job, group: dist.ProcessGroup | None) -> Future[Tensor]:
         promise = _promise(job.values.device)
-        self._pending = job, self._all_to_all(self.share, self.sent, to_owners=True), promise
+        self._pending = job, self._all_to_all(self.share, self.sent, group, to_owners=True), promise
         # DDP would garble an exception set on `promise` itself.
         return promise.then(lambda done: done.value())
 
-    def flush(self) -> None:
+    def flush(self, group: dist.ProcessGroup | None) -> None:
         pending = self._pending
         del self._pending
         with aside(self.share.device, rejoin=False):  # the promise orders the result
-            self._reply(*pending)
+            self._reply(*pending, group)
 
-    def _reply(self, job: Job, first_stage: Any, promise: Future[Tensor]) -> None:
+    def _reply(
+        self, job: Job, first_stage: Any, promise: Future[Tensor], group: dist.ProcessGroup | None
+    ) -> None:
         downlink, meter = job.now.base(Message.DOWNLINK), self.link.meter
         with meter.timing("wire"):
             first_stage.wait()
@@ -238,5 +242,5 @@ class TwoStage(Exchange):
                 promise.set_exception(error)  # type: ignore[arg-type]
 
         _on_arrival(
-            self._all_to_all(self.replies, self.share, to_owners=False), job, meter, decode
+            self._all_to_all(self.replies, self.share, group, to_owners=False), job, meter, decode
         ).add_done_callback(settle)

@@ -98,7 +98,7 @@ class ShiftState(RankState):
         for bank, (own, mean, _) in self._banks.items():
             assert own is not None and mean is not None
             average = own.double() / self.workers
-            dist.all_reduce(average, group=self._link.group)
+            dist.all_reduce(average, group=self._group)
             for part in (
                 part for p, parts in self._layout.parts.items() if bank_of(p) == bank for part in parts
             ):
@@ -108,7 +108,7 @@ class ShiftState(RankState):
                         self.workers if self.exchange == "two_stage" else 1
                     )
             sums[1] += own.double().square().sum().item()
-        gap, size = torch.stack(gather_objects(sums, self._link.group, self._device)).sum(0)
+        gap, size = torch.stack(gather_objects(sums, self._group, self._device)).sum(0)
         return float(gap / size) ** 0.5 if size else 0.0
 
     @torch.no_grad()
@@ -126,13 +126,13 @@ class ShiftState(RankState):
         meter.count(
             exchange.bytes_sent, job.values._values().numel() if job.values.is_sparse else job.values.numel()
         )
-        future = exchange.send(job)
+        future = exchange.send(job, self._group)
         # The previous bucket's second stage starts only now, so its first had time to arrive.
         previous, self._unflushed = self._unflushed, None if last else exchange
         if previous is not None:
-            previous.flush()
+            previous.flush(self._group)
         if last:
-            exchange.flush()
+            exchange.flush(self._group)
             self._seen.clear()
             self._step += self.turn.moves_shifts
         return future
@@ -150,7 +150,7 @@ class ShiftState(RankState):
             self._compare_notes()
             encoded = None
         if self._tuner is not None and self._tuner.choice is None:
-            self._use(compressors.get(self._tuner.next_setting(self._link.group, device)))
+            self._use(compressors.get(self._tuner.next_setting(self._group, device)))
             if self._tuner.choice is not None:
                 self._exchanges.clear()
                 times = ", ".join(

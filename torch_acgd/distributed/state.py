@@ -95,7 +95,8 @@ class RankState(Channel):
         super().__init__(compressor, (), dist.get_world_size(group), seed, shift_rate)
         if self._optimizers:
             self.serve(self._optimizers[0])
-        self._link = Link(group, dist.get_rank(group), self.workers, Meter(self.workers))
+        self._group = group
+        self._link = Link(dist.get_rank(group), self.workers, Meter(self.workers))
         self._buffers: dict[str, Tensor] = {}
         self._step = 0
         self._unchecked = True  # started or loaded since the ranks last compared notes
@@ -179,7 +180,7 @@ class RankState(Channel):
         The others get ``state_dict(shifts=False)``. Each rank sends rank 0 about one model's worth of bytes.
         """
         return checkpoint.gather(
-            self.state_dict(), self._link, self._common(), self._fingerprint(), self._device
+            self.state_dict(), self._group, self._common(), self._fingerprint(), self._device
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -229,7 +230,7 @@ class RankState(Channel):
         state in mid-run while others do not. On a GPU the answer would make the host wait, so they do not.
         """
         if device.type == "cpu" and self.workers > 1 and (self.omega > 0 or self._tuner or self._unchecked):
-            return agreement.roll_call(self._unchecked, self._link.group)
+            return agreement.roll_call(self._unchecked, self._group)
         return lambda: self._unchecked
 
     def _compare_notes(self) -> None:
@@ -246,7 +247,7 @@ class RankState(Channel):
         sums = self._fingerprint()
         notes = gather_objects(
             agreement.Notes(settings, self._step, sums, self._problem, self.auto_choice),
-            self._link.group,
+            self._group,
             self._device,
         )
         agreement.check_settings(notes)
