@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 import torch
+from torch import nn
 
 from .. import ACGD, ADIANA, compressors, kernels
 from ..kernels.plan import Combining, Encoding
@@ -42,14 +43,18 @@ def time_kernels(name: str, repeats: int) -> dict[str, float]:
 
 def time_optimizers(repeats: int) -> dict[str, float]:
     """Seconds for a step on a ResNet-18."""
-    parameters = list(models.resnet18().parameters())
-    for parameter in parameters:
-        parameter.grad = torch.randn_like(parameter)
+
+    def parameters() -> list[nn.Parameter]:
+        own = list(models.resnet18().parameters())
+        for parameter in own:
+            parameter.grad = torch.randn_like(parameter)
+        return own
+
     optimizers = {
-        "AdamW, foreach": torch.optim.AdamW(parameters, foreach=True),
-        "Nesterov SGD": torch.optim.SGD(parameters, momentum=0.9, nesterov=True),
-        "ACGD": ACGD(parameters),
-        "ADIANA": ADIANA(parameters),
-        "ADIANA, adaptive": ADIANA(parameters, adaptive=True, weight_decay=0.01),
+        "AdamW, foreach": torch.optim.AdamW(parameters(), foreach=True),
+        "Nesterov SGD": torch.optim.SGD(parameters(), momentum=0.9, nesterov=True),
+        "ACGD": ACGD(parameters()),
+        "ADIANA": ADIANA(parameters()),
+        "ADIANA, adaptive": ADIANA(parameters(), adaptive=True, weight_decay=0.01),
     }
     return _medians({name: optimizer.step for name, optimizer in optimizers.items()}, repeats)
