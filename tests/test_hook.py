@@ -131,6 +131,12 @@ def test_eight_ranks_send_few_bytes_with_a_small_error(ranks):
     assert all_equal([result for _, result, _ in outcomes])
 
 
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_the_default_exchange_sends_under_a_tenth_of_the_bytes(ranks, count):
+    stats = [stats for _, _, stats in ranks(count, _fixed, "auto", "rotated:2", [(300, 300), 1000], steps=2)]
+    assert sum(s.bytes_fp32 for s in stats) > 10 * sum(s.bytes_sent for s in stats)
+
+
 def _extremes(rank, how):
     errors = []
     for size in (1e30, 1e-30):

@@ -31,7 +31,7 @@ def register(
         scaler: the ``GradScaler``, if there is one, so that the shifts stay free of the loss scale.
         shift_rate: how fast the shifts follow the gradients; 0.05 by default, and never above
             1 / (1 + omega). With 0 there are no shifts, and they take no memory.
-        exchange: ``"all_gather"``, ``"two_stage"``, or ``"auto"``, which takes two stages from four ranks on.
+        exchange: ``"all_gather"``, ``"two_stage"``, or ``"auto"``, which takes two stages from three ranks on.
         min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`.
         seed: of the compressors' randomness, the same on all ranks. With 0 it is the optimizer's.
 
