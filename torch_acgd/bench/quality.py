@@ -34,7 +34,7 @@ STUDIES = {
     ),
     "cnn-4": Study("cnn", 4, _each("SGD", ("fp32",)) + _each("ADIANA", _BITS[1:])),
     "transformer-4": Study(
-        "transformer", 4, _each("AdamW", ("fp32", *_BITS[1:])) + _each("adaptive ADIANA", _BITS[1:2])
+        "transformer", 4, _each("AdamW", ("fp32", *_BITS[1:])) + _each("adaptive ADIANA", _BITS[1:])
     ),
     "sorted-4": Study(
         "cnn",
