@@ -29,6 +29,12 @@ def _digest(tensors: Any) -> str:
     return hashlib.sha256(b"".join(t.detach().numpy().tobytes() for t in tensors)).hexdigest()
 
 
+def _memory() -> int:
+    """Resident bytes, less the pages of libraries: the system evicts those at will, which could hide a leak."""
+    info = psutil.Process().memory_info()
+    return info.rss - getattr(info, "shared", 0)
+
+
 def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
     rank, ranks, data = dist.get_rank(), dist.get_world_size(), digits()
     torch.manual_seed(0)
@@ -65,7 +71,7 @@ def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
         scaler.step(optimizer)
         scaler.update()
         if (step + 1) % max(1, steps // CHECKPOINTS) == 0 or step + 1 == steps:
-            reports = gather_objects((_digest(model.parameters()), psutil.Process().memory_info().rss), None)
+            reports = gather_objects((_digest(model.parameters()), _memory()), None)
             log["step"], log["weights"] = step + 1, reports[0][0]
             log["identical"] &= all(digest == log["weights"] for digest, _ in reports)
             log["memory"].append(max(memory for _, memory in reports))
