@@ -22,7 +22,7 @@ from .state import Optimizers, RankState, logger
 Members = tuple[int, ...]  # the ids of a bucket's parameters
 _EXCHANGES: dict[str, type[Exchange]] = {"all_gather": AllGather, "two_stage": TwoStage}
 # Up to here all-gather sends a tenth of fp32's bytes at 2 bits, and it has the smaller error.
-_MOST_RANKS_TO_GATHER = 2  # on three, all-gather at 2 bits already sends over a tenth of the bytes of fp32
+_MOST_RANKS_TO_GATHER = 2
 
 
 def choose_exchange(exchange: str, world_size: int, theoretical: bool) -> str:
