@@ -7,19 +7,18 @@ import argparse
 
 import lightning as L
 import torch
-import torchvision
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
+from torchvision import datasets, models, transforms
 
 from torch_acgd import ADIANA
-from torch_acgd.bench.data import load_images, normalize
 from torch_acgd.lightning import CompressedTraining
 
 
 class Classifier(L.LightningModule):
     def __init__(self) -> None:
         super().__init__()
-        self.net = torchvision.models.resnet18(num_classes=10)
+        self.net = models.resnet18(num_classes=10)
         self.net.conv1 = nn.Conv2d(1, 64, 7, stride=2, padding=3, bias=False)  # grey images
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
@@ -39,13 +38,14 @@ class Classifier(L.LightningModule):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("--data", help="folder of Fashion-MNIST's files")
+    parser.add_argument("--data", default="data", help="the folder where torchvision keeps Fashion-MNIST")
     parser.add_argument("--steps", type=int, default=500)
     args = parser.parse_args()
 
-    data = load_images(args.data)
-    train = DataLoader(TensorDataset(normalize(data.train_x), data.train_y), batch_size=64, shuffle=True)
-    test = DataLoader(TensorDataset(normalize(data.test_x), data.test_y), batch_size=250)
+    # Lightning starts the other ranks in fit(), so only the first one downloads.
+    transform = transforms.Compose([transforms.ToTensor(), transforms.Normalize(0.286, 0.353)])
+    train = datasets.FashionMNIST(args.data, train=True, transform=transform, download=True)
+    test = datasets.FashionMNIST(args.data, train=False, transform=transform)
     trainer = L.Trainer(
         accelerator="auto",
         devices="auto" if torch.accelerator.is_available() else 2,
@@ -54,5 +54,5 @@ if __name__ == "__main__":
         check_val_every_n_epoch=None,
         callbacks=[CompressedTraining()],
     )
-    trainer.fit(Classifier(), train, test)
+    trainer.fit(Classifier(), DataLoader(train, batch_size=64, shuffle=True), DataLoader(test, 250))
     trainer.print(f"accuracy {trainer.callback_metrics['accuracy']:.1%}")

@@ -1,14 +1,16 @@
 import gzip
 import os
 import struct
-import subprocess
-import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import settings
 from ranks import Ranks
 
+from torch_acgd import compressors
 from torch_acgd.bench.data import digits
 from torch_acgd.bench.network import LOOPBACK
 
@@ -17,6 +19,20 @@ os.environ.update(GLOO_SOCKET_IFNAME=LOOPBACK, HF_HUB_OFFLINE="1", OMP_NUM_THREA
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels(worker_id, testrun_uid):
+    """Compile each CPU kernel once. Ranks then load it from the cache, where each would compile it for itself."""
+    passes = {
+        "encode": lambda c, dtype: c.encode(torch.ones(1, dtype=dtype), 0),
+        "combine": lambda c, dtype: c.decode(torch.zeros(c.nbytes(1, dtype), dtype=torch.uint8), 1, 0, dtype),
+    }
+    for kernel in sorted(passes, reverse=worker_id == "gw1"):  # two of pytest's workers share the work
+        with FileLock(Path(tempfile.gettempdir()) / f"torch-acgd-{testrun_uid}-{kernel}.lock"):
+            for name in ("none", "rotated", "natural", "dithering", "rand_k"):
+                for dtype in (torch.float32, torch.float64):
+                    passes[kernel](compressors.get(name), dtype)
 
 
 @pytest.fixture(scope="session")
@@ -33,24 +49,14 @@ def seeded():
 
 @pytest.fixture(scope="session")
 def image_folder(tmp_path_factory):
-    """scikit-learn's digits, in the files that Fashion-MNIST comes in."""
+    """scikit-learn's digits in Fashion-MNIST's files: zipped as they are published, and as torchvision keeps them."""
     folder = tmp_path_factory.mktemp("images")
+    (unzipped := folder / "FashionMNIST" / "raw").mkdir(parents=True)
     names = [
-        f"{split}-{kind}-ubyte.gz" for split in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")
+        f"{split}-{kind}-ubyte" for split in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")
     ]
     for name, tensor in zip(names, digits()[1:], strict=True):
         header = struct.pack(f">{1 + tensor.dim()}I", 0x800 + tensor.dim(), *tensor.shape)
-        (folder / name).write_bytes(gzip.compress(header + tensor.byte().numpy().tobytes()))
+        (unzipped / name).write_bytes(content := header + tensor.byte().numpy().tobytes())
+        (folder / f"{name}.gz").write_bytes(gzip.compress(content))
     return folder
-
-
-@pytest.fixture
-def torchrun(tmp_path):
-    def run(*arguments):
-        options = "--nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
-        command = [sys.executable, "-m", "torch.distributed.run", *options.split(), *arguments]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
-
-    return run

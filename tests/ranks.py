@@ -1,9 +1,15 @@
 """Real gloo ranks for the tests: a few long-lived processes that run a function together."""
 
+import contextlib
 import datetime
+import io
+import logging
 import multiprocessing
 import os
 import pickle
+import runpy
+import socket
+import sys
 import tempfile
 import traceback
 import warnings
@@ -15,6 +21,9 @@ import torch
 import torch.distributed as dist
 
 GROUP_TIMEOUT = 60  # leaves room for one rank to compile a kernel on a busy machine
+# Ranks are forked from a process that has imported these, so a new rank starts at once.
+PRELOADED = ["torch._dynamo", "torch.distributed.checkpoint.state_dict", "torch.distributed.fsdp", "pytest"]
+PRELOADED += ["torch_acgd.lightning", "torch_acgd.kernels.cpu", "torch_acgd.logistic", "torchvision"]
 
 
 def _serve(connection):
@@ -26,7 +35,8 @@ def _serve(connection):
             return
         try:
             timeout = datetime.timedelta(seconds=timeout)
-            dist.init_process_group(backend, f"file://{path}", timeout, size, rank)
+            if backend:
+                dist.init_process_group(backend, f"file://{path}", timeout, size, rank)
             with warnings.catch_warnings(), mock.patch.dict(os.environ):
                 reply = (True, function(rank, *args, **kwargs))
         except BaseException:
@@ -37,12 +47,29 @@ def _serve(connection):
             dist.destroy_process_group()
 
 
+def _run_script(rank, size, port, folder, words):
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size), LOCAL_WORLD_SIZE=str(size))
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    os.chdir(folder)
+    torch.manual_seed(0)
+    sys.argv = words
+    output = io.StringIO()
+    logging.getLogger("lightning.pytorch").addHandler(logging.StreamHandler(output))
+    with contextlib.redirect_stdout(output):
+        runpy.run_path(words[0], run_name="__main__")
+    return output.getvalue()
+
+
+def time_out_after(seconds):
+    """Shorten the group's timeout, once the ranks are past the slow start of a test that expects one to expire."""
+    dist.barrier()
+    dist.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=seconds))
+
+
 class Ranks:
     def __init__(self):
         self.context = multiprocessing.get_context("forkserver")
-        self.context.set_forkserver_preload(
-            ["torch", "torch._dynamo", "torch_acgd", "numba", "pytest", "lightning"]
-        )
+        self.context.set_forkserver_preload(PRELOADED)
         self.workers = []
 
     def __call__(self, size, function, *args, timeout=GROUP_TIMEOUT, backend="gloo", may_die=(), **kwargs):
@@ -64,6 +91,15 @@ class Ranks:
             for _, pipe in self.workers[:size]:
                 pipe.send_bytes(b"")
         return results
+
+    def script(self, folder, *words):
+        """Run a script in `folder` on two ranks, with the environment that torchrun gives. Returns rank 0's output."""
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        try:
+            return self(2, _run_script, 2, port, folder, [str(word) for word in words], backend=None)[0]
+        finally:
+            self.close()  # a script leaves its traces in a process
 
     def _results(self, size, timeout, may_die):
         waiting, results = {pipe: rank for rank, (_, pipe) in enumerate(self.workers[:size])}, [None] * size

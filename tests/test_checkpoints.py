@@ -275,6 +275,7 @@ def _foreign(rank):
             target.load_state_dict(saved)
 
 
+@pytest.mark.quick
 def test_another_model_or_a_newer_format_is_named(ranks):
     ranks(1, _foreign)
 

@@ -2,25 +2,59 @@
 
 import ast
 import collections
+import functools
 import gzip
+import hashlib
 import http.server
 import json
 import math
+import subprocess
+import sys
 import threading
+from unittest import mock
 
 import pytest
 import torch
 
-from torch_acgd.bench import data, forecast, micro, network, quality
+from torch_acgd.bench import data, forecast, micro, network, quality, soak, target
+from torch_acgd.bench.models import small_cnn
 from torch_acgd.bench.speed import Timing
+from torch_acgd.bench.training import Recipe
+from torch_acgd.cli import bench as bench_command
 from torch_acgd.cli import bench_tables, main
 
 can_cap = pytest.mark.skipif(network.namespace_prefix() is None, reason=network.REQUIREMENTS)
+quick = pytest.mark.quick
 
 
 def run(capfd, *arguments):
     assert main([*map(str, arguments), "--json"]) == 0
     return json.loads(capfd.readouterr().out)  # also shows that nothing else went to standard output
+
+
+def _call(rank, function, *args):
+    return function(*args)
+
+
+@pytest.fixture
+def on_shared_ranks(monkeypatch, ranks):
+    """Runs a command's jobs on the tests' own ranks, which saves starting new ones. Other tests cover `launch`."""
+
+    def launch(function, size, *args, isolated=False):
+        return ranks(size, _call, function, *args)[0]
+
+    for command in ("bench", "demo", "quality"):
+        monkeypatch.setattr(f"torch_acgd.cli.{command}.launch", launch)
+
+
+@quick
+def test_the_demo_prints_its_table(capfd, image_folder, on_shared_ranks):
+    assert main(["demo", "--data", str(image_folder), "--steps", "20"]) == 0
+    _, _, baseline, ours, _, verdict, _ = capfd.readouterr().out.splitlines()
+    sizes = [float(row.split("|")[3]) for row in (baseline, ours)]
+    parameters = sum(p.numel() for p in small_cnn(8).parameters())
+    assert sizes[0] == pytest.approx(2 * 20 * 4 * parameters / 1e6, abs=0.05) and sizes[1] < sizes[0] / 5
+    assert verdict.endswith("The replicas are bit-identical.")
 
 
 def test_demo(capfd, image_folder):
@@ -29,8 +63,9 @@ def test_demo(capfd, image_folder):
     assert result["ratio"] > 10 and result["identical"]
 
 
+@quick
 def test_idx_files_are_read_zipped_or_not_and_damage_is_named(image_folder, tmp_path):
-    for path in image_folder.iterdir():
+    for path in image_folder.glob("*.gz"):
         (tmp_path / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
     for folder in (image_folder, tmp_path):
         assert all(map(torch.equal, data.load_images(folder)[1:], data.digits()[1:]))
@@ -39,6 +74,27 @@ def test_idx_files_are_read_zipped_or_not_and_damage_is_named(image_folder, tmp_
         victim.write_bytes(content)
         with pytest.raises(ValueError, match="t10k-labels-idx1-ubyte is damaged"):
             data.load_images(tmp_path)
+
+
+@quick
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_download_is_checked_and_kept(monkeypatch, tmp_path, image_folder, damaged):
+    sums = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in image_folder.glob("*.gz")]
+    sums[-1] = (sums[-1][0], "0" * 32) if damaged else sums[-1]
+    monkeypatch.setattr("torchvision.datasets.FashionMNIST.resources", sums)
+    monkeypatch.setattr(data, "DEBIAN_FOLDER", tmp_path / "absent")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("no_proxy", "*")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=image_folder)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setattr(
+            "torchvision.datasets.FashionMNIST.mirrors", [f"http://127.0.0.1:{server.server_port}/"]
+        )
+        first = data.load_images()
+        server.shutdown()
+    assert first.name == data.load_images().name == ("digits" if damaged else "Fashion-MNIST")
+    assert len(list(tmp_path.rglob("*.gz"))) == (3 if damaged else 4)
 
 
 def test_without_fashion_mnist_the_digits_stand_in(monkeypatch, tmp_path, capsys):
@@ -57,7 +113,7 @@ def test_without_fashion_mnist_the_digits_stand_in(monkeypatch, tmp_path, capsys
     assert "uses scikit-learn's 8x8 digits" in capsys.readouterr().err
 
 
-def test_quality_picks_the_best_rate_and_remembers_its_runs(capfd, image_folder, tmp_path):
+def test_quality_picks_the_best_rate_and_remembers_its_runs(capfd, image_folder, tmp_path, on_shared_ranks):
     cache = tmp_path / "runs.json"
     arguments = ("--data", image_folder, "--steps", 4, "--seeds", 2, "--cache", cache)
     result = run(capfd, "quality", "--studies", "cnn", "transformer", *arguments)
@@ -80,6 +136,30 @@ def test_quality_picks_the_best_rate_and_remembers_its_runs(capfd, image_folder,
     assert run(capfd, "quality", "--studies", "cnn", *arguments)["cnn"][0]["lr"] != winner
 
 
+@quick
+def test_quality_prints_each_method_against_the_baseline(capfd, monkeypatch):
+    rows = [
+        quality.Row(Recipe("AdamW", "fp32", 0.02), [1.9, 2.1], 1000),
+        quality.Row(Recipe("AdamW", "rotated:2", 0.04, shift_rate=0), [2.0, 2.2], 80),
+    ]
+    monkeypatch.setattr("torch_acgd.cli.quality.launch", lambda *job, isolated: rows)
+    assert main(["quality", "--studies", "transformer"]) == 0
+    cells = [cell.strip() for cell in capfd.readouterr().out.splitlines()[-1].split("|")[1:-1]]
+    assert cells == ["AdamW", "rotated:2, no shifts", "0.04", "2.100 (2.000 to 2.200)", "+5.0%", "12.5"]
+
+
+def _best_rate(rank, images):
+    study = quality.Study("cnn", 2, [Recipe("SGD", "fp32")])
+    with mock.patch.dict(quality.STUDIES, one=study), mock.patch.dict(quality.GRIDS, cnn=(1e-6, 0.1, 1e6)):
+        return quality.run_study("one", images, 12, 1, {}, None)
+
+
+@quick
+def test_a_study_finds_the_only_rate_that_learns(ranks):
+    (row,) = ranks(2, _best_rate, data.digits())[0]
+    assert row.recipe.lr == 0.1 and row.scores[0] > 0.2
+
+
 @can_cap
 def test_bench_on_a_capped_link(capfd, tmp_path):
     arguments = ("--models", "linear-1M", "--links", "1gbit", "--repeats", 3, "--plot", tmp_path / "plot.png")
@@ -93,20 +173,30 @@ def test_bench_on_a_capped_link(capfd, tmp_path):
     )
 
 
-def test_bench_under_torchrun_reaches_a_target_and_gives_advice(torchrun, image_folder):
-    arguments = (
-        "--models",
-        "resnet18",
-        "--methods",
-        "fp32",
-        "rotated:2",
-        "--repeats",
-        "1",
-        "--target-loss",
-        "5",
-    )
-    output = torchrun("-m", "torch_acgd", "bench", *arguments, "--data", image_folder)
-    assert "Seconds to a training loss of 5" in output and "stops paying" in output.splitlines()[-1]
+def test_bench_under_torchrun_reaches_a_target_and_gives_advice(image_folder):
+    torchrun = "--nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    bench = f"--models resnet18 --methods fp32 rotated:2 --repeats 1 --target-loss 2.2 --data {image_folder} --json"
+    isolation = network.namespace_prefix() or []  # without it, other programs' bytes are counted too
+    command = [
+        *isolation,
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        *torchrun.split(),
+        "-m",
+        "torch_acgd",
+    ]
+    done = subprocess.run([*command, "bench", *bench.split()], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    rows = {row["method"]: row for row in result["timings"]}
+    for method, bits in (("fp32", 32), ("rotated:2", 2.125)):
+        excess = rows[method]["sent"] / (11_181_642 * bits / 8)
+        assert excess > 1 and (excess < 1.05 or not isolation)
+        (steps,) = result["steps_to_target"][method]
+        assert 3 < steps < 30  # an untrained model's loss is above log(10) = 2.3
+        assert result["seconds_to_target"]["uncapped"][method] > steps * rows[method]["seconds"]
+    assert result["ranks"] == 2 and "stops paying above" in result["advice"]["resnet18, uncapped"]
 
 
 def timing(method, seconds, sent=1e6):
@@ -114,6 +204,34 @@ def timing(method, seconds, sent=1e6):
     return Timing("m", 1e9, method, seconds, (seconds, seconds), 5, sent, 0, phases, None, 4_000_000)
 
 
+@quick
+def test_the_report_prices_the_steps_to_the_target(capfd, monkeypatch, image_folder, tmp_path):
+    seconds = {"fp32": 0.9, "fp16": 0.5, "rotated:2": 0.2}
+    timings = [timing(method, time)._replace(model="resnet18", rate=None) for method, time in seconds.items()]
+    steps = {"fp32": [90, 110], "fp16": [100, None], "rotated:2": [120, 140]}
+    progress = {method: target.Progress(counts, optimizer_seconds=0.1) for method, counts in steps.items()}
+    monkeypatch.setattr(bench_command, "launch", lambda *job, isolated: (timings, progress, 5e9))
+    words = f"bench --models resnet18 --links uncapped --target-loss 1 --data {image_folder}"
+    assert main([*words.split(), "--plot", str(tmp_path / "plot.png")]) == 0
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in capfd.readouterr().out.splitlines()]
+    assert ["rotated:2", "200 (200 to 200)", "4.50", "2.50", "1.00", "0", "4 / 10 / 6"] in rows
+    for row in (
+        ["fp32", "90, 110", "100"],
+        ["fp16", "100, -", "not reached"],
+        ["rotated:2", "120, 140", "39"],
+    ):
+        assert row in rows
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@quick
+def test_bench_starts_its_own_ranks(capfd):
+    words = "--models linear-1M --links uncapped --methods fp32 rotated:2 --repeats 1"
+    plain, ours = run(capfd, "bench", *words.split())["timings"]
+    assert plain["sent"] > 4e6 and plain["phases"] is None and min(ours["phases"].values()) > 0
+
+
+@quick
 def test_advice_and_forecasts():
     ours = [timing("rotated:1", 0.100, 5e5), timing("rotated:2", 0.102)]
     assert '"rotated:2": 3.0 times' in forecast.advise([timing("fp32", 0.306), *ours], 2)
@@ -125,11 +243,29 @@ def test_advice_and_forecasts():
     assert "| 1024" in bench_tables.scaling(runs, 1e8, 2)
 
 
+@quick
+def test_a_kernel_is_timed_beside_a_copy(monkeypatch):
+    monkeypatch.setattr(micro, "SIZE", 5000)
+    times = micro.time_kernels("rotated:2", repeats=1)
+    assert set(times) == {"copy", "encode", "hook", "combine"} and min(times.values()) > 0
+
+
 def test_the_kernel_suite(capfd, monkeypatch):
     monkeypatch.setattr(micro, "SIZE", 5000)
     result = run(capfd, "bench", "--suite", "kernels", "--repeats", 1)
     torch.set_num_threads(1)
     assert set(result["kernels"]["1"]) == set(micro.NAMES) and "ADIANA" in result["optimizers"]
+
+
+def _soak(rank, folder):
+    soak.soak(folder, steps=12, kills=0, attempt=0)
+
+
+@quick
+def test_a_rank_of_the_soak_run_skips_its_overflow_and_keeps_the_replicas_alike(ranks, tmp_path):
+    ranks(2, _soak, tmp_path)
+    log = json.loads((tmp_path / "result.json").read_text())
+    assert (log["step"], log["skipped"], log["identical"]) == (12, 1, True) and 0 < max(log["drift"]) < 1e-6
 
 
 def test_soak(capfd):
@@ -138,6 +274,7 @@ def test_soak(capfd):
     assert result["unbroken"]["skipped"] == 2 and max(result["unbroken"]["drift"]) < 1e-6
 
 
+@quick
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -155,6 +292,7 @@ def test_mistakes_get_a_message(capsys, monkeypatch, arguments, message):
     assert message in capsys.readouterr().err
 
 
+@quick
 def test_the_machines_own_loopback_is_never_capped():
     with pytest.raises(RuntimeError, match="Refusing"):
         network.cap(1e9, 2)

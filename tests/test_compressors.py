@@ -164,6 +164,7 @@ def test_a_faulty_compressor_is_named(encode, decode, message):
         )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "message"),
     [
@@ -183,6 +184,7 @@ def test_bad_names(name, message):
         compressors.get(name)
 
 
+@pytest.mark.quick
 def test_bad_tensors():
     with pytest.raises(TypeError, match=r"x is torch\.complex64"):
         compressors.natural().encode(torch.zeros(2, dtype=torch.complex64), 0)

@@ -26,13 +26,14 @@ from models import (
     train,
     true_mean,
 )
+from ranks import time_out_after
 from torch import nn
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.utils.checkpoint import checkpoint
 
 import torch_acgd
 from torch_acgd import ACGD, ADIANA, ShiftState, shift_hook
-from torch_acgd.distributed import exchanges
+from torch_acgd.distributed.exchanges import Exchange
 
 both = pytest.mark.parametrize("how", EXCHANGES)
 
@@ -134,6 +135,7 @@ def _accumulate(rank, how):
     )
 
 
+@pytest.mark.quick
 @both
 def test_accumulation_is_one_exchange(ranks, how):
     ranks(2, _accumulate, how)
@@ -184,6 +186,7 @@ def _killed(rank, how):
     model, _ = given([5000] * 6, exchange=how)
     gradients = gradients_of(rank, [5000] * 6)
     exchange(model, gradients), exchange(model, gradients)
+    time_out_after(5)
     if rank == 2:
         model.module.weights[3].register_hook(lambda _: os.kill(os.getpid(), signal.SIGKILL))
     with pytest.raises(RuntimeError) as error:
@@ -193,18 +196,19 @@ def _killed(rank, how):
 
 @both
 def test_a_killed_rank_makes_the_others_raise(ranks, how):
-    assert all(
-        "Unable to cast" not in message for message in ranks(3, _killed, how, timeout=5, may_die=[2])[:2]
-    )
+    assert all("Unable to cast" not in message for message in ranks(3, _killed, how, may_die=[2])[:2])
 
 
 def _outlived(rank, how):
     group = dist.new_group()
     model = DDP(mlp(), process_group=group)
     torch_acgd.register(model, exchange=how)
-    with mock.patch.object(exchanges, "_on_arrival", wraps=exchanges._on_arrival) as callbacks:
+    with mock.patch.object(
+        Exchange, "on_arrival", autospec=True, side_effect=Exchange.on_arrival
+    ) as callbacks:
         loss_at(model, 0).backward()
-    held = [call.args[1:] for call in callbacks.call_args_list]
+    held = [(exchange, decode) for (exchange, _, _, decode), _ in callbacks.call_args_list]
+    callbacks.reset_mock()
     dist.barrier()
     dist.destroy_process_group(group)
     group = weakref.ref(group)
@@ -234,6 +238,7 @@ def _handover(rank):
     return weights
 
 
+@pytest.mark.quick
 def test_a_gradient_is_compressed_once(ranks):
     assert all_equal(ranks(2, _handover))
 
@@ -287,6 +292,8 @@ def _refusals(rank):
     with pytest.raises(ValueError, match="already has a communication hook"):
         torch_acgd.register(model)
     pair = nn.ModuleList([DDP(mlp()), DDP(mlp())])
+    with pytest.raises(TypeError, match="ddp must be a DistributedDataParallel"):
+        torch_acgd.register(pair)
     optimizer = ACGD.from_theory(pair.parameters(), L=9.0)
     torch_acgd.register(pair[0], optimizer)
     with pytest.raises(ValueError, match="only one hook"):
@@ -297,6 +304,7 @@ def _refusals(rank):
         loss_at(model, 0).backward()
 
 
+@pytest.mark.quick
 def test_bad_arguments_are_named(ranks):
     ranks(1, _refusals)
     with pytest.raises(TypeError, match="ddp must be a DistributedDataParallel"):
@@ -330,11 +338,12 @@ def test_another_models_optimizer_is_noticed(ranks):
 
 def _gathers_alone(rank):
     state = torch_acgd.register(DDP(mlp()))
+    time_out_after(2)
     if rank == 0:
         with pytest.raises(RuntimeError, match="All ranks must call gathered_state_dict"):
             state.gathered_state_dict()
 
 
 def test_gathering_on_one_rank_says_what_is_wrong(ranks):
-    ranks(2, _gathers_alone, timeout=3)
+    ranks(2, _gathers_alone)
     ranks.close()

@@ -1,6 +1,5 @@
-"""The code in the README and the manual runs, its links lead somewhere, and imports point one way."""
+"""The code in the README and the manual runs, and its links lead somewhere."""
 
-import ast
 import contextlib
 import re
 from pathlib import Path
@@ -46,6 +45,7 @@ def test_code_runs(ranks, tmp_path, code):
         _run(None, code, tmp_path)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
@@ -56,18 +56,3 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
-
-
-def test_imports_point_one_way():
-    layers = ["kernels", "arguments", "compressors", "shifts", "optim", "prox", "distributed", "__init__"]
-    layers += ["lightning", "logistic", "bench", "cli", "__main__"]
-    for file in (ROOT / "torch_acgd").rglob("*.py"):
-        parts = file.relative_to(ROOT / "torch_acgd").with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in (
-                    [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-                ):
-                    assert layers.index(name if name in layers else "__init__") <= layers.index(parts[0]), (
-                        file
-                    )

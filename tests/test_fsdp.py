@@ -71,6 +71,51 @@ def test_fixed_gradients_converge_past_an_overflow(ranks, reduce_dtype, floor):
     ranks(3, _converges, reduce_dtype, floor)
 
 
+def _scaled(rank, use_scaler):
+    model = sharded()
+    optimizer = ADIANA(model.parameters(), lr=0.01)
+    scaler = torch.amp.GradScaler("cpu", init_scale=4.0, growth_interval=2, enabled=use_scaler)
+    state = torch_acgd.register(model, optimizer, scaler=scaler)
+    for step in range(6):
+        optimizer.zero_grad()
+        scaler.scale(loss_at(model, step, rank)).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    assert scaler.get_scale() == (32 if use_scaler else 1) and 0 < state.drift() < 1e-6
+    return torch.cat([whole(model.parameters()), flat(state.shifts().values())])
+
+
+def test_a_changing_loss_scale_changes_no_bit(ranks):
+    assert all(map(torch.equal, ranks(2, _scaled, True), ranks(2, _scaled, False)))
+
+
+def _overflow(rank, place):
+    model = sharded()
+    optimizer, scaler = ADIANA(model.parameters(), lr=0.01), torch.amp.GradScaler("cpu", init_scale=64.0)
+    state, taken = torch_acgd.register(model, optimizer, scaler=scaler), []
+    if place == "one shard":  # the overflow is in rank 1's gradient for the rows that rank 0 owns
+        spoil = torch.ones(130).index_fill(0, torch.tensor(0), torch.inf)
+
+        def spoil_output(module, inputs, output):
+            output.register_hook(lambda g: g * spoil if (len(taken), rank) == (2, 1) else g)
+
+        model[2].register_forward_hook(spoil_output)
+    for step in range(5):
+        optimizer.zero_grad()
+        factor = torch.inf if (place, step, rank) == ("loss", 2, 1) else 1
+        scaler.scale(loss_at(model, step, rank) * factor).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        taken.append(optimizer.steps)
+    assert flat(state.shifts().values()).isfinite().all() and state.drift() < 1e-6
+    return taken, scaler.get_scale()
+
+
+@pytest.mark.parametrize("place", ["loss", "one shard"])
+def test_under_a_scaler_all_ranks_skip_exactly_the_step_that_overflowed(ranks, place):
+    assert ranks(2, _overflow, place) == [([1, 2, 2, 3, 4], 32)] * 2
+
+
 def _one_left_out(rank):
     model = fully_shard(Given([4096, 4096]), mesh=init_device_mesh("cpu", (2,)))
     torch_acgd.register(model)
@@ -123,6 +168,7 @@ def _refusals(rank):
         torch_acgd.register(model)
 
 
+@pytest.mark.quick
 def test_refusals(ranks):
     ranks(2, _refusals)
 

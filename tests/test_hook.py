@@ -332,6 +332,7 @@ def _stats(rank):
     return state.stats
 
 
+@pytest.mark.quick
 def test_stats(ranks):
     stats = ranks(2, _stats)[0]
     assert (stats.steps, stats.bytes_fp32) == (3, 3 * 4 * (512 * 512 + 100))
@@ -341,16 +342,22 @@ def test_stats(ranks):
     assert "15.0 times fewer" in str(stats)
 
 
-def _subgroup(rank):
+def _subgroup(rank, given_as):
     group = [dist.new_group(members) for members in ([0, 2], [1, 3])][rank % 2]
-    model, _ = given([3000], ddp={"process_group": group}, shift_rate=0.5)
+    model = DDP(Given([3000]), process_group=group)
+    if given_as == "register":
+        torch_acgd.register(model, shift_rate=0.5)
+    else:
+        params = model if given_as == "the model" else list(model.parameters())
+        model.register_comm_hook(ShiftState(params, shift_rate=0.5), shift_hook)
     for _ in range(40):
         result = exchange(model, [torch.full((3000,), float(rank))])[0]
     return result.mean().item()
 
 
-def test_the_models_own_process_group_is_used(ranks):
-    assert ranks(4, _subgroup) == pytest.approx([1, 2, 1, 2])
+@pytest.mark.parametrize("given_as", ["register", "the model", "its parameters"])
+def test_the_models_own_process_group_is_used(ranks, given_as):
+    assert ranks(4, _subgroup, given_as) == pytest.approx([1, 2, 1, 2])
 
 
 def _auto(rank, delay):
@@ -374,6 +381,7 @@ def test_auto_agrees_on_the_setting_that_is_far_ahead(ranks, fast):
     assert choices == (fast, fast) and all_equal(results) and steps[0] < 40
 
 
+@pytest.mark.quick
 def test_auto_is_not_misled_by_a_machine_that_slows_down():
     # The slowdown starts in the middle of the third round, so the plain median of "none" is the larger.
     drifting = {"rotated:2": [1.1, 1.1, 1.1, 2.2, 2.2], "none": [1, 1, 2, 2, 2]}

@@ -12,11 +12,13 @@ from models import squared_error
 from test_compressors import every
 
 from torch_acgd import compressors, kernels
-from torch_acgd.distributed.layout import Part, pack
+from torch_acgd.compressors.builtin import whole_tensor
 from torch_acgd.kernels import cpu, piecewise, reference
+from torch_acgd.kernels.flags import OK, OVERFLOW, ZERO
 from torch_acgd.kernels.formats import DTYPES, working_dtype
 from torch_acgd.kernels.plan import Combining, Encoding
-from torch_acgd.kernels.verdicts import OVERFLOW, PLAIN, SILENT
+from torch_acgd.layout import Segment
+from torch_acgd.stage import Packing
 
 
 @every
@@ -35,10 +37,12 @@ def test_each_decodes_the_others_payloads_to_the_same_bits(name, dtype):
 def _exchange(encoder, decoder, name, dtype, sizes):
     torch.manual_seed(1)
     starts = [sum(sizes[:i]) for i in range(len(sizes))]
-    parts = [
-        Part(size, start + 1, start, 0, 0, start, False) for size, start in zip(sizes, starts, strict=True)
+    segments = [
+        Segment(size, salt=start, compressor=compressors.get(name), offset=start + 1, shift_offset=start)
+        for size, start in zip(sizes, starts, strict=True)
     ]
-    (plan, _), (length,) = pack([parts], compressors.get(name), dtype)
+    packing = Packing([segments], like=torch.empty(0, dtype=dtype))
+    (plan,), (length,) = packing.compressed or [packing.uncompressed], packing.lengths
     values, real = torch.randn(3, sum(sizes) + 2).to(dtype), working_dtype(dtype)
     values[2, 1] = torch.nan
     own, mean, out = (
@@ -53,15 +57,16 @@ def _exchange(encoder, decoder, name, dtype, sizes):
         both = torch.stack([values[:, 1:].to(real) / 4, torch.nn.functional.pad(own, (0, 1))], dim=1)
         expected = both[..., start : start + size].abs().amax(2)
         torch.testing.assert_close(peaks[:, index], expected, rtol=0, atol=0, equal_nan=True)
-    verdicts = wire[:, [piece.flag for piece in plan.pieces]].amax(0)
-    assert verdicts.tolist() == [OVERFLOW] + [PLAIN] * (len(sizes) - 1)
-    verdicts[2], verdicts[3] = SILENT, PLAIN + 5
-    decoder.combine(Combining(plan, 11, 5, wire, out, mean, own[1:], 1, 0.3, scale, verdicts))
+    flags = wire[:, [segment.flag for segment in plan.segments]].amax(0)
+    assert flags.tolist() == [OVERFLOW] + [OK] * (len(sizes) - 1)
+    flags[2], flags[3] = ZERO, OK + 5
+    decoder.combine(Combining(plan, 11, 5, wire, out, mean, own[1:], 1, 0.3, scale, flags))
     assert not out[1 + starts[2] : 1 + starts[3]].any()
     assert out[1 : 1 + sizes[0]].isnan().all()
     return torch.cat([out.to(real).nan_to_num(), mean, own.flatten()])
 
 
+@pytest.mark.quick
 @every
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_the_fused_passes_match_plain_torch(name, dtype):
@@ -118,7 +123,7 @@ def _fuzz(rank, name):
             [torch.randint(256, (length,)), torch.full((length,), draw.choice([0, 255, 128]))]
         ).byte()
         garbage[draw.randrange(length) :] *= case % 3 > 0
-        plan = compressors.whole_tensor(c, dtype, size)
+        plan = whole_tensor(c, dtype, size)
         if cpu.supports(plan, garbage.device):
             out = _fenced(torch.zeros(size * dtype.itemsize, dtype=torch.uint8), case % 4 > 0).view(dtype)
             kernels.combine(Combining(plan, case, 0, _fenced(garbage, case % 4 > 0).unsqueeze(0), out))
@@ -136,8 +141,9 @@ def test_garbage_stays_inside_its_buffers(ranks, name):
     ranks(1, _fuzz, name)
 
 
+@pytest.mark.quick
 def test_a_short_buffer_never_reaches_a_kernel():
-    plan = compressors.whole_tensor(compressors.rotated(), torch.float32, 300)
+    plan = whole_tensor(compressors.rotated(), torch.float32, 300)
     wire = torch.zeros(1, plan.flag_end, dtype=torch.uint8)
     for out in (torch.zeros(299), torch.zeros(300).double(), torch.zeros(600)[::2]):
         with pytest.raises(ValueError, match="gradient must be"):

@@ -15,6 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from torch_acgd.logistic import Dataset, Problem, read_libsvm
 from torch_acgd.logistic.problem import SIZE_LIMIT
 
+pytestmark = pytest.mark.quick
 CLEAN = b"+1 1:0.5 3:2\n-1 2:1\n-1\n+1 1:-1 2:3 3:0.25\n"
 ROWS, LABELS = [[0.5, 0, 2], [0, 1, 0], [0, 0, 0], [-1, 3, 0.25]], [1, -1, -1, 1]
 
@@ -48,7 +49,10 @@ FORMS = {
     "CR": CLEAN.replace(b"\n", b"\r"),
     "byte-order mark": CLEAN.decode().encode("utf-8-sig"),
     "UTF-16": CLEAN.decode().encode("utf-16"),
+    "big-endian UTF-16 in gzip": gzip.compress(("\ufeff" + CLEAN.decode()).encode("utf-16-be")),
+    "a form feed in a comment": b"# \x0c 1 1:1\n" + CLEAN,
     "gzip": gzip.compress(CLEAN),
+    "two gzip members": gzip.compress(CLEAN[:9]) + gzip.compress(CLEAN[9:]),
     "bzip2": bz2.compress(CLEAN),
     "xz with a mark": lzma.compress(CLEAN.decode().encode("utf-8-sig")),
 }
@@ -102,6 +106,13 @@ def test_a_bad_line_is_named(read, line, cause):
 def test_a_bad_file_is_explained(read, content, cause):
     with pytest.raises(ValueError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize("name", ["data.gz", "data.bz2", "data.txt"])
+@pytest.mark.parametrize("form", ["clean", "gzip", "bzip2"])
+def test_the_content_and_not_the_name_tells_how_a_file_is_packed(tmp_path, name, form):
+    (tmp_path / name).write_bytes(FORMS[form])
+    assert read_libsvm(tmp_path / name).rows.toarray().tolist() == ROWS
 
 
 def test_a_width_can_be_given(read):

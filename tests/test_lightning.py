@@ -2,6 +2,7 @@
 
 import copy
 import os
+import signal
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -13,11 +14,14 @@ import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins import MixedPrecision
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from models import all_equal, flat, loss_at, mlp, squared_error, tiny_mlp, train
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from models import DDP, all_equal, flat, loss_at, mlp, squared_error, tiny_mlp, train
+from ranks import time_out_after
+from recorded import RunningRanks
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.utils.data import DataLoader
 
+import torch_acgd
 from torch_acgd import ACGD, ADIANA
 from torch_acgd.lightning import CompressedTraining
 
@@ -41,8 +45,10 @@ class Model(L.LightningModule):
 
     def training_step(self, batch, index):
         step, last = 6 * self.current_epoch + index, self.global_rank == self.trainer.world_size - 1
-        if step == self.hparams.crash and self.global_rank == 0:
-            raise KeyError("crash")
+        if step == self.hparams.crash:
+            time_out_after(2)
+            if self.global_rank == 0:
+                raise KeyError("crash")
         self.seen.append(flat(self.parameters()))
         loss = loss_at(self.net, step, self.global_rank)
         return loss * torch.inf if step == self.hparams.poison and last else loss
@@ -62,20 +68,11 @@ class Model(L.LightningModule):
         return [optimizer], [torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.9)]
 
 
-class Running(LightningEnvironment):
-    """Tells Lightning that the ranks exist already."""
-
-    creates_processes_externally = property(lambda self: True)
-
-    def local_rank(self):
-        return dist.get_rank()
-
-
-def fit(model, epochs=2, callbacks=(), resume=None, compression=None, plugins=(), **settings):
+def fit(model, epochs=2, callbacks=(), resume=None, compression=None, plugins=(), cluster=None, **settings):
     compression = compression or CompressedTraining()
     if dist.is_initialized():
         settings |= {"devices": dist.get_world_size(), "strategy": "ddp"}
-        plugins = [*plugins, Running()]
+        plugins = [*plugins, cluster or RunningRanks()]
     trainer = L.Trainer(
         **QUIET,
         **settings,
@@ -92,6 +89,7 @@ def fit(model, epochs=2, callbacks=(), resume=None, compression=None, plugins=()
     return trainer
 
 
+@pytest.mark.quick
 def test_one_device_trains_at_x_and_validates_and_ends_at_y():
     model, twin = Model(), mlp()
     trainer = fit(model, epochs=1)
@@ -243,7 +241,7 @@ def _two_optimizers(rank):
         **QUIET,
         devices=2,
         strategy=strategy,
-        plugins=[Running()],
+        plugins=[RunningRanks()],
         max_epochs=8,
         callbacks=[callback],
         enable_checkpointing=False,
@@ -264,7 +262,7 @@ def _crash(rank, folder):
 
 
 def test_a_rank_that_fails_alone_still_writes_its_checkpoint(ranks, tmp_path):
-    ranks(2, _crash, tmp_path, timeout=3)
+    ranks(2, _crash, tmp_path)
     ranks.close()
     assert [len(said) for said, _ in ranks(2, _continue, tmp_path / "rank0.ckpt")] == [1, 1]
 
@@ -326,6 +324,7 @@ def test_weight_averaging_decides_what_is_shipped(order, swa):
     assert torch.equal(flat(model.parameters()), flat(averaging._average_model.parameters()))
 
 
+@pytest.mark.quick
 def test_one_device_skips_a_bad_step_too():
     model = Model(poison=3)
     fit(model, 1)
@@ -347,19 +346,73 @@ def test_a_checkpoint_from_after_a_fit_resumes_beside_weight_averaging(tmp_path)
 
 class Preempted(L.Callback):
     def on_before_backward(self, trainer, *_):
-        if trainer.global_step == 3 and trainer.is_global_zero:
-            trainer._signal_connector._slurm_sigusr_handler_fn(0, None)
+        if trainer.global_step == 3:
+            time_out_after(2)
+            if trainer.is_global_zero:
+                signal.raise_signal(signal.SIGUSR1)
+
+
+def slurm(rank):
+    os.environ.update(SLURM_NTASKS="2", SLURM_PROCID=str(rank), SLURM_LOCALID=str(rank), SLURM_NODEID="0")
+    os.environ.update(SLURM_JOB_ID="1", SLURM_NTASKS_PER_NODE="2", SLURM_NODELIST="127.0.0.1")
+    return SLURMEnvironment()
 
 
 def _preempted(rank, folder):
     with (
         mock.patch("lightning.pytorch.trainer.connectors.signal_connector.call"),
-        pytest.raises(RuntimeError),
+        pytest.raises(RuntimeError, match=r"Timed out|closed by peer"),
     ):
-        fit(Model(), callbacks=[Preempted()], default_root_dir=folder)
+        fit(Model(), callbacks=[Preempted()], default_root_dir=folder, cluster=slurm(rank))
 
 
 def test_a_requeue_writes_its_checkpoint_while_another_rank_is_in_backward(ranks, tmp_path):
-    ranks(2, _preempted, tmp_path, timeout=3)
+    ranks(2, _preempted, tmp_path)
     ranks.close()
     assert [len(said) for said, _ in ranks(2, _continue, tmp_path / "hpc_ckpt_1.ckpt")] == [1, 1]
+
+
+def _not_preempted(rank, folder, handler):
+    signal.signal(signal.SIGUSR1, handler)
+    try:
+        trainer = fit(Model(), 1, [ModelCheckpoint(folder, "during")], cluster=slurm(rank))
+        trainer.save_checkpoint(folder / "after.ckpt")
+    finally:
+        signal.signal(signal.SIGUSR1, signal.SIG_DFL)
+
+
+@pytest.mark.parametrize("handler", [signal.SIG_DFL, print], ids=["Lightning's handler", "the script's own"])
+def test_other_checkpoints_under_slurm_hold_every_ranks_shifts(ranks, tmp_path, handler):
+    ranks(2, _not_preempted, tmp_path, handler)
+    for name in ("during", "after"):
+        assert (
+            len(torch.load(tmp_path / f"{name}.ckpt", weights_only=True)["torch_acgd"]["hook"]["ranks"]) == 2
+        )
+
+
+def _fabric(rank, precision):
+    fabric = L.Fabric(
+        accelerator="cpu", devices=2, strategy="ddp", plugins=[RunningRanks()], precision=precision
+    )
+    fabric.launch()
+    net = mlp()
+    model, optimizer = fabric.setup(net, ADIANA(net.parameters(), lr=0.01, compressor="rotated:4"))
+    state = torch_acgd.register(model, optimizer)
+    for step in range(5):
+        optimizer.zero_grad()
+        fabric.backward(loss_at(model, step, rank))
+        optimizer.step()
+    twin = DDP(mlp())
+    twin_optimizer = ADIANA(twin.parameters(), lr=0.01, compressor="rotated:4")
+    torch_acgd.register(twin, twin_optimizer)
+    train(twin, twin_optimizer, range(5), rank)
+    with optimizer.evaluating(), twin_optimizer.evaluating():
+        error = squared_error(flat(model.parameters()), flat(twin.parameters()))
+    assert (state.stats.compressor, state.stats.steps) == ("rotated:4", 5)
+    return error, flat(model.parameters())
+
+
+@pytest.mark.parametrize(("precision", "most"), [("32-true", 0), ("bf16-mixed", 1e-4)])
+def test_fabric_trains_as_a_plain_loop_does(ranks, precision, most):
+    errors, weights = zip(*ranks(2, _fabric, precision), strict=True)
+    assert max(errors) <= most and all_equal(weights)

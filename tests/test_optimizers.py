@@ -12,8 +12,7 @@ from models import all_equal, flat, loss_at, mlp, train
 from torch import nn
 
 from torch_acgd import ACGD, ADIANA, CGD, DIANA, compressors, prox
-from torch_acgd.kernels.hashing import derive
-from torch_acgd.shifts import Message, salt
+from torch_acgd.kernels.hashing import Purpose, derive
 
 MAKERS = {
     "acgd": lambda params, **more: ACGD(params, lr=0.01, **more),
@@ -32,8 +31,8 @@ def gradient(x):
     return CURVATURE * (x - 0.5)
 
 
-def compress(name, x, step, message=Message.X):
-    c, seed = compressors.get(name), derive(0, step, message) + salt(0)
+def compress(name, x, step, message=Purpose.GRADIENT_AT_X):
+    c, seed = compressors.get(name), derive(0, step, message) + derive(0, 0)
     return c.decode(c.encode(x, seed), len(x), seed, x.dtype)
 
 
@@ -65,6 +64,7 @@ def literal_acgd(name, eta, q):
         yield x, y
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ["none", "rand_k:0.25", "natural"])
 def test_acgd_follows_the_equations(name):
     follows(lambda p: ACGD(p, 0.2, momentum=0.8, compressor=name), literal_acgd(name, 0.2, 0.2 / 1.8))
@@ -81,18 +81,19 @@ def literal_adiana(
     for k in range(1000):
         message = compress(name, gradient(x) - h, k)
         g = h + message
-        h = h + alpha * (compress(name, gradient(w) - h, k, Message.W) if exact else message)
+        h = h + alpha * (compress(name, gradient(w) - h, k, Purpose.GRADIENT_AT_W) if exact else message)
         if adaptive:
             square = 0.99 * square + 0.01 * g**2
             g = g / ((square / (1 - 0.99 ** (k + 1))).sqrt() + 1e-8)
         y_next = nn.functional.softshrink(x - eta * (g + decay * x), eta * l1)
         z = beta * z + (1 - beta) * x + gamma / eta * (y_next - x)
-        w = y if derive(0, k, Message.COIN) / 2**63 < p else w
+        w = y if derive(0, k, Purpose.COIN) / 2**63 < p else w
         y = y_next
         x = theta1 * z + theta2 * w + (1 - theta1 - theta2) * y
         yield x, y
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ["none", "rand_k:0.25", "natural"])
 @pytest.mark.parametrize(("adaptive", "l1"), [(False, 0), (True, 0), (False, 0.3)])
 def test_practical_adiana_follows_the_equations(name, adaptive, l1):
@@ -107,6 +108,7 @@ def test_practical_adiana_follows_the_equations(name, adaptive, l1):
     follows(lambda p: ADIANA(p, 0.02, compressor=name, **settings), literal)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("name", "omega"), [("none", 0), ("rand_k:0.25", 3), ("natural", 1 / 8)])
 def test_exact_adiana_follows_the_equations(name, omega):
     p = 1 / (2 * (1 + omega)) if omega else 1
@@ -119,6 +121,7 @@ def test_exact_adiana_follows_the_equations(name, omega):
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
@@ -141,6 +144,7 @@ def test_equals_torch_where_the_mathematics_says_so(ours, theirs):
     )
 
 
+@pytest.mark.quick
 def test_large_and_channels_last_parameters_step_like_small_ones():
     big = torch.randn(40, 50, 9, 9, dtype=torch.float64)
     params = [big.clone(), big.contiguous(memory_format=torch.channels_last), big[-1].clone()]
@@ -311,6 +315,7 @@ def exact_setup():
     return model, optimizer, masks
 
 
+@pytest.mark.quick
 def test_exact_adiana_advances_batch_norm_and_dropout_once_a_step():
     model, optimizer, masks = exact_setup()
     optimizer.step(lambda: loss_at(model, 0).backward())
@@ -324,6 +329,7 @@ def test_exact_adiana_advances_batch_norm_and_dropout_once_a_step():
     assert model[1].num_batches_tracked == 2 and all_equal(masks[2:]) and not all_equal(masks[1:3])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("fault", ["step\\(closure\\)", "GradScaler", "accumulated"])
 def test_exact_adiana_refuses_before_any_state_changes(fault):
     model, optimizer, _ = exact_setup()
@@ -336,6 +342,7 @@ def test_exact_adiana_refuses_before_any_state_changes(fault):
     assert not any(state["mean_shift"].any() for state in optimizer.state.values())
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -370,6 +377,7 @@ def test_empty_groups_and_lazy_parameters(make):
     assert loss_at(model, 0) < before
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("action", ["eval", "step"])
 def test_weights_loaded_behind_the_optimizers_back_are_noticed(action):
     model = mlp()

@@ -11,6 +11,7 @@ import pytest
 import torch
 from recorded import RESULTS, RUNS, machine, play
 
+pytestmark = pytest.mark.quick
 RECORDED = json.loads(RESULTS.read_text())
 TOLERANCE = 1e-4  # relative
 SAVED = [name for name, run in RUNS.items() if run.saved_as]

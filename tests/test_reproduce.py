@@ -12,7 +12,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from torch_acgd.cli import main
-from torch_acgd.logistic import Run, datasets, study
+from torch_acgd.logistic import Run, datasets, figures, study
 from torch_acgd.logistic.claims import judge
 from torch_acgd.logistic.study import Job, Settings
 
@@ -48,6 +48,13 @@ def source(tmp_path, monkeypatch):
         thread.join()
 
 
+@pytest.mark.quick
+def test_the_numbers_are_written_as_csv(tmp_path):
+    run = Run("diana", "natural", 20, True, 0.5, 1, 9.0, 16, checked=[0, 10], gaps=[1.0, 0.25], weights=[])
+    figures.save_numbers({Job("mine", "diana", "natural"): run}, tmp_path)
+    assert (tmp_path / "curves.csv").read_text().splitlines()[-1] == "mine,diana,natural,20,10,90,160,0.25"
+
+
 def test_it_writes_every_figure_and_carries_on(tmp_path, capsys):
     generate(tmp_path / "data/w6a")
     out = tmp_path / "out"
@@ -77,6 +84,7 @@ def test_it_writes_every_figure_and_carries_on(tmp_path, capsys):
     assert reproduce("1") == {**first, "reused": 20}
 
 
+@pytest.mark.quick
 def test_only_runs_of_the_same_data_and_settings_are_reused(tmp_path, monkeypatch):
     monkeypatch.setattr(study, "jobs", lambda name: [Job(name, m, "natural") for m in ("adiana", "diana")])
 
@@ -103,6 +111,7 @@ def test_only_runs_of_the_same_data_and_settings_are_reused(tmp_path, monkeypatc
     ]
 
 
+@pytest.mark.quick
 def test_a_download_is_cached(tmp_path):
     generate(tmp_path / "site/a5a")
     assert datasets.load("a5a").rows.shape == SHAPE
@@ -110,6 +119,12 @@ def test_a_download_is_cached(tmp_path):
     assert datasets.load("a5a", tmp_path / "elsewhere").rows.shape == SHAPE
 
 
+def test_a_source_may_be_a_folder(tmp_path):
+    generate(tmp_path / "my mirror/a5a")
+    assert datasets.load("a5a", source=(tmp_path / "my mirror").as_uri()).rows.shape == SHAPE
+
+
+@pytest.mark.quick
 @pytest.mark.parametrize("served", ["nothing", "a web page", "too few rows"])
 def test_a_bad_download_is_not_kept(tmp_path, served):
     generate(tmp_path / "site/a5a", rows=150)
@@ -122,6 +137,7 @@ def test_a_bad_download_is_not_kept(tmp_path, served):
     assert not list(datasets.cache_folder().iterdir())
 
 
+@pytest.mark.quick
 def test_it_says_which_files_to_put_where(tmp_path, source, capsys):
     generate(tmp_path / "data/a5a")
     assert main(["reproduce", "--data", str(tmp_path / "data"), "--out", str(tmp_path / "out")]) == 2
@@ -131,6 +147,7 @@ def test_it_says_which_files_to_put_where(tmp_path, source, capsys):
     assert "a5a" not in err and "--datasets" in err
 
 
+@pytest.mark.quick
 def test_verdicts_follow_the_runs():
     def run(job, rounds, converged=True):
         messages = 2 if job.method == "adiana" and job.compressor != "none" else 1

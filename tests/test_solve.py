@@ -55,6 +55,7 @@ def test_uncompressed_adiana_sends_one_message(command):
     assert result["bits_per_worker"] == result["rounds"] * 32 * 30
 
 
+@pytest.mark.quick
 def test_stopping_short_is_told(command):
     result, err = command("--method", "dcgd", "--compressor", "rand_k:0.25", "--max-rounds", 205)
     assert (result["converged"], result["rounds"]) == (False, 205)
@@ -68,6 +69,7 @@ def test_divergence_is_told_in_strict_json(command, monkeypatch):
     assert "diverged" in err
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("name", "load"), [("w.npy", np.load), ("w.txt", np.loadtxt)])
 def test_weights_and_plot_are_saved(command, file, tmp_path, name, load):
     result, _ = command("--l1", 0.01, "--weights", tmp_path / name, "--plot", tmp_path / "plot.png")
@@ -89,6 +91,7 @@ def test_a_terminal_gets_a_progress_bar(file, capsys, monkeypatch):
     assert "100%" in err and "converged after" in out
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

@@ -51,7 +51,7 @@ def test_theorem_1(compressor):
 
 def test_theorem_1_fails_with_wrong_steps(monkeypatch):
     assert not cgd_bound_holds("none", L=50)
-    monkeypatch.setattr(CGD, "_caution", 0)
+    monkeypatch.setattr(CGD, "_variance_weight", 0)
     assert not cgd_bound_holds("rand_k:0.125")
 
 

@@ -6,6 +6,7 @@ Triton decides on import whether it interprets, so the first two happen in proce
 import functools
 import json
 import multiprocessing
+import os
 import subprocess
 import sys
 import threading
@@ -24,26 +25,8 @@ from torch_acgd.kernels import cuda, piecewise
 
 pytest.importorskip("triton")
 ARCHITECTURES = [80, 90]
+QUICK = "numba_and_triton_read_each_other-rotated:2"  # the one interpreted case of the quick tier
 CPU = torch.device("cpu")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def compilers(request):
-    """Started first and read last, so that compiling overlaps the other tests."""
-    script = Path(__file__).with_name("triton_compile.py")
-    wanted = any(
-        "report" in item.fixturenames for item in request.session.items if item.module is request.module
-    )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("TRITON_INTERPRET", raising=False)
-        processes = {
-            number: subprocess.Popen([sys.executable, script, str(number)], stdout=subprocess.PIPE)
-            for number in ARCHITECTURES * wanted
-        }
-    yield processes
-    for process in processes.values():
-        with process:
-            process.kill()
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +50,14 @@ def test_the_kernels_pass_their_own_check(interpreter, name, dtype):
     interpreter.submit(cases.passes_its_own_check, "cpu", name, dtype).result()
 
 
-@pytest.mark.parametrize("case", cases.ON_ANY_DEVICE, ids=cases.name_of)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(c, marks=[pytest.mark.quick] if cases.name_of(c) == QUICK else [])
+        for c in cases.ON_ANY_DEVICE
+    ],
+    ids=cases.name_of,
+)
 def test_interpreted(interpreter, case):
     interpreter.submit(case[0], "cpu", *case[1:]).result()
 
@@ -94,7 +84,7 @@ def test_replicas_stay_identical_when_one_rank_falls_back(interpreter, tmp_path)
 
 @pytest.fixture
 def unchecked(monkeypatch):
-    monkeypatch.setattr(cuda, "_verdicts", {})
+    monkeypatch.setattr(cuda, "_passed", {})
     for name in ("_launch", "_importable"):
         monkeypatch.setattr(cuda, name, functools.cache(getattr(cuda, name).__wrapped__))
     monkeypatch.setitem(kernels._loaded, "cpu", cuda)
@@ -111,12 +101,12 @@ def backend_for(name="rotated:2", dtype=torch.float32):
 
 
 def _wrong_seed(job):
-    piecewise.encode(job._replace(base=job.base & 0xFFFFFFFF))
+    piecewise.encode(job._replace(seed=job.seed & 0xFFFFFFFF))
 
 
 def _no_flags(job):
     piecewise.encode(job)
-    job.wire[:, : len(job.plan.pieces)] = 0
+    job.wire[:, : len(job.plan.segments)] = 0
 
 
 def _stray_write(job):
@@ -137,6 +127,7 @@ def _no_compiler(job):
     raise RuntimeError("Failed to find C compiler")
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
@@ -189,12 +180,15 @@ def test_threads_share_one_check_that_leaves_no_trace(unchecked):
 # Compiled.
 
 
-@pytest.fixture(scope="module", params=ARCHITECTURES, ids="sm_{}".format)
-def report(request, compilers):
-    process = compilers[request.param]
-    output = process.communicate()[0]
-    assert process.returncode == 0
-    variants = json.loads(output)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(number, marks=pytest.mark.xdist_group(f"sm_{number}")) for number in ARCHITECTURES],
+    ids="sm_{}".format,
+)
+def report(request):
+    command = [sys.executable, Path(__file__).with_name("triton_compile.py"), str(request.param)]
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    variants = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
     assert len(variants) == len(cases.FORMATS) * len(cases.DTYPES)
     return request.param, variants
 

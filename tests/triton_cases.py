@@ -13,9 +13,9 @@ from models import EXCHANGES, exchange, flat, given, gradients_of, squared_error
 from torch_acgd import compressors, kernels
 from torch_acgd.kernels import cuda, piecewise
 from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, same_bits, spaced_plan
+from torch_acgd.kernels.flags import OK, OVERFLOW
 from torch_acgd.kernels.hashing import MASK63
-from torch_acgd.kernels.plan import Combining, Encoding, Piece, Plan
-from torch_acgd.kernels.verdicts import OVERFLOW, PLAIN
+from torch_acgd.kernels.plan import Combining, Encoding, PackedSegment, Plan
 
 FORMATS = ["none", "rotated:1", "rotated:2", "rotated:4"]
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
@@ -57,17 +57,17 @@ def seeds_of_every_width(device):
         round_trip(plan, noise(1, plan.value_end, device=device), base, rank)
 
 
-def shifts_rows_and_verdicts(device, name):
+def shifts_rows_and_flags(device, name):
     plan = plan_of(name, torch.bfloat16, [300, 9])
     values = noise(3, plan.value_end + 7, device=device, dtype=plan.dtype)[:, 3:]
     shifts, mean = noise(3, plan.shift_end + 2, device=device)[:, 1:], noise(plan.shift_end, device=device)
     wire, scale = wire_for(plan, 3, device), torch.tensor(1000.0, device=device)
     compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale, shifts.new_zeros(3, 2, 2)))
-    verdicts = torch.tensor([PLAIN + 3, 255], dtype=torch.uint8, device=device)
-    job = Combining(plan, 9, 2, wire, values[0], mean, shifts, 0, 0.05, scale, verdicts)
+    flags = torch.tensor([OK + 3, 255], dtype=torch.uint8, device=device)
+    job = Combining(plan, 9, 2, wire, values[0], mean, shifts, 0, 0.05, scale, flags)
     compare_combine(cuda.combine, job)
-    assert values[0, plan.pieces[1].value].isnan()
-    compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, verdicts=None))
+    assert values[0, plan.segments[1].value].isnan()
+    compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, flags=None))
 
 
 def extreme_values(device, name):
@@ -78,18 +78,18 @@ def extreme_values(device, name):
     blocks *= torch.tensor(sizes, device=device).unsqueeze(1)
     wire, out = round_trip(plan, values)
     decoded = out[1:].view(-1, 256)
-    assert wire[0, 0] == PLAIN and not decoded[2].any()
+    assert wire[0, 0] == OK and not decoded[2].any()
     assert max(squared_error(decoded[i], blocks[i]) for i in (0, 1)) < 0.8
 
 
 def overflows_raise_their_own_flag(device, name):
     plan = plan_of(name, torch.float32, [600, 4, 4, 4])
     values = noise(1, plan.value_end, device=device)
-    values[0, plan.pieces[1].value :][:4] = 0  # a NaN among zeros must not pass for an empty block
-    for piece, bad in zip(plan.pieces, [2.0**112, torch.nan, -torch.inf, 2.0**111], strict=True):
-        values[0, piece.value] = bad
+    values[0, plan.segments[1].value :][:4] = 0  # a NaN among zeros must not pass for an empty block
+    for segment, bad in zip(plan.segments, [2.0**112, torch.nan, -torch.inf, 2.0**111], strict=True):
+        values[0, segment.value] = bad
     wire, out = round_trip(plan, values)
-    assert wire[0, :4].tolist() == [OVERFLOW] * 3 + [PLAIN] and out[plan.pieces[1].value].isnan()
+    assert wire[0, :4].tolist() == [OVERFLOW] * 3 + [OK] and out[plan.segments[1].value].isnan()
 
 
 def narrowing_saturates_and_rounds_to_even(device, dtype):
@@ -97,7 +97,7 @@ def narrowing_saturates_and_rounds_to_even(device, dtype):
     top = torch.tensor(torch.finfo(dtype).max, dtype=dtype).view(torch.int16).item()
     bits = torch.cat([torch.arange(100), torch.arange(top - 100, top + 3)]).short()
     values = torch.cat([bits.view(dtype), -bits.view(dtype)]).to(device)
-    plan = Plan(compressors.none(), dtype, [Piece(len(values), 0, 0, 8, 0, 0)])
+    plan = Plan(compressors.none(), dtype, [PackedSegment(len(values), 0, 0, 8, 0, 0)])
     round_trip(plan, torch.stack([values, values.roll(1)]))
     shifts = values.float().unsqueeze(0) * -0.002
     wire, out = wire_for(plan, 1, device), torch.zeros_like(values)
@@ -150,11 +150,11 @@ def fenced(tensor, at_end):
 
 
 def stays_inside_its_buffers(name):
-    plan = Plan(compressors.get(name), torch.float32, [Piece(3, 0, 0, 8, 0, 0)])
+    plan = Plan(compressors.get(name), torch.float32, [PackedSegment(3, 0, 0, 8, 0, 0)])
     for at_end in (False, True):
-        tensors = (garbage(plan, 2), noise(2, 3), noise(2, 3), noise(3), torch.tensor([PLAIN]).byte())
-        wire, values, shifts, mean, verdicts = (fenced(tensor, at_end) for tensor in tensors)
-        cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, shifts, 0, 0.5, None, verdicts))
+        tensors = (garbage(plan, 2), noise(2, 3), noise(2, 3), noise(3), torch.tensor([OK]).byte())
+        wire, values, shifts, mean, flags = (fenced(tensor, at_end) for tensor in tensors)
+        cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, shifts, 0, 0.5, None, flags))
         cuda.encode(Encoding(plan, 1, 0, values, wire, shifts, None, fenced(torch.zeros(2, 1, 2), at_end)))
 
 
@@ -170,7 +170,7 @@ def offsets_beyond_32_bits(name):
     far, codec = 2**31 - 8, compressors.get(name)
     results = []
     for offset, stride in [(0, 2048), (far, far)]:
-        plan = Plan(codec, torch.float16, [Piece(300, offset, offset, offset + 8, offset, 1)])
+        plan = Plan(codec, torch.float16, [PackedSegment(300, offset, offset, offset + 8, offset, 1)])
         values, shifts, wire = (
             vast(offset + stride + 2048, dtype).as_strided((2, offset + 2048), (stride, 1))
             for dtype in (torch.float16, torch.float32, torch.uint8)
@@ -206,7 +206,7 @@ def train_beside_a_rank_that_fell_back(rank, store):
 ON_ANY_DEVICE = [
     *((awkward_sizes, name) for name in FORMATS),
     (seeds_of_every_width,),
-    *((shifts_rows_and_verdicts, name) for name in ("none", "rotated:2")),
+    *((shifts_rows_and_flags, name) for name in ("none", "rotated:2")),
     *((extreme_values, name) for name in FORMATS),
     *((overflows_raise_their_own_flag, name) for name in ("none", "rotated:2")),
     *((narrowing_saturates_and_rounds_to_even, dtype) for dtype in DTYPES[1:]),

@@ -7,13 +7,14 @@ In a DDP script::
 """
 
 from . import compressors, prox
-from .distributed.hook import ShiftState, shift_hook
+from .distributed.ddp import ShiftState, shift_hook
 from .distributed.registration import register
+from .distributed.state import RankState
 from .distributed.stats import Stats
 from .optim.acgd import ACGD
 from .optim.adiana import ADIANA
 from .optim.descent import CGD, DCGD, DIANA
-from .optim.local import SimulatedWorkers
+from .simulation import SimulatedWorkers
 
 __version__ = "0.1.0"
 
@@ -23,6 +24,7 @@ __all__ = [
     "CGD",
     "DCGD",
     "DIANA",
+    "RankState",
     "ShiftState",
     "SimulatedWorkers",
     "Stats",

@@ -18,9 +18,8 @@ def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf,
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if not (low < number < high or (number == low and ends[0] == "[") or (number == high and ends[1] == "]")):
-        raise ValueError(
-            f"{name} cannot be {value!r}. Choose a number in {ends[0]}{low:g}, {high:g}{ends[1]}."
-        )
+        interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
+        raise ValueError(f"{name} cannot be {value!r}. Choose a number in {interval}.")
 
 
 def check_integer(name: str, value: Any, low: float = -math.inf) -> int:
@@ -33,14 +32,18 @@ def check_integer(name: str, value: Any, low: float = -math.inf) -> int:
     return number
 
 
-def check_parameter(parameter: Any) -> None:
+def check_parameter(parameter: Any) -> Tensor:
     if not isinstance(parameter, Tensor):
         raise TypeError(f"params must hold tensors, not {type(parameter).__name__}. Pass model.parameters().")
     if parameter.dtype not in DTYPES and (parameter.requires_grad or parameter.is_complex()):
-        advice = (
-            "Store it with torch.view_as_real." if parameter.is_complex() else "Use fp32, fp64, fp16 or bf16."
-        )
-        raise TypeError(f"params holds a parameter of {parameter.dtype}, which is not supported. {advice}")
+        advice = "Use torch.view_as_real" if parameter.is_complex() else "Use fp32, fp64, fp16 or bf16"
+        raise TypeError(f"params holds a parameter of {parameter.dtype}, which is not supported. {advice}.")
+    return parameter
+
+
+def check_format(what: str, found: int, newest: int) -> None:
+    if found > newest:
+        raise ValueError(f"This {what} has format {found}, which is newer than {newest}. Upgrade torch-acgd.")
 
 
 def is_dense(value: Any, shape: Sequence[int]) -> bool:

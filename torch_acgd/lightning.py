@@ -1,76 +1,71 @@
 """The Lightning callback."""
 
-import traceback
+import signal
+import threading
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import (
-    GradientAccumulationScheduler,
-    StochasticWeightAveraging,
-    WeightAveraging,
-)
+from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import rank_zero_info
-from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
-from torch.utils.hooks import RemovableHandle
 
-from . import compressors
+from . import compat
 from .compressors import Compressor
-from .distributed.hook import choose_exchange
 from .distributed.registration import register
-from .distributed.state import RankState, our_optimizers
-from .optim.base import CompressedOptimizer
+from .distributed.settings import Settings
+from .distributed.state import RankState
+from .optim.unwrap import our_optimizers
+from .trainers import EvaluationWeights, all_finite, restore_training_weights
 
 __all__ = ["CompressedTraining"]
 
 KEY = "torch_acgd"  # our entry in a checkpoint
-FORMAT = 1
+_AVERAGING = (callbacks.WeightAveraging, callbacks.StochasticWeightAveraging)
+_ShipY = EvaluationWeights  # the name in models that were pickled during a fit
 
 
-def _place(tensor: Tensor) -> tuple[Any, ...]:
-    return tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
+class _RequeueHandler:
+    """Wraps the handler of SLURM's requeue signal, which saves a checkpoint wherever in its step each rank is."""
+
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self.handler, self.running = handler, False
+
+    def __call__(self, *args: Any) -> None:
+        self.running = True
+        try:
+            self.handler(*args)
+        finally:
+            self.running = False
 
 
-def _requeueing() -> bool:
-    """Whether Lightning is saving from SLURM's signal, which finds each rank at another point of its step."""
-    return any(frame.f_code.co_name == "_slurm_sigusr_handler_fn" for frame, _ in traceback.walk_stack(None))
+def _requeue_handler(trainer: Trainer) -> Any:
+    cluster = getattr(trainer.strategy, "cluster_environment", None)
+    if not isinstance(cluster, SLURMEnvironment) or cluster.requeue_signal is None:
+        return None
+    return signal.getsignal(cluster.requeue_signal)
 
 
-class _ShipY:
-    """A state-dict hook that puts y where x was, so that even a weights-only checkpoint holds y."""
+def _watch_requeues(trainer: Any) -> None:
+    handler, may_set = _requeue_handler(trainer), threading.current_thread() is threading.main_thread()
+    if callable(handler) and not isinstance(handler, _RequeueHandler) and may_set:
+        signal.signal(trainer.strategy.cluster_environment.requeue_signal, _RequeueHandler(handler))
 
-    def __init__(self, optimizers: list[CompressedOptimizer]) -> None:
-        self._optimizers = optimizers
 
-    def points(self, module: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
-        """(x, y) by name, for the parameters that hold x."""
-        ys = {p: y for optimizer in self._optimizers for p, y in optimizer.evaluation_points().items()}
-        named = module.named_parameters(remove_duplicate=False)
-        return {name: (p.detach(), ys[p]) for name, p in named if p in ys}
-
-    def __call__(self, module: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: Any) -> None:
-        # Entries are found by their memory, since wrappers such as checkpoint_wrapper rename them.
-        ys = {_place(x): y for x, y in self.points(module).values()}
-        for name, entry in state_dict.items():
-            if (
-                isinstance(entry, Tensor)
-                and entry.layout == torch.strided
-                and (y := ys.get(_place(entry))) is not None
-            ):
-                state_dict[name] = y.to(entry.dtype)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _ShipY, ([],)  # a copy of the model has no optimizer
+def _may_be_requeueing(trainer: Trainer) -> bool:
+    """Of a handler that is not wrapped yet, we cannot tell whether it is running."""
+    handler = _requeue_handler(trainer)
+    return handler.running if isinstance(handler, _RequeueHandler) else callable(handler)
 
 
 class CompressedTraining(Callback):
     """Compresses gradients under ``ddp`` and ``ddp_spawn``, with any optimizer.
 
-    With ACGD or ADIANA, validation runs at y, checkpoints ship y, and the model holds y when the fit ends.
+    With ACGD or ADIANA, it validates and saves the evaluation weights, and leaves them in the model after the fit.
     One device has nothing to send, so there it does only that. Other distributed strategies are refused.
     It logs ``compression/bytes_saved``, ``compression/ratio`` and ``compression/error``.
 
@@ -95,125 +90,89 @@ class CompressedTraining(Callback):
         save_shifts: bool = True,
         skip_nonfinite: bool = True,
     ) -> None:
-        if compressor is not None and compressor != "auto":
-            compressors.get(compressor)  # a misspelling should not wait for the cluster
-        choose_exchange(exchange, 1, False)
-        self._settings: dict[str, Any] = dict(
-            compressor=compressor, shift_rate=shift_rate, exchange=exchange, min_numel=min_numel, seed=seed
-        )
-        self._scaler, self._save_shifts, self._skip_nonfinite = scaler, save_shifts, skip_nonfinite
+        self._settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed)
+        self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
-        self._optimizers: list[CompressedOptimizer] = []
-        self._hook: RemovableHandle | None = None
-        self._loaded: dict[str, Any] | None = None
+        self._weights = EvaluationWeights([])
+        self._loaded: dict[str, Any] | None = None  # the hook's saved state, until there is a hook to load it
         self._failed = False
         self._paused_clipping: float | None = None
 
-    def _active_scaler(self, trainer: Trainer) -> torch.amp.GradScaler | None:
-        scaler = self._scaler or getattr(trainer.precision_plugin, "scaler", None)
+    def _scaler(self, trainer: Trainer) -> torch.amp.GradScaler | None:
+        scaler = self._settings.scaler or getattr(trainer.precision_plugin, "scaler", None)
         return scaler if scaler is not None and scaler.is_enabled() else None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._optimizers, self.state, self._failed = our_optimizers(trainer.optimizers), None, False
-        if any(optimizer.needs_closure for optimizer in self._optimizers):
-            self._check_exact(trainer)
-        if any(
-            isinstance(c, WeightAveraging | StochasticWeightAveraging)
-            for c in getattr(trainer, "callbacks", ())
-        ):
-            self._optimizers = []  # that callback chooses the weights to validate and ship, so we stay at x
-        if trainer.world_size > 1:
-            model = trainer.strategy.model
-            if not isinstance(model, DistributedDataParallel):
-                name = type(trainer.strategy).__name__
+        ours, others = our_optimizers(trainer.optimizers), getattr(trainer, "callbacks", ())
+        self.state, self._failed = None, False
+        if any(optimizer.needs_closure for optimizer in ours):
+            schedules = [
+                c.scheduling for c in others if isinstance(c, callbacks.GradientAccumulationScheduler)
+            ]
+            if max(trainer.accumulate_grad_batches, 1, *(n for s in schedules for n in s.values())) > 1:
                 raise ValueError(
-                    f"CompressedTraining cannot work under {name}. Use strategy='ddp' or 'ddp_spawn'."
+                    "Exact ADIANA cannot accumulate gradients. Turn that off, or set tuned=True."
                 )
-            self.state = register(
-                model, trainer.optimizers, scaler=self._active_scaler(trainer), **self._settings
-            )
-            rank_zero_info(
-                f"CompressedTraining: {self.state.stats.compressor} on {trainer.world_size} ranks."
-            )
+            if self._scaler(trainer):
+                raise ValueError("Exact ADIANA cannot run under a scaler. Use 'bf16-mixed', or tuned=True.")
+        loaded, self._loaded = self._loaded, None
+        if trainer.world_size > 1:
+            self.state = self._register(trainer)
+            if loaded is not None:
+                self.state.load_state_dict(loaded)
         else:
             rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
-        loaded, self._loaded = self._loaded, None
-        if loaded is not None and self.state is not None:
-            self.state.load_state_dict(loaded)
-        elif loaded is not None and loaded["has_shifts"]:
-            warnings.warn(
-                f"torch_acgd dropped the shifts: they were saved on {loaded['world_size']} ranks and loaded on 1, "
-                "which has nothing to compress.",
-                stacklevel=2,
-            )
-        self._hook = pl_module.register_state_dict_post_hook(_ShipY(self._optimizers))
+            if loaded is not None and loaded["has_shifts"]:
+                reason = f"they were saved on {loaded['world_size']} ranks and loaded on 1, which needs none"
+                warnings.warn(f"torch_acgd dropped the shifts: {reason}.", stacklevel=2)
+        # A callback that averages weights chooses which to validate and export, so beside one we never swap.
+        averaging = any(isinstance(c, _AVERAGING) for c in others)
+        self._weights = EvaluationWeights([] if averaging else ours, pl_module)
+        _watch_requeues(trainer)  # the script's own handler, if it has one
 
-    def _check_exact(self, trainer: Trainer) -> None:
-        callbacks = getattr(trainer, "callbacks", ())
-        schedules = [c.scheduling for c in callbacks if isinstance(c, GradientAccumulationScheduler)]
-        if max(trainer.accumulate_grad_batches, 1, *(n for s in schedules for n in s.values())) > 1:
-            raise ValueError(
-                "Exact ADIANA cannot accumulate gradients. Set accumulate_grad_batches=1, or tuned=True."
-            )
-        if self._active_scaler(trainer):
-            raise ValueError(
-                "Exact ADIANA cannot run under a scaler. Use precision='bf16-mixed', or tuned=True."
-            )
-
-    def _train(self, mode: bool) -> None:
-        for optimizer in self._optimizers:
-            optimizer.train(mode)
-
-    def _finish(self) -> None:
-        self._train(False)
-        self._optimizers = []  # their y must not replace weights that are loaded later
-        if self._hook is not None:
-            self._hook.remove()
-            self._hook = None
+    def _register(self, trainer: Trainer) -> RankState:
+        if not isinstance(model := trainer.strategy.model, DistributedDataParallel):
+            name = type(trainer.strategy).__name__
+            raise ValueError(f"CompressedTraining cannot work under {name}. Use 'ddp' or 'ddp_spawn'.")
+        keywords: dict[str, Any] = {**vars(self._settings), "scaler": self._scaler(trainer)}
+        state = register(model, trainer.optimizers, **keywords)
+        rank_zero_info(f"CompressedTraining: {state.stats.compressor} on {trainer.world_size} ranks.")
+        return state
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
             optimizer.train()
+        _watch_requeues(trainer)  # Lightning has set its handler by now
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._train(False)
+        self._weights.swap(training=False)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._train(True)
+        self._weights.swap(training=True)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._train(False)
+        self._weights.swap(training=False)
         if self.state is not None:
             rank_zero_info(f"CompressedTraining: {self.state.stats}")
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._finish()
+        self._weights.finish()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._failed = True  # this rank may be saving alone, so a gather would block
-        self._finish()
+        self._failed = True  # this rank may now save alone, so a gather would block
+        self._weights.finish()
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
     ) -> None:
         parameters = [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-        # In SWA's epoch for BatchNorm, a step on old gradients would undo the average.
-        if trainer.fit_loop._skip_backward:
-            self._skip(trainer, parameters)
-            return
-        if not self._skip_nonfinite or self._active_scaler(trainer):
-            return
-        values = [p.grad._values() if p.grad.is_sparse else p.grad for p in parameters]
-        # The hook gives all ranks the same gradients, so they all decide alike.
-        sums = [v.sum(dtype=torch.promote_types(v.dtype, torch.float32)).float() for v in values]
-        if sums and not torch.stack(sums).isfinite().all():
-            warnings.warn(
-                f"torch_acgd skipped step {trainer.global_step}: a gradient is not finite.", stacklevel=2
-            )
-            self._skip(trainer, parameters)
-
-    def _skip(self, trainer: Trainer, parameters: list[Tensor]) -> None:
-        for parameter in parameters:
+        # Where Lightning skips the backward pass, a step on the old gradients would undo SWA's average.
+        if not compat.skips_backward(trainer):
+            if not self._skip_nonfinite or self._scaler(trainer) or all_finite([p.grad for p in parameters]):
+                return
+            message = f"torch_acgd skipped step {trainer.global_step}: a gradient is not finite."
+            warnings.warn(message, stacklevel=2)
+        for parameter in parameters:  # optimizers skip a parameter that has no gradient
             parameter.grad = None
         if trainer.gradient_clip_val is not None:  # clipping by value fails when there are no gradients
             self._paused_clipping, trainer.gradient_clip_val = trainer.gradient_clip_val, None
@@ -222,46 +181,22 @@ class CompressedTraining(Callback):
         if self._paused_clipping is not None:
             trainer.gradient_clip_val, self._paused_clipping = self._paused_clipping, None
         # Reading the error waits for a GPU, so it is done only when somebody will look.
-        due = trainer._logger_connector.should_update_logs or trainer.is_last_batch
+        due = compat.logs_this_step(trainer) or trainer.is_last_batch
         if self.state is not None and (due or trainer.global_step in (1, trainer.max_steps)):
-            stats = self.state.stats
-            figures = {"bytes_saved": float(stats.bytes_saved), "ratio": stats.ratio, "error": stats.error}
-            pl_module.log_dict(
-                {f"compression/{name}": value for name, value in figures.items()}, batch_size=1
-            )
+            stats, names = self.state.stats, ("bytes_saved", "ratio", "error")
+            pl_module.log_dict({f"compression/{n}": float(getattr(stats, n)) for n in names}, batch_size=1)
 
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        points = _ShipY(self._optimizers).points(pl_module)
-        checkpoint[KEY] = {"format": FORMAT, "x": {name: x for name, (x, _) in points.items()}, "hook": None}
-        if self.state is not None:
-            together = torch.distributed.is_initialized() and not self._failed and not _requeueing()
-            gather = self._save_shifts and together
-            hook = (
-                self.state.gathered_state_dict()
-                if gather
-                else self.state.state_dict(shifts=self._save_shifts)
-            )
-            checkpoint[KEY]["hook"] = hook
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
+        may_save_alone = self._failed or _may_be_requeueing(trainer) or not torch.distributed.is_initialized()
+        if self.state is None:
+            hook_state = None
+        elif self._save_shifts and not may_save_alone:
+            hook_state = self.state.gathered_state_dict()
+        else:
+            hook_state = self.state.state_dict(shifts=self._save_shifts)
+        checkpoint[KEY] = self._weights.checkpoint(pl_module, hook_state)
 
-    def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        if trainer.state.fn != TrainerFn.FITTING or KEY not in checkpoint:
-            return
-        saved, parameters = checkpoint[KEY], dict(pl_module.named_parameters(remove_duplicate=False))
-        if saved["format"] > FORMAT:
-            raise ValueError(
-                f"This checkpoint has format {saved['format']}, newer than {FORMAT}. Upgrade torch-acgd."
-            )
-        if wrong := [
-            n for n, x in saved["x"].items() if n not in parameters or parameters[n].shape != x.shape
-        ]:
-            raise ValueError(
-                f"This checkpoint's {wrong} do not fit the model. Resume the model that saved it."
-            )
-        with torch.no_grad():
-            for name, x in saved["x"].items():
-                parameters[name].copy_(x)
-        self._loaded = saved["hook"]
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
+        if trainer.state.fn == TrainerFn.FITTING and KEY in checkpoint:
+            restore_training_weights(pl_module, checkpoint[KEY])
+            self._loaded = checkpoint[KEY]["hook"]

@@ -1,126 +1,80 @@
-"""Shifted compression: what one machine, simulated workers and a process group have in common.
+"""Shifts: their buffers, and the rate at which they move.
 
-Worker i sends m_i = C(g_i - h_i). All form g = h + mean(m_i), then move h_i by rate * m_i and h by
-rate * mean(m_i), so that h stays the mean of the h_i. The arithmetic is `kernels.encode` and
-`kernels.combine`. A `Channel` decides the rate and the randomness, and its subclasses carry the messages.
+Worker i sends the message m_i = C(g_i - h_i). All workers take g = h + mean(m_i) as the gradient. Then each moves its
+own shift h_i by rate * m_i and the mean shift h by rate * mean(m_i), so that h stays the average of the h_i.
 """
 
-import weakref
-from collections.abc import Callable, Iterable
-from enum import IntEnum
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from enum import Enum
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
-from .compressors import Compressor
-from .kernels.hashing import derive
+from .kernels.hashing import Purpose
+from .layout import ShiftGroup
+from .sources import NextGradient
 
-# Under minibatch noise, the textbook rate 1 / (1 + omega) makes the shifts chase it and doubles the error.
+Turn, Message = NextGradient, Purpose  # the names in pickled optimizers of format 1
+
+# Under minibatch noise, the textbook rate 1 / (1 + omega) makes the shifts chase the noise and doubles the error.
 PRACTICAL_RATE = 0.05
 
 
-class Message(IntEnum):
-    """Messages of one step must not share their randomness, or their errors would be correlated."""
-
-    X = 0
-    W = 1
-    DOWNLINK = 2
-    COIN = 3
+class ShiftRate(NamedTuple):
+    value: float
+    damps_spikes: bool  # see `kernels.flags`
 
 
-class Turn(NamedTuple):
-    """What the next gradient is to the method that asked for it."""
-
-    message: Message = Message.X
-    moves_shifts: bool = True  # true of a step's last message only
-
-
-class Method(Protocol):
-    """What a channel needs of an optimizer."""
-
-    turn: Turn
-
-    def shift_rate(self, omega: float, workers: int) -> float | None: ...
+def choose_rate(omega: float, from_method: float | None, from_user: float | None = None) -> ShiftRate:
+    """The user's rate comes first. A method's own rate is used exactly as its theorem has it."""
+    if from_user is None and from_method is not None:
+        return ShiftRate(from_method, damps_spikes=False)
+    wanted = PRACTICAL_RATE if from_user is None else from_user
+    return ShiftRate(min(wanted, 1 / (1 + omega)), damps_spikes=True)
 
 
-class Round(NamedTuple):
-    """One exchange's randomness and rate."""
-
-    seed: int
-    step: int
-    message: Message
-    rate: float
-    guarded: bool  # against spikes; a method that sets its own rate is left as its theorem has it
-
-    @property
-    def guarded_rate(self) -> float:
-        return self.rate * self.guarded
-
-    def base(self, message: Message | None = None) -> int:
-        return derive(self.seed, self.step, self.message if message is None else message)
+class Placement(Enum):
+    PER_RANK = "Each rank has a whole buffer of its own."
+    SHARDED = "There is one buffer, of which each rank holds the segments that it owns."
+    REPLICATED = "All ranks hold the same buffer."
 
 
-def salt(parameter: int, shard: int = 0) -> int:
-    return derive(parameter, shard)
+class ShiftSpec(NamedTuple):
+    name: str
+    placement: Placement
+    average_of: str | None = None  # the per-rank shift whose average this one must equal; a gap is drift
 
 
-class Channel:
-    """Compresses the gradients of `workers` workers, on behalf of an optimizer or of none."""
+class Shifts:
+    """This rank's buffers: one for each of an exchange's `specs` and each of a layout's `groups`."""
 
-    def __init__(
-        self, compressor: Compressor, sizes: Iterable[int], workers: int, seed: int, shift_rate: float | None
-    ) -> None:
-        self.workers, self.seed, self._given_rate = workers, seed, shift_rate
-        self._sizes = set(sizes) - {0}
-        self._method: Callable[[], Method | None] = lambda: None
-        self._use(compressor)
+    def __init__(self, specs: Sequence[ShiftSpec], groups: Mapping[int, ShiftGroup], rank: int) -> None:
+        self.by_group: dict[int, dict[str, Tensor]] = {index: {} for index in groups}
+        self.by_name: dict[str, Tensor] = {}  # under their names in a checkpoint
+        self.replicated: list[str] = []
+        for index, group in groups.items():
+            for name, placement, _ in specs:
+                size = group.shard_sizes[rank] if placement is Placement.SHARDED else group.size
+                self.by_group[index][name] = self.by_name[f"{name}_{index}"] = _zeros(size, group)
+                if placement is Placement.REPLICATED:
+                    self.replicated.append(f"{name}_{index}")
 
-    def _use(self, compressor: Compressor) -> None:
-        self.compressor = compressor
-        self.omega = max(map(compressor.omega, self._sizes), default=0.0)
-
-    def serve(self, method: Method) -> None:
-        self._method = weakref.ref(method)
-
-    @property
-    def variance(self) -> float:
-        """The omega of the mean that comes out, if all workers put in the same gradient."""
-        return self.omega / self.workers
-
-    def _wanted_rate(self) -> float | None:
-        method = self._method()
-        return method.shift_rate(self.omega, self.workers) if method and self._given_rate is None else None
-
-    @property
-    def shift_rate(self) -> float:
-        if (wanted := self._wanted_rate()) is not None:
-            return wanted
-        return min(PRACTICAL_RATE if self._given_rate is None else self._given_rate, 1 / (1 + self.omega))
-
-    @property
-    def turn(self) -> Turn:
-        method = self._method()
-        return method.turn if method else Turn()
-
-    def round(self, step: int) -> Round:
-        turn = self.turn
-        rate = self.shift_rate if turn.moves_shifts else 0.0
-        return Round(self.seed, step, turn.message, rate, guarded=self._wanted_rate() is None)
-
-    def parameters_replaced(self) -> None:
-        """Told when an optimizer has switched the parameters between x and y."""
+    @torch.no_grad()
+    def load(self, saved: Mapping[str, Tensor] | None) -> None:
+        """With None, all shifts start again from zero."""
+        for name, buffer in self.by_name.items():
+            if saved is None:
+                buffer.zero_()
+            else:
+                buffer.copy_(saved[name])
 
 
-# Lets an optimizer notice a hook that it was not introduced to.
-_hooks = WeakIdKeyDictionary()
-
-
-def announce(channel: Channel, parameters: Iterable[Tensor]) -> None:
-    for parameter in parameters:
-        _hooks[parameter] = weakref.ref(channel)
-
-
-def hook_on(parameter: Tensor) -> Channel | None:
-    reference = _hooks.get(parameter)
-    return reference() if reference else None
+def _zeros(size: int, group: ShiftGroup) -> Tensor:
+    if group.device.type != "cpu":
+        return torch.zeros(size, device=group.device, dtype=group.dtype)
+    # Unlike torch, NumPy asks for huge pages, and touches none until they are used.
+    memory = np.zeros(size * group.dtype.itemsize + 64, np.uint8)
+    aligned = memory[-memory.ctypes.data % 64 :][: size * group.dtype.itemsize]
+    return torch.from_numpy(aligned.view(f"f{group.dtype.itemsize}"))

@@ -1,21 +1,19 @@
-"""Real data for the demo, the benchmarks and the examples."""
+"""Real data for the demo and the benchmarks."""
 
-import gzip
-import os
-import socket
 import sys
-import zlib
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import NamedTuple
 
 import numpy as np
+import pooch
 import torch
 from torch import Tensor
 
+from ..files import cache_folder, read_unpacked
+
 DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 _FILES = [f"{split}-{kind}-ubyte" for split in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
-_DOWNLOAD_TIMEOUT = 10  # seconds of silence
 
 
 class Images(NamedTuple):
@@ -40,7 +38,7 @@ def load_images(folder: str | Path | None = None) -> Images:
         return _read_folder(DEBIAN_FOLDER)
     try:
         return _read_folder(_download())
-    except (ImportError, OSError, RuntimeError) as error:
+    except (ImportError, OSError, RuntimeError, ValueError) as error:
         reason = str(error).splitlines()[0].rstrip(":")
         print(
             f"Fashion-MNIST is not here and cannot be downloaded ({reason}), so this uses scikit-learn's 8x8 "
@@ -60,15 +58,13 @@ def digits() -> Images:
 
 
 def _download() -> Path:
+    """torchvision knows the addresses and checksums, but its own download has no timeout."""
     from torchvision.datasets import FashionMNIST
 
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch-acgd"
-    before = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT)
-    try:
-        return Path(FashionMNIST(cache, download=True).raw_folder)
-    finally:
-        socket.setdefaulttimeout(before)
+    folder, downloader = cache_folder() / "FashionMNIST" / "raw", pooch.HTTPDownloader(timeout=10)
+    for name, md5 in FashionMNIST.resources:
+        pooch.retrieve(FashionMNIST.mirrors[0] + name, f"md5:{md5}", name, folder, downloader=downloader)
+    return folder
 
 
 def _read_folder(folder: Path) -> Images:
@@ -84,19 +80,14 @@ def _read_idx(folder: Path, name: str) -> Tensor:
     places = [folder / sub / (name + end) for sub in ("", "raw", "FashionMNIST/raw") for end in (".gz", "")]
     path = next((place for place in places if place.is_file()), None)
     if path is None:
-        raise FileNotFoundError(
-            f"--data {folder} holds no {name}[.gz]. Give the folder of Fashion-MNIST's four files."
-        )
+        raise FileNotFoundError(f"--data {folder} holds no {name}[.gz]. Give Fashion-MNIST's folder.")
+    data, dimensions = bytearray(read_unpacked(path)), 3 if "images" in name else 1
     try:
-        data, dimensions = path.read_bytes(), 3 if "images" in name else 1
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
         if data[:4] != bytes([0, 0, 8, dimensions]):
             raise ValueError("not an IDX file of bytes")
         shape = np.frombuffer(data, ">u4", dimensions, offset=4)
-        return torch.from_numpy(
-            np.frombuffer(data, np.uint8, offset=4 + 4 * dimensions).reshape(shape).copy()
-        )
-    except (ValueError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+        return torch.from_numpy(np.frombuffer(data, np.uint8, offset=4 + 4 * dimensions).reshape(shape))
+    except ValueError as error:
         raise ValueError(f"{path} is damaged ({error}). Download it again.") from None
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..distributed.hook import choose_exchange
+from ..distributed.exchanges import choose_exchange
 from .hooks import NO_COMMUNICATION, PEERS
 from .network import describe_rate
 from .speed import Timing
@@ -34,11 +34,8 @@ def advise(timings: list[Timing], ranks: int) -> str:
     if best is plain:
         choice = "Keep plain DDP: compression gains nothing here."
     else:
-        choice = (
-            f'Use compressor="{best.method}": {gain}.'
-            if best.phases
-            else f"Use torch's {best.method} hook: {gain}."
-        )
+        setting = f'compressor="{best.method}"' if best.phases else f"torch's {best.method} hook"
+        choice = f"Use {setting}: {gain}."
     limit = describe_rate(break_even(min(ours, key=lambda t: t.seconds), ranks))
     return f"{choice} Compression stops paying above about {limit}, or sooner if backward hides the traffic."
 
@@ -53,7 +50,8 @@ def forecast(
 ) -> Forecast:
     """A step with no overlap: `work` seconds of computing, encoding and decoding, then the wire."""
     payload, buckets = parameters * bits / 8, 1 + parameters * 4 / 25e6
-    two_stage = choose_exchange(exchange, ranks, False) == "two_stage"
-    messages = (ranks - 1) * (buckets * (1 + two_stage) + 1)
-    sent = (ranks - 1) * payload * (2 / ranks if two_stage else 1) + messages * MESSAGE_BYTES
+    chosen = choose_exchange(exchange, ranks)
+    messages = (ranks - 1) * (buckets * chosen.stage_count + 1)  # the one is the ranks' vote
+    to_each_peer = chosen.stage_count * (payload / ranks if chosen.sharded else payload)
+    sent = (ranks - 1) * to_each_peer + messages * MESSAGE_BYTES
     return Forecast(sent, work + 8 * sent / rate + messages * MESSAGE_SECONDS)

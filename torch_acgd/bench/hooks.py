@@ -1,6 +1,5 @@
 """The ways to exchange gradients that are compared, by name."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch.distributed as dist
@@ -39,12 +38,10 @@ def wrap(
 ) -> tuple[DistributedDataParallel, RankState | None]:
     """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is a compressor's."""
     ddp = DistributedDataParallel(model, bucket_cap_mb=bucket_mb)
-    theirs: dict[str, Callable[..., Future[Tensor]]] = {
-        NO_COMMUNICATION: debugging_hooks.noop_hook,
-        "fp16": default_hooks.fp16_compress_hook,
-    }
-    if name in theirs:
-        ddp.register_comm_hook(None, theirs[name])
+    if name == NO_COMMUNICATION:
+        ddp.register_comm_hook(None, debugging_hooks.noop_hook)
+    elif name == "fp16":
+        ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
     elif name == "powersgd":
         state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
         ddp.register_comm_hook(state, _waited_powersgd)

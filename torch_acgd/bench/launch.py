@@ -1,6 +1,5 @@
 """Runs a function on local gloo ranks."""
 
-import importlib
 import os
 import pickle
 import subprocess
@@ -51,7 +50,7 @@ def _rank(rank: int, folder: Path, function: Callable[..., Any], ranks: int, arg
 def _main(folder: Path) -> None:
     torch.set_num_threads(1)  # a fork must not inherit a pool of threads
     function, ranks, args = pickle.loads((folder / "job").read_bytes())
-    importlib.import_module("torch._dynamo")  # optimizers do, and once is quicker than on every rank
+    torch.optim.SGD([torch.zeros(1)])  # the first optimizer imports a lot, so do that before forking
     method = "fork" if sys.platform == "linux" else "spawn"
     torch.multiprocessing.start_processes(_rank, (folder, function, ranks, args), ranks, start_method=method)
 

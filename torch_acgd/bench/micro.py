@@ -8,6 +8,8 @@ import torch
 from torch import nn
 
 from .. import ACGD, ADIANA, compressors, kernels
+from ..compressors.builtin import whole_tensor
+from ..kernels.formats import round_up
 from ..kernels.plan import Combining, Encoding
 from . import models
 
@@ -29,8 +31,8 @@ def time_kernels(name: str, repeats: int) -> dict[str, float]:
     """Seconds for 2^24 floats. "hook" is encoding with a shift; "combine" decodes two and moves the shifts."""
     x, out, own, mean = torch.randn(4, SIZE)
     compressor = compressors.get(name)
-    plan = compressors.whole_tensor(compressor, x.dtype, SIZE)
-    wire = torch.zeros(2, compressors.message_bytes(plan), dtype=torch.uint8)
+    plan = whole_tensor(compressor, x.dtype, SIZE)
+    wire = torch.zeros(2, round_up(plan.flag_end, 8), dtype=torch.uint8)
     kernels.encode(Encoding(plan, 0, 1, x[None], wire[1:]))
     actions: dict[str, Callable[[], object]] = {
         "copy": lambda: out.copy_(x),

@@ -6,18 +6,15 @@ from torch import Tensor, nn
 
 def small_cnn(side: int = 28) -> nn.Module:
     """About 207,000 parameters on Fashion-MNIST."""
-    model = nn.Sequential(
-        *(
-            layer
-            for a, b in ((1, 16), (16, 32))
-            for layer in (nn.Conv2d(a, b, 3, padding=1), nn.MaxPool2d(2), nn.ReLU())
-        ),
-        nn.Flatten(),
-        nn.Linear(32 * (side // 4) ** 2, 128),
-        nn.ReLU(),
-        nn.Linear(128, 10),
-    )
+    model = nn.Sequential()
+    for inputs, outputs in ((1, 16), (16, 32)):
+        model.extend([nn.Conv2d(inputs, outputs, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()])
+    model.extend([nn.Flatten(), nn.Linear(32 * (side // 4) ** 2, 128), nn.ReLU(), nn.Linear(128, 10)])
     return model.to(memory_format=torch.channels_last)
+
+
+def tanh_stack(width: int, layers: int) -> nn.Module:
+    return nn.Sequential(*(nn.Sequential(nn.Linear(width, width), nn.Tanh()) for _ in range(layers)))
 
 
 def resnet18() -> nn.Module:

@@ -41,16 +41,13 @@ def bytes_sent(everywhere: bool = False) -> int:
 
 
 def _tool(name: str) -> str:
-    return (
-        shutil.which(name, path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/sbin"])) or name
-    )
+    folders = [os.environ.get("PATH", ""), "/usr/sbin", "/sbin"]
+    return shutil.which(name, path=os.pathsep.join(folders)) or name
 
 
 def _cap_command(rate: float) -> list[str]:
-    return [
-        _tool("tc"),
-        *f"qdisc replace dev lo root tbf rate {rate:.0f}bit burst 512kb latency 200ms".split(),
-    ]
+    queue = f"tbf rate {rate:.0f}bit burst 512kb latency 200ms"
+    return [_tool("tc"), *f"qdisc replace dev lo root {queue}".split()]
 
 
 @functools.cache

@@ -13,6 +13,7 @@ from .data import Images, Text
 from .training import Recipe, train
 
 GRIDS = {"cnn": (0.06, 0.12, 0.24), "transformer": (0.01, 0.02, 0.04, 0.08)}
+Rates = dict[tuple[str, str], float]  # by optimizer and hook
 _BITS = ("rotated:4", "rotated:2", "rotated:1")
 
 
@@ -22,28 +23,22 @@ class Study(NamedTuple):
     recipes: list[Recipe]  # the first is the baseline
 
 
-def _each(optimizer: str, hooks: tuple[str, ...], **more: Any) -> list[Recipe]:
+def _each(optimizer: str, *hooks: str, **more: Any) -> list[Recipe]:
     return [Recipe(optimizer, hook, **more) for hook in hooks]
 
 
 # The studies on four ranks take their learning rates from those on two, which see the same batches.
+_CNN = _each("SGD", "fp32", "powersgd") + _each("ADIANA", *_BITS)
+_TRANSFORMER = _each("AdamW", "fp32", "powersgd", *_BITS) + _each("adaptive ADIANA", *_BITS[1:])
+_CNN_4 = _each("SGD", "fp32") + _each("ADIANA", *_BITS[1:])
+_TRANSFORMER_4 = _each("AdamW", "fp32", *_BITS[1:]) + _each("adaptive ADIANA", *_BITS[1:])
+_SHIFTS = _each("ADIANA", *_BITS[1:], shift_rate=0.0) + _each("ADIANA", "rotated:2", forget_every=100)
 STUDIES = {
-    "cnn": Study("cnn", 2, _each("SGD", ("fp32", "powersgd")) + _each("ADIANA", _BITS)),
-    "transformer": Study(
-        "transformer", 2, _each("AdamW", ("fp32", "powersgd", *_BITS)) + _each("adaptive ADIANA", _BITS[1:])
-    ),
-    "cnn-4": Study("cnn", 4, _each("SGD", ("fp32",)) + _each("ADIANA", _BITS[1:])),
-    "transformer-4": Study(
-        "transformer", 4, _each("AdamW", ("fp32", *_BITS[1:])) + _each("adaptive ADIANA", _BITS[1:])
-    ),
-    "sorted-4": Study(
-        "cnn",
-        4,
-        _each("SGD", ("fp32",), sorted_shards=True)
-        + _each("ADIANA", _BITS[1:], sorted_shards=True)
-        + _each("ADIANA", _BITS[1:], sorted_shards=True, shift_rate=0.0)
-        + _each("ADIANA", _BITS[1:2], sorted_shards=True, forget_every=100),
-    ),
+    "cnn": Study("cnn", 2, _CNN),
+    "transformer": Study("transformer", 2, _TRANSFORMER),
+    "cnn-4": Study("cnn", 4, _CNN_4),
+    "transformer-4": Study("transformer", 4, _TRANSFORMER_4),
+    "sorted-4": Study("cnn", 4, [recipe._replace(sorted_shards=True) for recipe in _CNN_4 + _SHIFTS]),
 }
 
 
@@ -76,12 +71,7 @@ class Runs:
 
 
 def run_study(
-    name: str,
-    data: Images | Text,
-    steps: int,
-    seeds: int,
-    rates: dict[tuple[str, str], float],
-    file: Path | None,
+    name: str, data: Images | Text, steps: int, seeds: int, rates: Rates, file: Path | None
 ) -> list[Row]:
     """A method without an entry in `rates` gets its best learning rate from the grid."""
     study, runs, rows = STUDIES[name], Runs(data, steps, file), []

@@ -14,9 +14,9 @@ import psutil
 import torch
 import torch.distributed as dist
 from torch import nn
-from tqdm import tqdm
+from tqdm import trange
 
-from .. import ADIANA, ShiftState
+from .. import ADIANA
 from ..distributed.collectives import gather_objects
 from . import hooks
 from .data import digits, normalize
@@ -38,13 +38,12 @@ def _memory() -> int:
 def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
     rank, ranks, data = dist.get_rank(), dist.get_world_size(), digits()
     torch.manual_seed(0)
-    model = nn.Sequential(
-        nn.Flatten(), nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 64), nn.ReLU(), nn.Linear(64, 10)
-    )
+    hidden = [nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 64), nn.ReLU()]
+    model = nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
     optimizer = ADIANA(model.parameters(), weight_decay=1e-3)
     scaler = torch.amp.GradScaler("cpu", growth_interval=60, growth_factor=2.0)
     ddp, state = hooks.wrap(model, "rotated:2", optimizer, scaler=scaler)
-    assert isinstance(state, ShiftState)
+    assert state is not None
     parts: dict[str, Any] = {"model": model, "optimizer": optimizer, "scaler": scaler}
     log: dict[str, Any] = {"step": 0, "drift": [], "memory": [], "identical": True}
     if (file := folder / "checkpoint.pt").exists():
@@ -53,12 +52,9 @@ def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
             part.load_state_dict(saved[name])
         log = saved["log"]
     fatal = steps * (attempt + 1) // (kills + 1) + 3 if attempt < kills and rank == attempt % ranks else None
-    for step in tqdm(
-        range(log["step"], steps), initial=log["step"], total=steps, disable=rank > 0, mininterval=2
-    ):
-        rows = torch.randint(
-            len(data.train_y), (16,), generator=torch.Generator().manual_seed(step * ranks + rank)
-        )
+    for step in trange(log["step"], steps, initial=log["step"], total=steps, disable=rank > 0, mininterval=2):
+        generator = torch.Generator().manual_seed(step * ranks + rank)
+        rows = torch.randint(len(data.train_y), (16,), generator=generator)
         optimizer.zero_grad()
         loss = nn.functional.cross_entropy(ddp(normalize(data.train_x[rows])), data.train_y[rows])
         if step % _OVERFLOW_EVERY == 10 and rank == step % ranks:
@@ -76,9 +72,8 @@ def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
             log["identical"] &= all(digest == log["weights"] for digest, _ in reports)
             log["memory"].append(max(memory for _, memory in reports))
             log["drift"].append(state.drift())
-            saved = {name: part.state_dict() for name, part in parts.items()} | {
-                "hook": state.gathered_state_dict()
-            }
+            saved = {name: part.state_dict() for name, part in parts.items()}
+            saved["hook"] = state.gathered_state_dict()
             if rank == 0:
                 torch.save({**saved, "log": log}, partial := file.with_suffix(".partial"))
                 partial.replace(file)
@@ -95,9 +90,8 @@ if __name__ == "__main__":
     place, restarts = Path(sys.argv[1]), int(os.environ["TORCHELASTIC_RESTART_COUNT"])
     # A store of its own for each attempt, since torchrun's still holds the dead ranks' addresses.
     store = (place / f"store-{restarts}").as_uri()
-    dist.init_process_group(
-        "gloo", store, datetime.timedelta(seconds=120), int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
-    )
+    world_size, rank = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
+    dist.init_process_group("gloo", store, datetime.timedelta(seconds=120), world_size, rank)
     soak(place, int(sys.argv[2]), int(sys.argv[3]), restarts)
     dist.barrier()
     dist.destroy_process_group()

@@ -32,12 +32,7 @@ class Workload(NamedTuple):
 
 def workload(name: str) -> Workload:
     def stack(width: int, layers: int) -> Workload:
-        return Workload(
-            lambda: nn.Sequential(
-                *(nn.Sequential(nn.Linear(width, width), nn.Tanh()) for _ in range(layers))
-            ),
-            lambda: torch.randn(1, width),
-        )
+        return Workload(lambda: models.tanh_stack(width, layers), lambda: torch.randn(1, width))
 
     if match := re.fullmatch(r"linear-([1-9]\d*)M", name):
         return stack(1000, int(match[1]))
@@ -121,11 +116,8 @@ class _Contestant:
         seconds = timed(self.step, self._inputs.device)
         neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", dist.get_world_size()))
         sent_each = (network.bytes_sent(everywhere=True) - sent) / neighbours
-        return [
-            seconds,
-            sent_each,
-            *(after - before for after, before in zip(self._phases(), phases, strict=True)),
-        ]
+        spent = [after - before for after, before in zip(self._phases(), phases, strict=True)]
+        return [seconds, sent_each, *spent]
 
     def summarize(self, model: str, rate: float | None, samples: list[list[float]]) -> Timing:
         seconds, sent, *phases = map(statistics.median, zip(*samples, strict=True))

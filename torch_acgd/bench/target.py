@@ -54,10 +54,7 @@ def race(
 ) -> dict[str, Progress]:
     runs = {m: [_steps_to(loss, m, data, seed, limit, device) for seed in range(seeds)] for m in methods}
     optimizer_seconds = statistics.median(seconds for results in runs.values() for _, seconds in results)
-    return {
-        method: Progress([steps for steps, _ in results], optimizer_seconds)
-        for method, results in runs.items()
-    }
+    return {m: Progress([steps for steps, _ in results], optimizer_seconds) for m, results in runs.items()}
 
 
 def seconds_to_target(timing: Timing, progress: Progress) -> float | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from tqdm import tqdm
+from tqdm import trange
 
 from .. import ADIANA
 from ..distributed.agreement import checksums
@@ -56,11 +56,9 @@ def batches(
         while True:
             picked = windows[torch.randint(len(windows), (size,), generator=generator)[rank::ranks]]
             yield picked[:, :-1], picked[:, 1:]
-    pool = (
-        data.train_y.argsort(stable=True).tensor_split(ranks)[rank]
-        if sorted_shards
-        else torch.arange(len(data.train_y))
-    )
+    pool = torch.arange(len(data.train_y))
+    if sorted_shards:
+        pool = data.train_y.argsort(stable=True).tensor_split(ranks)[rank]
     while True:
         rows = pool[torch.randint(len(pool), (size,), generator=generator)[rank::ranks]]
         yield normalize(data.train_x[rows]), data.train_y[rows]
@@ -74,15 +72,13 @@ def _score(model: nn.Module, data: Images | Text) -> float:
     else:
         x, y = normalize(data.test_x), data.test_y
     total = torch.zeros((), dtype=torch.float64)
-    for inputs, labels in list(zip(x.split(128), y.split(128), strict=True))[
-        dist.get_rank() :: dist.get_world_size()
-    ]:
+    chunks = list(zip(x.split(128), y.split(128), strict=True))
+    for inputs, labels in chunks[dist.get_rank() :: dist.get_world_size()]:
         logits = model(inputs)
-        total += (
-            models.cross_entropy(logits, labels) * len(labels)
-            if isinstance(data, Text)
-            else (logits.argmax(1) == labels).sum()
-        )
+        if isinstance(data, Text):
+            total += models.cross_entropy(logits, labels) * len(labels)
+        else:
+            total += (logits.argmax(1) == labels).sum()
     dist.all_reduce(total)
     return total.item() / len(y)
 
@@ -90,23 +86,20 @@ def _score(model: nn.Module, data: Images | Text) -> float:
 def train(data: Images | Text, recipe: Recipe, steps: int, label: str | None = None) -> Outcome:
     """Train with a short warm-up and cosine decay. With a `label`, rank 0 shows a progress bar."""
     torch.manual_seed(recipe.seed)
-    text = isinstance(data, Text)
-    model = (
-        models.Transformer(data.symbols, CONTEXT)
-        if isinstance(data, Text)
-        else models.small_cnn(data.train_x.shape[1])
-    )
+    model: nn.Module
+    if isinstance(data, Text):
+        model, batch_size = models.Transformer(data.symbols, CONTEXT), TEXT_BATCH
+    else:
+        model, batch_size = models.small_cnn(data.train_x.shape[1]), IMAGE_BATCH
     optimizer = make_optimizer(recipe.optimizer, model, recipe.lr)
     ddp, state = hooks.wrap(model, recipe.hook, optimizer, shift_rate=recipe.shift_rate, seed=recipe.seed)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
     )
-    stream = batches(data, TEXT_BATCH if text else IMAGE_BATCH, recipe.seed, recipe.sorted_shards)
+    stream = batches(data, batch_size, recipe.seed, recipe.sorted_shards)
     dist.barrier()
     start, sent = time.perf_counter(), network.bytes_sent()
-    for step in tqdm(
-        range(1, steps + 1), label, disable=label is None or dist.get_rank() > 0, mininterval=0.5
-    ):
+    for step in trange(1, steps + 1, desc=label, disable=not label or dist.get_rank() > 0, mininterval=0.5):
         x, y = next(stream)
         optimizer.zero_grad()
         models.cross_entropy(ddp(x), y).backward()
@@ -122,6 +115,5 @@ def train(data: Images | Text, recipe: Recipe, steps: int, label: str | None = N
     reports = gather_objects((checksums(flat), state.stats.bytes_sent if state else 0), None)
     ring = 8 * (len(reports) - 1) * sum(map(len, flat)) * steps if recipe.hook == "fp32" else None
     messages = sum(count for _, count in reports) if state else ring
-    return Outcome(
-        _score(model, data), seconds, sent, messages, all(sums == reports[0][0] for sums, _ in reports)
-    )
+    identical = all(sums == reports[0][0] for sums, _ in reports)
+    return Outcome(_score(model, data), seconds, sent, messages, identical)

@@ -25,9 +25,7 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(
-        prog="torch-acgd", description="Accelerated, compressed gradient descent."
-    )
+    parser = argparse.ArgumentParser("torch-acgd", description="Accelerated, compressed gradient descent.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     chosen = next((word for word in argv if word in COMMANDS), None)
@@ -37,9 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if name == chosen:
                 command = importlib.import_module(f"{__name__}.{name}")
                 command.add_arguments(subparser)
-                subparser.add_argument(
-                    "--json", action="store_true", help="print one JSON object and nothing else"
-                )
+                subparser.add_argument("--json", action="store_true", help="print only one JSON object")
         args = parser.parse_args(_json_last(argv))
         with contextlib.redirect_stdout(sys.stderr):
             report = command.run(args)

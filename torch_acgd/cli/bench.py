@@ -1,6 +1,7 @@
 """``torch-acgd bench``"""
 
 import argparse
+import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import torch.distributed as dist
 from ..bench import forecast, hooks, micro, network, speed, target
 from ..bench.data import Images, load_images
 from ..bench.launch import cores, launch
+from ..bench.network import describe_rate
 from ..bench.speed import Timing
 from . import bench_tables
 from .options import add_images, positive
@@ -22,45 +24,30 @@ _CPU = torch.device("cpu")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--suite",
-        choices=("hooks", "kernels", "ranks"),
-        default="hooks",
-        help="hooks: step times (default); kernels: encoding and the optimizers; ranks: 2 to 8 ranks, and a projection",
-    )
-    parser.add_argument("--models", nargs="+", default=["resnet18", "transformer"], help=speed.WORKLOADS)
-    parser.add_argument(
-        "--links", nargs="+", help=f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)})"
-    )
-    parser.add_argument("--methods", nargs="+", default=_METHODS, help="default: %(default)s")
-    parser.add_argument("--ranks", type=positive, default=2, help="local ranks (default: %(default)s)")
-    parser.add_argument(
-        "--bucket-mb", type=positive, metavar="MB", help="DDP's bucket_cap_mb, for all methods"
-    )
-    parser.add_argument("--repeats", type=positive, default=15, help="default: %(default)s")
-    parser.add_argument(
-        "--target-loss", type=float, metavar="X", help="also time ResNet-18 to this training loss, e.g. 0.7"
-    )
-    parser.add_argument(
-        "--seeds", type=positive, default=1, help="runs to the target loss (default: %(default)s)"
-    )
-    parser.add_argument(
-        "--max-steps", type=positive, default=1000, help="of each such run (default: %(default)s)"
-    )
+    add = parser.add_argument
+    suites = "hooks: step times (default); kernels: encoding and optimizers; ranks: 2 to 8, and a projection"
+    add("--suite", choices=("hooks", "kernels", "ranks"), default="hooks", help=suites)
+    add("--models", nargs="+", default=["resnet18", "transformer"], help=speed.WORKLOADS)
+    add("--links", nargs="+", help=f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)})")
+    add("--methods", nargs="+", default=_METHODS, help="default: %(default)s")
+    add("--ranks", type=positive, default=2, help="local ranks (default: %(default)s)")
+    add("--bucket-mb", type=positive, metavar="MB", help="DDP's bucket_cap_mb, for all methods")
+    add("--repeats", type=positive, default=15, help="default: %(default)s")
+    add("--target-loss", type=float, metavar="X", help="also time ResNet-18 to this training loss, e.g. 0.7")
+    add("--seeds", type=positive, default=1, help="runs to the target loss (default: %(default)s)")
+    add("--max-steps", type=positive, default=1000, help="of each such run (default: %(default)s)")
     add_images(parser)
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the first model's times")
+    add("--plot", type=Path, metavar="FILE", help="draw the first model's times")
 
 
 def _rates(args: argparse.Namespace, under_torchrun: bool) -> list[float | None]:
     rates = list(dict.fromkeys(network.parse_rate(text) for text in args.links or _LINKS))
     if rates == [None] or (not under_torchrun and network.namespace_prefix()):
         return rates
+    if args.links and under_torchrun:
+        raise ValueError("Under torchrun the link is your own. Leave --links out.")
     if args.links:
-        raise ValueError(
-            "Under torchrun the link is your own. Leave --links out."
-            if under_torchrun
-            else network.REQUIREMENTS
-        )
+        raise ValueError(network.REQUIREMENTS)
     if not under_torchrun:
         print(f"{network.REQUIREMENTS} That is not available here, so this runs on uncapped loopback.")
     return [None]
@@ -101,45 +88,32 @@ def _hooks(args: argparse.Namespace) -> Report | None:
     else:
         isolated = network.namespace_prefix() is not None
         timings, progress, link = launch(_measure, ranks, args, rates, data, device, isolated=isolated)
-    groups = {(m, r): [t for t in timings if (t.model, t.rate) == (m, r)] for m in args.models for r in rates}
-    advice = {
-        f"{m}, {network.describe_rate(r)}": forecast.advise(group, ranks) for (m, r), group in groups.items()
-    }
-    arrivals = {
-        rate: {
-            t.method: target.seconds_to_target(t, progress[t.method]) for t in group if t.method in progress
-        }
-        for (model, rate), group in groups.items()
-        if model == "resnet18" and progress
-    }
-    sections = [
-        f"{ranks} ranks on {device.type}. Uncapped, an all-reduce runs at {network.describe_rate(link)}."
-    ]
-    sections += [
-        f"{title}\n\n{bench_tables.steps(group)}"
-        for title, group in zip(advice, groups.values(), strict=True)
-    ]
+    sections = [f"{ranks} ranks on {device.type}. Uncapped, an all-reduce runs at {describe_rate(link)}."]
+    advice, arrivals, step_times = {}, {}, {}
+    for model, rate in itertools.product(args.models, rates):
+        group = [timing for timing in timings if (timing.model, timing.rate) == (model, rate)]
+        title = f"{model}, {describe_rate(rate)}"
+        advice[title] = forecast.advise(group, ranks)
+        sections.append(f"{title}\n\n{bench_tables.steps(group)}")
+        if model == args.models[0]:
+            step_times[rate] = {timing.method: 1e3 * timing.seconds for timing in group}
+        if model == "resnet18" and progress:
+            raced = [timing for timing in group if timing.method in progress]
+            arrivals[rate] = {t.method: target.seconds_to_target(t, progress[t.method]) for t in raced}
+    panels: dict[str, Any] = {f"{args.models[0]}: ms a step": step_times}
     if progress:
-        sections.append(
-            f"Seconds to a training loss of {args.target_loss}\n\n{bench_tables.arrivals(arrivals, progress)}"
-        )
+        panels["seconds to the target loss"] = arrivals
+        sections.append(f"Seconds to a training loss of {args.target_loss}")
+        sections.append(bench_tables.arrivals(arrivals, progress))
     sections.append("\n".join(f"{title}: {words}" for title, words in advice.items()))
     if args.plot:
         from ..bench.plot import draw
 
-        first = args.models[0]
-        panels = {
-            f"{first}: ms a step": {r: {t.method: 1e3 * t.seconds for t in groups[first, r]} for r in rates}
-        }
-        if progress:
-            panels["seconds to the target loss"] = {
-                r: {m: s or 0 for m, s in arrivals[r].items()} for r in rates
-            }
         draw(panels, args.plot)
     result: dict[str, Any] = {"ranks": ranks, "device": device.type, "link_speed": link, "advice": advice}
     result["timings"] = [timing._asdict() for timing in timings]
     result["steps_to_target"] = {method: found.steps for method, found in progress.items()}
-    result["seconds_to_target"] = {network.describe_rate(rate): seconds for rate, seconds in arrivals.items()}
+    result["seconds_to_target"] = {describe_rate(rate): seconds for rate, seconds in arrivals.items()}
     return Report("\n\n".join(sections), result)
 
 

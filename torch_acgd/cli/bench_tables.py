@@ -13,32 +13,22 @@ _BITS = 2.125  # of rotated:2
 def steps(timings: list[Timing]) -> str:
     plain = next((t.seconds for t in timings if t.method == "fp32"), None)
     best = min((t.seconds for t in timings if t.method in PEERS), default=None)
-    rows = [
-        (
-            t.method + (f" ({t.choice})" if t.choice else ""),
-            f"{1e3 * t.seconds:.0f} ({1e3 * t.quartiles[0]:.0f} to {1e3 * t.quartiles[1]:.0f})",
-            *(f"{peer / t.seconds:.2f}" if peer else "" for peer in (plain, best)),
-            f"{t.sent / 1e6:.2f}",
-            f"{t.memory / 1e6:.0f}",
-            " / ".join(f"{1e3 * seconds:.0f}" for seconds in (t.phases or {}).values()),
-        )
-        for t in timings
-    ]
-    speedups = ("Speed-up on fp32", "On torch's best")
-    return table(
-        ("Method", "ms (quartiles)", *speedups, "MB sent", "MB held", "Encode / wire / decode ms"), rows
-    )
+    rows = []
+    for t in timings:
+        method = f"{t.method} ({t.choice})" if t.choice else t.method
+        times = f"{1e3 * t.seconds:.0f} ({1e3 * t.quartiles[0]:.0f} to {1e3 * t.quartiles[1]:.0f})"
+        ratios = [f"{peer / t.seconds:.2f}" if peer else "" for peer in (plain, best)]
+        phases = " / ".join(f"{1e3 * seconds:.0f}" for seconds in (t.phases or {}).values())
+        rows.append((method, times, *ratios, f"{t.sent / 1e6:.2f}", f"{t.memory / 1e6:.0f}", phases))
+    header = ("Method", "ms (quartiles)", "Speed-up on fp32", "On torch's best")
+    return table((*header, "MB sent", "MB held", "Encode / wire / decode ms"), rows)
 
 
 def arrivals(seconds: dict[float | None, dict[str, float | None]], progress: dict[str, Progress]) -> str:
-    rows = [
-        (
-            method,
-            ", ".join(str(count or "-") for count in found.steps),
-            *(f"{link[method]:.0f}" if link[method] else "not reached" for link in seconds.values()),
-        )
-        for method, found in progress.items()
-    ]
+    rows = []
+    for method, found in progress.items():
+        times = [f"{link[method]:.0f}" if link[method] else "not reached" for link in seconds.values()]
+        rows.append((method, ", ".join(str(count or "-") for count in found.steps), *times))
     return table(("Method", "Steps", *map(describe_rate, seconds)), rows)
 
 
@@ -51,9 +41,8 @@ def kernels(results: dict[int, dict[str, dict[str, float]]]) -> str:
         for threads, by_name in sorted(results.items())
         for name, times in by_name.items()
     ]
-    return table(
-        ("2^24 floats", "Threads", "encode()", "Encode with a shift", "Decode two, move shifts"), rows
-    )
+    header = ("2^24 floats", "Threads", "encode()", "Encode with a shift", "Decode two, move shifts")
+    return table(header, rows)
 
 
 def optimizers(seconds: dict[str, float]) -> str:
@@ -66,24 +55,14 @@ def scaling(runs: dict[int, list[Timing]], rate: float, cores: int) -> str:
     """The runs beside the model, then the model alone. Ranks that share a core take turns on it."""
     rows = []
     for ranks, (alone, plain, ours) in runs.items():
-        model = forecast(
-            ours.parameters, _BITS, ranks, rate, alone.seconds + codec_seconds(ours) * max(1, ranks / cores)
-        )
+        work = alone.seconds + codec_seconds(ours) * max(1, ranks / cores)
+        model = forecast(ours.parameters, _BITS, ranks, rate, work)
         decode = (ours.phases or {})["decode"]
         sizes = (f"{ours.sent / 1e6:.2f}", f"{model.sent / 1e6:.2f}", f"{plain.sent / ours.sent:.1f}")
-        rows.append(
-            (ranks, *sizes, *(f"{1e3 * s:.0f}" for s in (decode, ours.seconds, model.seconds, plain.seconds)))
-        )
-    header = (
-        "Ranks",
-        "MB sent",
-        "Model",
-        "Times fewer than fp32",
-        "Decode ms",
-        "Step ms",
-        "Model",
-        "fp32 step ms",
-    )
+        times = [f"{1e3 * seconds:.0f}" for seconds in (decode, ours.seconds, model.seconds, plain.seconds)]
+        rows.append((ranks, *sizes, *times))
+    header = ["Ranks", "MB sent", "Model", "Times fewer than fp32"]
+    header += ["Decode ms", "Step ms", "Model", "fp32 step ms"]
     alone, ours = runs[min(runs)][0], runs[max(runs)][-1]
     projected = []
     for ranks in (8, 64, 256, 1024):

@@ -28,9 +28,7 @@ def _train_both(data: Images, recipes: dict[str, Recipe], steps: int) -> list[Ou
 def run(args: argparse.Namespace) -> Report:
     hooks.check_name(args.compressor)
     data = load_images(args.data)
-    print(
-        f"Training a CNN on {data.name} across {args.ranks} ranks. The first run also compiles the kernels."
-    )
+    print(f"Training a CNN on {data.name} across {args.ranks} ranks. A first run also compiles the kernels.")
     for name in ("none", "rotated" if args.compressor in ("auto", *hooks.PEERS) else args.compressor):
         compressor = compressors.get(name)  # once here, rather than on every rank and on the clock
         compressor.decode(compressor.encode(torch.ones(1), 0), 1, 0)
@@ -39,30 +37,17 @@ def run(args: argparse.Namespace) -> Report:
         f"ADIANA, {args.compressor}": Recipe("ADIANA", args.compressor, seed=args.seed),
     }
     baseline, ours = outcomes = launch(_train_both, args.ranks, data, recipes, args.steps)
-    rows = [
-        (
-            label,
-            f"{o.score:.2%}",
-            f"{(o.message_bytes or 0) / 1e6:.1f}",
-            f"{o.loopback_bytes / 1e6:.1f}",
-            f"{o.seconds:.1f}",
-        )
-        for label, o in zip(recipes, outcomes, strict=True)
-    ]
-    ratio = (
-        baseline.message_bytes / ours.message_bytes if baseline.message_bytes and ours.message_bytes else 1.0
-    )
+    rows = []
+    for label, outcome in zip(recipes, outcomes, strict=True):
+        sizes = [f"{(size or 0) / 1e6:.1f}" for size in (outcome.message_bytes, outcome.loopback_bytes)]
+        rows.append((label, f"{outcome.score:.2%}", *sizes, f"{outcome.seconds:.1f}"))
+    ratio = (baseline.message_bytes or 0) / ours.message_bytes if ours.message_bytes else 1.0
     text = table(("Method", "Test accuracy", "MB in messages", "MB on loopback", "Seconds"), rows)
     text += f"\n\n{ratio:.1f} times fewer bytes. The replicas {'are bit-identical' if ours.identical else 'DIFFER'}."
-    text += (
-        "\nThis model is small and loopback is fast. For the time saved on real links, run torch-acgd bench."
-    )
+    text += "\nThe model is small and loopback is fast. For time saved on real links, run torch-acgd bench."
 
     def figures(outcome: Outcome) -> dict[str, object]:
-        return {
-            "accuracy": outcome.score,
-            **{key: value for key, value in outcome._asdict().items() if key != "score"},
-        }
+        return {"accuracy" if key == "score" else key: value for key, value in outcome._asdict().items()}
 
     result = {"dataset": data.name, **figures(ours), "ratio": ratio, "baseline": figures(baseline)}
     return Report(text, result, status=int(not ours.identical))

@@ -10,8 +10,5 @@ def positive(text: str) -> int:
 
 
 def add_images(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--data",
-        metavar="DIR",
-        help="folder of Fashion-MNIST's IDX files (default: Debian's package, else a download, else 8x8 digits)",
-    )
+    default = "Debian's package, else a download, else 8x8 digits"
+    parser.add_argument("--data", metavar="DIR", help=f"folder of Fashion-MNIST's files (default: {default})")

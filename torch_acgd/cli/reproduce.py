@@ -14,31 +14,12 @@ from .report import Report, table
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--data", type=Path, metavar="DIR", help="where the LIBSVM files are; missing ones are downloaded")
-    add(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        default=Path("results"),
-        help="for plots and CSV (default: results)",
-    )
+    add("--out", type=Path, metavar="DIR", default="results", help="for plots and CSV (default: results)")
     add("--quick", action="store_true", help=f"about a minute: l2 = {QUICK.l2:g}, to a gap of {QUICK.tol:g}")
-    add(
-        "--datasets",
-        nargs="+",
-        metavar="NAME",
-        default=list(datasets.SHAPES),
-        help="default: the paper's four",
-    )
-    add(
-        "--processes",
-        type=int,
-        default=min(4, os.cpu_count() or 1),
-        help="runs at a time (default: %(default)s)",
-    )
+    add("--datasets", nargs="+", metavar="NAME", default=[*datasets.SHAPES], help="default: the paper's four")
+    add("--processes", type=int, default=min(4, os.cpu_count() or 1), help="default: %(default)s")
     add("--seed", type=int, default=0, help="of the compressors and ADIANA's coin (default: 0)")
-    add(
-        "--source", default=datasets.SOURCE, metavar="URL", help="to download from (default: the LIBSVM site)"
-    )
+    add("--source", default=datasets.SOURCE, metavar="URL", help="for downloads (default: the LIBSVM site)")
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -61,9 +42,7 @@ def run(args: argparse.Namespace) -> Report:
         f"paper's count:\n\n{_rounds(study)}\n\nThe claims, by ratios of those bits:\n\n{table(header, rows)}\n"
     )
     if args.quick:
-        text += (
-            "\nThese verdicts are about an easier problem than the paper's. Leave out --quick to judge it.\n"
-        )
+        text += "\nThese verdicts are on an easier problem than the paper's. Leave out --quick to judge it.\n"
     (args.out / "report.md").write_text(text, encoding="utf-8")
     data = {
         **settings._asdict(),

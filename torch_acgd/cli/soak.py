@@ -24,56 +24,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _torchrun(ranks: int, steps: int, kills: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        options = (
-            f"--nproc-per-node {ranks} --max-restarts {kills} --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0"
-        )
-        command = [
-            sys.executable,
-            "-m",
-            "torch.distributed.run",
-            *options.split(),
-            "--local-addr",
-            "127.0.0.1",
-        ]
+        options = f"--nproc-per-node {ranks} --max-restarts {kills} --rdzv-backend c10d"
+        options += " --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+        command = [sys.executable, "-m", "torch.distributed.run", *options.split(), "-m", soak.__name__]
         environment = {**os.environ, "GLOO_SOCKET_IFNAME": network.LOOPBACK, "OMP_NUM_THREADS": "1"}
-        if subprocess.run(
-            [*command, "-m", soak.__name__, folder, str(steps), str(kills)], env=environment, stdout=2
-        ).returncode:
+        if subprocess.run([*command, folder, str(steps), str(kills)], env=environment, stdout=2).returncode:
             raise OSError("The soak run failed. The ranks' messages are above.")
         return json.loads(Path(folder, "result.json").read_text())
 
 
 def run(args: argparse.Namespace) -> Report:
-    if args.steps < 10 * (args.kills + 1):
-        raise ValueError(
-            f"--steps {args.steps} leaves no room for {args.kills} kills. Give {10 * (args.kills + 1)} or more."
-        )
-    print(
-        "First an unbroken run. Then the same with kills, each of which makes the other ranks print errors."
-    )
+    if args.steps < (least := 10 * (args.kills + 1)):
+        raise ValueError(f"--steps {args.steps} leaves no room for {args.kills} kills. Give {least} or more.")
+    print("First an unbroken run, then one with kills. Each kill makes the other ranks print errors.")
     calm, killed = (_torchrun(args.ranks, args.steps, kills) for kills in (0, args.kills))
     early, late = calm["memory"][len(calm["memory"]) // 10], calm["memory"][-1]
     drift = max(calm["drift"] + killed["drift"])
+    identical = calm["identical"] and killed["identical"]
+    same_bits = all(calm[key] == killed[key] for key in ("weights", "shifts"))
+    resumed, flat = same_bits and killed["restarts"] == args.kills, late < _MOST_GROWTH * early
     checks = {
-        "replicas_identical": (
-            calm["identical"] and killed["identical"],
-            f"at {len(calm['drift'])} checkpoints",
-        ),
-        "same_bits_after_kills": (
-            all(calm[key] == killed[key] for key in ("weights", "shifts"))
-            and killed["restarts"] == args.kills,
-            f"weights and shifts, after {killed['restarts']} restarts",
-        ),
-        "no_drift": (drift < _MOST_DRIFT, f"h is within {drift:.1e} of the mean of the h_i, relatively"),
-        "memory_flat": (
-            late < _MOST_GROWTH * early,
-            f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end",
-        ),
+        "replicas_identical": (identical, f"at {len(calm['drift'])} checkpoints"),
+        "same_bits_after_kills": (resumed, f"weights and shifts, after {killed['restarts']} restarts"),
+        "no_drift": (drift < _MOST_DRIFT, f"the mean shift is within {drift:.1e} of the ranks' average"),
+        "memory_flat": (flat, f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end"),
     }
     rows = [(name.replace("_", " "), "yes" if ok else "NO", detail) for name, (ok, detail) in checks.items()]
     text = table(("Check", "Holds", "Figure"), rows)
     text += f"\n\n{args.steps} steps on {args.ranks} ranks, {calm['skipped']} skipped; accuracy {calm['accuracy']:.1%}."
-    verdicts = {name: ok for name, (ok, _) in checks.items()}
-    return Report(
-        text, {**verdicts, "unbroken": calm, "killed": killed}, status=int(not all(verdicts.values()))
-    )
+    holds = {name: ok for name, (ok, _) in checks.items()}
+    return Report(text, {**holds, "unbroken": calm, "killed": killed}, status=0 if all(holds.values()) else 1)

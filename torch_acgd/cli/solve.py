@@ -25,11 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, help="a two-class LIBSVM file, plain or .gz, .bz2 or .xz")
     add("--method", choices=METHODS, default="adiana", help="cgd and acgd use one machine (default: adiana)")
-    add(
-        "--compressor",
-        default="natural",
-        help="none, rand_k:F, dithering, natural (the default) or rotated:B",
-    )
+    add("--compressor", default="natural", help="none, rand_k:F, dithering, natural (default) or rotated:B")
     add("--workers", type=int, help=f"default: {WORKERS}; workers x features may be at most {SIZE_LIMIT}")
     add("--l2", type=float, default=1e-3, help="adds l2 |x|^2 / 2 (default: 1e-3)")
     add("--l1", type=float, default=0.0, help="adds l1 |x|_1 (default: 0)")
@@ -61,11 +57,8 @@ def run(args: argparse.Namespace) -> Report:
         doubt = f"is only known to within {problem.optimum.error:.1e}" if args.l2 else "may not be attained"
         print(f"f* {doubt}, so the true gap may be larger. A larger --l2 helps.", file=sys.stderr)
     facts = {"rows": data.rows.shape[0], "features": problem.features, "L": problem.L, "tol": args.tol}
-    facts |= {
-        "optimum": problem.optimum.value,
-        "positive_label": data.classes[1],
-        "rounds_per_second": result.rounds_per_second,
-    }
+    facts |= {"optimum": problem.optimum.value, "positive_label": data.classes[1]}
+    facts["rounds_per_second"] = result.rounds_per_second
     return Report(_describe(result, problem), result.summary() | facts)
 
 
@@ -75,18 +68,14 @@ def _check_outputs(args: argparse.Namespace) -> None:
         raise ValueError(f"--plot cannot write {args.plot}. End the name with {', '.join(_PLOT_ENDINGS)}.")
     for path in filter(None, (args.weights, args.plot)):
         if path.is_dir() or not path.parent.is_dir() or path.resolve() == args.file.resolve():
-            raise ValueError(
-                f"Cannot save to {path}. Name a file, other than the data, in a folder that exists."
-            )
+            raise ValueError(f"Cannot save to {path}. Name another file, in a folder that exists.")
 
 
 def _workers(args: argparse.Namespace, rows: int) -> int:
     if args.workers is None:
         return 1 if args.method in SINGLE_MACHINE else min(WORKERS, rows)
     if check_integer("--workers", args.workers, 1) > 1 and args.method in SINGLE_MACHINE:
-        print(
-            f"{args.method} is a single-machine method, so one machine holds all the rows.", file=sys.stderr
-        )
+        print(f"{args.method} is a single-machine method, so one machine holds all rows.", file=sys.stderr)
         return 1
     return args.workers
 
@@ -95,9 +84,8 @@ def _workers(args: argparse.Namespace, rows: int) -> int:
 def _progress_bar(tol: float) -> Iterator[Callable[[int, float], None]]:
     """It fills with the digits of accuracy gained, from f(0) = log 2 down to `tol`."""
     digits = math.log(math.log(2) / tol) if 0 < tol < 0.5 else 40.0
-    with tqdm(
-        total=100, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=0, disable=None
-    ) as bar:
+    look = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with tqdm(total=100, bar_format=look, miniters=0, disable=None) as bar:
 
         def show(rounds: int, gap: float) -> None:
             done = 1.0 if gap <= max(tol, 0) else math.log(math.log(2) / gap) / digits if gap < 1 else 0.0
@@ -116,9 +104,7 @@ def _why_short(result: Run, problem: Problem, tol: float) -> str:
         advice = "With --l1, compressed cgd levels off near the optimum. diana and adiana reach it."
     else:
         advice = "Raise --max-rounds or --l2, or scale the features to about 1."
-    return (
-        f"Stopped short of --tol {tol:g}: the gap is {result.gap:.2e} after {result.rounds} rounds. {advice}"
-    )
+    return f"Stopped short of --tol {tol:g} at a gap of {result.gap:.2e} in {result.rounds} rounds. {advice}"
 
 
 def _describe(result: Run, problem: Problem) -> str:

@@ -1,9 +1,10 @@
-"""Ranks compare notes after a start or a load.
+"""The ranks check that their settings and shifts belong together, after a start or a load.
 
-Any difference between h and the mean of the h_i would stay for good, as a bias. So shifts that may not
-belong together are reset on all ranks.
+A gap between the mean shift and the average of the ranks' own shifts never closes, and biases every later gradient.
+So shifts that may not belong together are reset on all ranks.
 """
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -11,52 +12,79 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..layout import UNCOMPRESSED
+from ..shifts import Placement, Shifts
+from .collectives import Group, gather_objects
+from .reducer import Reducer
 
-class Notes(NamedTuple):
+
+class RankSummary(NamedTuple):
     settings: dict[str, Any]
     step: int
-    checksums: list[int]  # of the shifts that all ranks hold alike
-    problem: str | None
-    auto: str | None
+    fingerprint: list[int]
+    load_problem: str | None
+    auto_choice: str | None
 
 
 def checksums(tensors: Iterable[Tensor]) -> list[int]:
     return [int(tensor.view(torch.int32).sum(dtype=torch.int32)) for tensor in tensors]
 
 
-def roll_call(wanted: bool, group: dist.ProcessGroup | None) -> Callable[[], bool]:
-    """Start asking whether any rank wants to compare notes. The result waits for the answer."""
-    answers = torch.empty(dist.get_world_size(group), dtype=torch.uint8, device="cpu")
-    work: Any = dist.all_to_all_single(answers, torch.full_like(answers, wanted), group=group, async_op=True)
+def fingerprint(shifts: Shifts) -> list[int]:
+    """Equal on ranks whose shifts belong together. With no replicated shift, it tells only whether all are zero."""
+    learned = any(bool(buffer.any()) for buffer in shifts.by_name.values())
+    return [learned, *checksums(shifts.by_name[name] for name in shifts.replicated)]
 
-    def answer() -> bool:
+
+def start_vote(yes: bool, group: Group) -> Callable[[], bool]:
+    """Send every rank one byte. The function that is returned waits, and tells whether any rank said yes."""
+    votes = torch.empty(dist.get_world_size(group), dtype=torch.uint8, device="cpu")
+    work: Any = dist.all_to_all_single(votes, torch.full_like(votes, yes), group=group, async_op=True)
+
+    def result() -> bool:
         work.wait()
-        return any(answers.tolist())
+        return any(votes.tolist())
 
-    return answer
-
-
-def check_settings(notes: list[Notes]) -> None:
-    for name in notes[0].settings:
-        for rank, other in enumerate(notes):
-            ours, theirs = notes[0].settings[name], other.settings.get(name)
-            if ours != theirs:
-                if name == "parameters":
-                    pairs = enumerate(zip([*ours, "missing"], [*(theirs or []), "missing"], strict=False))
-                    name, ours, theirs = next(
-                        (f"parameters (number {i})", a, b) for i, (a, b) in pairs if a != b
-                    )
-                raise ValueError(
-                    f"The ranks differ in {name}: rank 0 has {ours}, but rank {rank} has {theirs}. "
-                    "Set up compression in the same way on every rank."
-                )
+    return result
 
 
-def reason_to_reset(notes: list[Notes]) -> str | None:
-    if problem := next((note.problem for note in notes if note.problem), None):
+def check_settings(summaries: list[RankSummary]) -> None:
+    for name, (rank, other) in itertools.product(summaries[0].settings, enumerate(summaries)):
+        ours, theirs = summaries[0].settings[name], other.settings[name]
+        if ours == theirs:
+            continue
+        if name == "parameters":
+            pairs = enumerate(itertools.zip_longest(ours, theirs, fillvalue="missing"))
+            name, ours, theirs = next((f"parameters (number {i})", a, b) for i, (a, b) in pairs if a != b)
+        raise ValueError(
+            f"The ranks differ in {name}: rank 0 has {ours}, but rank {rank} has {theirs}. "
+            "Set up compression in the same way on every rank."
+        )
+
+
+def reason_to_reset(summaries: list[RankSummary]) -> str | None:
+    if problem := next((summary.load_problem for summary in summaries if summary.load_problem), None):
         return problem
-    if len(steps := sorted({note.step for note in notes})) > 1:
+    if len(steps := sorted({summary.step for summary in summaries})) > 1:
         return f"the ranks are at different steps, {steps}, as when only some of them load a state"
-    if any(note.checksums != notes[0].checksums for note in notes):
+    if any(summary.fingerprint != summaries[0].fingerprint for summary in summaries):
         return "the ranks loaded states from different runs, or some without shifts"
     return None
+
+
+def drift(reducer: Reducer, device: torch.device) -> float:
+    """How far each shift is from the average that its exchange declares it to be, relative to what it averages."""
+    gap = size = 0.0
+    segments = [s for cut in reducer.layout.segments for s in cut if s.compressor != UNCOMPRESSED]
+    for spec, (group, buffers) in itertools.product(reducer.exchange.shifts, reducer.shifts.by_group.items()):
+        if spec.average_of is None:
+            continue
+        own, sharded = buffers[spec.average_of].double(), spec.placement is Placement.SHARDED
+        dist.all_reduce(average := own / reducer.world_size, group=reducer.group)
+        size += own.square().sum().item() / reducer.world_size
+        for s in segments:
+            if s.group == group and s.owner == reducer.rank:
+                mean = buffers[spec.name].narrow(0, s.shard_offset if sharded else s.shift_offset, s.numel)
+                gap += (mean - average.narrow(0, s.shift_offset, s.numel)).square().sum().item()
+    gap, size = map(sum, zip(*gather_objects((gap, size), reducer.group, device), strict=True))
+    return (gap / size) ** 0.5 if size else 0.0

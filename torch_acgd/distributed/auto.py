@@ -1,11 +1,13 @@
 """``compressor="auto"``: times the first steps under each setting, and keeps the mildest that costs no time."""
 
+import logging
 import statistics
 import time
 
 import torch
 import torch.distributed as dist
 
+logger = logging.getLogger("torch_acgd")
 CANDIDATES = ("none", "rotated:4", "rotated:2", "rotated:1")  # the mildest first
 _WARM_UP = ("rotated:2", "rotated:2")  # kernels load and DDP rebuilds its buckets
 _ROUNDS = 15
@@ -18,32 +20,29 @@ class Tuner:
     def __init__(self, choice: str | None = None) -> None:
         self.choice = choice
         self.seconds: dict[str, list[float]] = {name: [] for name in CANDIDATES}
-        self._alive = list(CANDIDATES)
+        self._remaining = list(CANDIDATES)
         self._queue = list(_WARM_UP)
         self._starts: list[float] = []
-        self._rounds = -1
+        self._rounds = -1  # the warm-up does not count
 
     def next_setting(self, group: dist.ProcessGroup | None, device: torch.device) -> str:
         """The setting for the step that starts now. Until a choice is made, every rank must call it."""
         if self.choice is not None:
             return self.choice
         if not self._queue:
-            self._mark(device)
+            self._note_start(device)
             if self._rounds >= 0:
                 self._score(group, device)
             self._rounds, self._starts = self._rounds + 1, []
             if self.choice is not None:
                 return self.choice
-            # The order turns, so that no setting always inherits the same neighbour's after-effects.
-            self._alive.append(self._alive.pop(0))
-            self._queue = list(self._alive)
-        self._mark(device)
+            # The order rotates, so that no setting always runs after the same other one.
+            self._remaining.append(self._remaining.pop(0))
+            self._queue = list(self._remaining)
+        self._note_start(device)
         return self._queue.pop(0)
 
-    def medians(self) -> dict[str, float]:
-        return {name: statistics.median(times) for name, times in self.seconds.items() if times}
-
-    def _mark(self, device: torch.device) -> None:
+    def _note_start(self, device: torch.device) -> None:
         if device.type != "cpu":
             torch.accelerator.synchronize(device)
         self._starts.append(time.perf_counter())
@@ -52,22 +51,20 @@ class Tuner:
         # Whole microseconds add up exactly, so all ranks see the same times and make the same choice.
         spans = (torch.tensor(self._starts, dtype=torch.float64).diff() * 1e6).long().to(device)
         dist.all_reduce(spans, group=group)
-        for name, span in zip(self._alive, spans.tolist(), strict=True):
+        for name, span in zip(self._remaining, spans.tolist(), strict=True):
             self.seconds[name].append(span / 1e6 / dist.get_world_size(group))
-        best = {name: min(self.seconds[name]) for name in self._alive}
+        best = {name: min(self.seconds[name]) for name in self._remaining}
         margin = 3.0 if self._rounds == 0 else 1.3  # a first try also pays for its buffers
-        self._alive = [name for name in self._alive if best[name] <= margin * min(best.values())]
-        if len(self._alive) == 1 or self._rounds + 1 == _ROUNDS:
-            self.choice = mildest_without_cost({name: self.seconds[name] for name in self._alive})
+        self._remaining = [name for name in self._remaining if best[name] <= margin * min(best.values())]
+        if len(self._remaining) == 1 or self._rounds + 1 == _ROUNDS:
+            self.choice = mildest_without_cost({name: self.seconds[name] for name in self._remaining})
+            medians = {name: round(1e3 * statistics.median(s), 1) for name, s in self.seconds.items()}
+            logger.info("compressor='auto' chose %s. Median steps in ms: %s", self.choice, medians)
 
 
 def mildest_without_cost(seconds: dict[str, list[float]]) -> str:
     """Choose from each setting's time in each round. A machine's speed drifts, so only ratios in a round count."""
     names = [name for name in CANDIDATES if name in seconds]
-    relative = {
-        name: statistics.median(
-            own / first for own, first in zip(seconds[name], seconds[names[0]], strict=True)
-        )
-        for name in names
-    }
+    ratios = {name: [a / b for a, b in zip(seconds[name], seconds[names[0]], strict=True)] for name in names}
+    relative = {name: statistics.median(ratios[name]) for name in names}
     return next(name for name in names if relative[name] <= _TOLERANCE * min(relative.values()))

@@ -8,9 +8,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..arguments import is_dense
+from ..arguments import check_format, is_dense
+from .agreement import fingerprint
 from .auto import CANDIDATES
 from .collectives import gather_objects
+from .reducer import Reducer
 
 FORMAT = 1
 _FIELDS = {"step": int, "world_size": int, "exchange": str, "shapes": list, "has_shifts": bool, "auto": str}
@@ -24,7 +26,7 @@ def rank_key(rank: int, state: dict[str, Any]) -> str:
 
 class Loaded(NamedTuple):
     step: int
-    auto: str | None
+    auto_choice: str | None
     shifts: Mapping[str, Tensor] | None  # None: start from zeros
     problem: str | None  # why the saved shifts do not fit
 
@@ -40,18 +42,11 @@ def check(saved: Any, shapes: list[list[int]]) -> None:
     """Raise unless `saved` is a state of this model."""
     if not isinstance(saved, Mapping) or not isinstance(saved.get("format"), int):
         raise _refuse("it has no format number, so it is not one")
-    if saved["format"] > FORMAT:
-        raise ValueError(
-            f"This compression state has format {saved['format']}, newer than {FORMAT}. Upgrade torch-acgd."
-        )
+    check_format("compression state", saved["format"], FORMAT)
     if damaged := [name for name, kind in _FIELDS.items() if not isinstance(saved.get(name), kind)]:
         raise _refuse(f"{damaged} are missing or damaged")
-    if (
-        saved["format"] < 1
-        or saved["step"] < 0
-        or saved["world_size"] < 1
-        or saved["auto"] not in ("", *CANDIDATES)
-    ):
+    in_range = saved["format"] >= 1 and saved["step"] >= 0 and saved["world_size"] >= 1
+    if not in_range or saved["auto"] not in ("", *CANDIDATES):
         raise _refuse("its 'format', 'step', 'world_size' or 'auto' is impossible")
     if saved["has_shifts"] and not (isinstance(saved.get("ranks"), Mapping) and saved["ranks"]):
         raise _refuse("its shifts are missing")
@@ -65,13 +60,12 @@ def check(saved: Any, shapes: list[list[int]]) -> None:
 def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor]) -> Loaded:
     """What this rank should take from `saved`. `live` is its own state without shifts."""
     check(saved, live["shapes"])
-    loaded = Loaded(saved["step"], saved["auto"] or None, None, None)
+    loaded = Loaded(saved["step"], saved["auto"] or None, shifts=None, problem=None)
     if not saved["has_shifts"] or not buffers:
         return loaded
     if saved["world_size"] != live["world_size"]:
-        return loaded._replace(
-            problem=f"they were saved on {saved['world_size']} ranks and loaded on {live['world_size']}"
-        )
+        problem = f"they were saved on {saved['world_size']} ranks and loaded on {live['world_size']}"
+        return loaded._replace(problem=problem)
     if not isinstance(saved.get("layout"), str):
         raise _refuse("['layout'] is missing or damaged")
     if (saved["exchange"], saved["layout"]) != (live["exchange"], live["layout"]):
@@ -91,18 +85,13 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
     return loaded._replace(shifts=shifts)
 
 
-def gather(
-    state: dict[str, Any],
-    group: dist.ProcessGroup | None,
-    common: list[str],
-    fingerprint: list[int],
-    device: torch.device,
-) -> dict[str, Any]:
-    """Merge every rank's `state` on rank 0. The `common` shifts are neither sent nor stored twice."""
+def gather(state: dict[str, Any], reducer: Reducer, device: torch.device) -> dict[str, Any]:
+    """Merge every rank's `state` on rank 0. Replicated shifts are neither sent nor stored twice."""
+    group, rank, replicated = reducer.group, reducer.rank, reducer.shifts.replicated
     mine = next(iter(state.pop("ranks", {}).values()), None)
-    sizes = mine and {name: len(value) for name, value in mine.items() if name not in common}
+    sizes = mine and {name: len(value) for name, value in mine.items() if name not in replicated}
     try:
-        reports = gather_objects(((state["step"], fingerprint), sizes), group, device)
+        reports = gather_objects(((state["step"], fingerprint(reducer.shifts)), sizes), group, device)
     except RuntimeError as error:
         error.add_note("All ranks must call gathered_state_dict(). Keep it outside `if rank == 0`.")
         raise
@@ -110,7 +99,7 @@ def gather(
     state["has_shifts"] = all(marks == reports[0][0] and sizes is not None for marks, sizes in reports)
     if mine is None or not state["has_shifts"]:
         return state
-    rank, ranks = dist.get_rank(group), {rank_key(0, state): mine}
+    ranks = {rank_key(0, state): mine}
     for source, (_, sizes) in enumerate(reports[1:], start=1):
         if rank == 0:
             ranks[rank_key(source, state)] = theirs = dict(mine)

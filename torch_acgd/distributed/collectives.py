@@ -1,25 +1,28 @@
 """Small helpers around torch.distributed."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch.futures import Future
 
-# The first is the newer name of the second.
-all_gather_flat: Callable[..., Any] = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
+Group = dist.ProcessGroup | None
 
 
-def gather_objects(
-    item: Any, group: dist.ProcessGroup | None, device: torch.device | None = None
-) -> list[Any]:
+def gather_objects(item: Any, group: Group, device: torch.device | None = None) -> list[Any]:
     """NCCL sends objects through the current GPU. A script need not have set that, so name the model's `device`."""
     items: list[Any] = [None] * dist.get_world_size(group)
     with torch.cuda.device(device) if device and device.type == "cuda" else nullcontext():
         dist.all_gather_object(items, item, group)
     return items
+
+
+def new_future(device: torch.device) -> Future[torch.Tensor]:
+    """On a GPU, whoever waits for this future also waits for the stream that completed it."""
+    return Future(devices=None if device.type == "cpu" else [device])
 
 
 @functools.cache
@@ -28,7 +31,7 @@ def _side_stream(device: torch.device) -> torch.cuda.Stream:
 
 
 @contextmanager
-def aside(device: torch.device, rejoin: bool) -> Iterator[None]:
+def on_side_stream(device: torch.device, rejoin: bool) -> Iterator[None]:
     """On CUDA, queue the block's work on a stream of our own, after what the current one holds.
 
     Backward's stream then never waits for the network, and the allocator caches our temporaries for one

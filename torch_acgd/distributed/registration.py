@@ -6,9 +6,12 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..compat import has_comm_hook
 from ..compressors import Compressor
-from .hook import ShiftState, choose_exchange, shift_hook
-from .state import Optimizers, RankState
+from ..optim.unwrap import Optimizers
+from .ddp import ShiftState, shift_hook
+from .settings import Settings
+from .state import RankState
 
 
 def register(
@@ -38,32 +41,20 @@ def register(
     Returns:
         The state, with `stats`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """
-    model = getattr(ddp, "_forward_module", ddp)  # inside Lightning Fabric's wrapper
-    model = getattr(model, "_orig_mod", model)  # inside torch.compile's
-    if isinstance(model, DistributedDataParallel):
-        if model._get_ddp_logging_data().get("comm_hook"):
-            raise ValueError("ddp already has a communication hook, and takes only one. Register just once.")
-        state = ShiftState(
-            model._module_parameters,
-            compressor,
-            optimizer=optimizer,
-            scaler=scaler,
-            shift_rate=shift_rate,
-            exchange=exchange,
-            min_numel=min_numel,
-            seed=seed,
-            _ddp=model,
-        )
-        model.register_comm_hook(state, shift_hook)
-        return state
-    if isinstance(model, nn.Module) and "torch.distributed.fsdp" in sys.modules:
-        from . import sharded  # FSDP takes a second to import
+    settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed)
+    modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
+    for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's
+        if isinstance(model, DistributedDataParallel) and set(model.parameters()) == set(ddp.parameters()):
+            if has_comm_hook(model):
+                raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
+            state = ShiftState(model, optimizer=optimizer, **vars(settings))
+            model.register_comm_hook(state, shift_hook)
+            return state
+    if "torch.distributed.fsdp" in sys.modules:  # it takes a second to import, and its users have done that
+        from .fsdp import FSDPModule, ShardedShiftState
 
-        if sharded.sharded_modules(model):
-            choose_exchange(exchange, 1, False)
-            return sharded.ShardedShiftState(
-                model, optimizer, compressor, scaler, shift_rate, min_numel, seed
-            )
+        if any(isinstance(module, FSDPModule) for module in modules):
+            return ShardedShiftState(ddp, optimizer, settings)
     raise TypeError(
         f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(ddp).__name__}. Wrap the model "
         "first and pass the wrapper. In a single process, give the optimizer compressor= instead."

@@ -1,157 +1,96 @@
-"""What a rank keeps, under DDP and FSDP2 alike: its settings, shifts and figures."""
+"""The object that `register` returns: a reducer, with its statistics, its checkpoints and the ranks' agreement."""
 
-import logging
 import warnings
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.futures import Future
 
 from .. import compressors
-from ..arguments import check_integer, check_parameter, check_range
-from ..compressors import Compressor
-from ..optim.base import CompressedOptimizer
-from ..shifts import Channel, announce, hook_on
+from ..optim.unwrap import Optimizers, our_optimizers
+from ..sources import GradientSource, announce_hook, hook_on
 from . import agreement, checkpoint
-from .auto import Tuner
-from .collectives import gather_objects
-from .exchanges import Link
-from .stats import Meter, Stats
-
-DEFAULT_COMPRESSOR = "rotated:2"
-Optimizers = Optimizer | Sequence[Optimizer] | None
-logger = logging.getLogger("torch_acgd")
-
-
-def our_optimizers(optimizers: Optimizers, shards: bool = False) -> list[CompressedOptimizer]:
-    """Those that are ours, out of wrappers such as Lightning's or Accelerate's, and with `shards` ZeRO's."""
-    found = []
-    for item in (
-        optimizers if isinstance(optimizers, list | tuple) else [] if optimizers is None else [optimizers]
-    ):
-        optimizer: Any = item
-        while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
-            optimizer = inner
-        optimizer = getattr(optimizer, "optim", optimizer) if shards else optimizer
-        if not isinstance(optimizer, Optimizer):
-            raise TypeError(
-                f"optimizer must be a torch.optim.Optimizer, not {item!r}. Pass other settings by keyword."
-            )
-        if isinstance(optimizer, CompressedOptimizer):
-            found.append(optimizer)
-    return found
+from .agreement import RankSummary
+from .auto import Tuner, logger
+from .collectives import Group, gather_objects
+from .exchanges.base import Exchange
+from .reducer import Bucket, Reducer
+from .settings import DEFAULT_COMPRESSOR, Settings
+from .stats import Stats
 
 
-class RankState(Channel):
-    """Subclasses set `exchange`, `_layout_name`, `_sizes` and `_buffers`, and then call `_attach`."""
+class RankState(GradientSource):
+    """One rank's state of compression, under DDP or FSDP2.
 
-    exchange: str
-    _layout_name: str  # whatever else decides where a shift lives
+    `parameters` are the model's, frozen ones included. Unless other `tensors` are given, the trainable ones' gradients
+    are what is averaged. `layout_details` is the text by which a checkpoint tells whether its shifts fit.
+    """
 
     def __init__(
         self,
-        parameters: list[Tensor],
+        parameters: Sequence[Tensor],
         optimizer: Optimizers,
-        group: dist.ProcessGroup | None,
-        compressor: str | Compressor | None,
-        scaler: torch.amp.GradScaler | None,
-        shift_rate: float | None,
-        seed: int,
+        settings: Settings,
+        group: Group,
+        layout_details: str,
+        tensors: Sequence[Tensor] | None = None,
+        exchange: type[Exchange] | None = None,
     ) -> None:
-        self._optimizers = our_optimizers(optimizer, shards=True)
-        self._theoretical = any(ours.theoretical for ours in self._optimizers)
-        self._tuner = Tuner() if compressor == "auto" else None
-        if compressor is None or self._tuner:
-            theirs = [ours.compressor for ours in self._optimizers if ours.compressor and not self._tuner]
-            compressor = theirs[0] if theirs else DEFAULT_COMPRESSOR
-        compressor = compressors.get(compressor)
-        if shift_rate is not None:
-            check_range("shift_rate", shift_rate, high=1, ends="[]")
-        if scaler is not None and not hasattr(scaler, "is_enabled"):
-            raise TypeError(f"scaler must be a torch.amp.GradScaler or None, not {scaler!r}.")
-        self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        for parameter in parameters:
-            check_parameter(parameter)
-        self._shapes = [list(p.shape) for p in dict.fromkeys(parameters)]
-        self._parameters = [p for p in dict.fromkeys(parameters) if p.requires_grad]
-        if not self._parameters:
-            raise ValueError("params holds no parameter that needs a gradient. Pass model.parameters().")
-        served = {p for ours in our_optimizers(optimizer) for p in ours.all_parameters()}
-        if served and served.isdisjoint(self._parameters):
-            warnings.warn(
-                "optimizer holds none of this model's parameters. Build it from the model that you wrapped.",
-                stacklevel=4,
-            )
-        self._check_theory(shift_rate)
-        if not dist.is_initialized():
-            raise RuntimeError(
-                "There is no process group. Call torch.distributed.init_process_group first. "
-                "In a single process, give the optimizer compressor= instead."
-            )
-        seed = check_integer("seed", seed) or next((ours.seed for ours in self._optimizers), 0)
-        super().__init__(compressor, (), dist.get_world_size(group), seed, shift_rate)
-        if self._optimizers:
-            self.serve(self._optimizers[0])
-        self._group = group
-        self._link = Link(dist.get_rank(group), self.workers, Meter(self.workers))
-        self._buffers: dict[str, Tensor] = {}
-        self._step = 0
-        self._unchecked = True  # started or loaded since the ranks last compared notes
-        self._problem: str | None = None
+        ours = our_optimizers(optimizer, inside_zero=True)
+        settings = settings.for_optimizers(ours)
+        self._trainable = [parameter for parameter in parameters if parameter.requires_grad]
+        _check_optimizers(optimizer, set(self._trainable))
+        method_rate = ours[0].shift_rate if ours else lambda omega, workers: None
+        self._reducer = Reducer(tensors or self._trainable, settings, group, exchange, method_rate)
+        self._tuner = Tuner() if settings.compressor == "auto" else None
+        self._shapes = [list(parameter.shape) for parameter in parameters]
+        self._layout_name = f"min_numel={settings.min_numel}, {layout_details}"
+        self._exact_optimizers = weakref.WeakSet(o for o in ours if o.needs_closure)
+        self._unchecked = True  # started or loaded since the ranks last compared their states
+        self._load_problem: str | None = None
+        for each in ours:
+            each.connect(self)
+        announce_hook(self, self._trainable)
 
-    def _check_theory(self, shift_rate: float | None) -> None:
-        if self._theoretical and (self._tuner or shift_rate is not None or len(self._optimizers) > 1):
-            raise ValueError(
-                "An optimizer from from_theory needs a fixed omega and sets the shift rate itself. "
-                "Use it alone, without compressor='auto' and without shift_rate."
-            )
-        for ours in self._optimizers if self._theoretical else ():
-            if any(hook_on(p) for p in set(ours.all_parameters()) - set(self._parameters)):
-                raise ValueError(
-                    "An optimizer from from_theory can serve only one hook. Wrap the models in one DDP."
-                )
-        if self._scaler and any(ours.needs_closure for ours in self._optimizers):
-            raise ValueError("Exact ADIANA cannot run under a scaler. Use bf16 or fp32, or tuned=True.")
-
-    def _attach(self) -> None:
-        for ours in self._optimizers:
-            ours.connect(self)
-        announce(self, self._parameters)
-
-    @property
-    def _shifted(self) -> bool:
-        return self.omega > 0 and self.shift_rate > 0
-
-    @property
-    def _device(self) -> torch.device:
-        return next(iter(self._buffers.values()), self._parameters[0]).device
-
-    def _loss_scale(self, device: torch.device) -> Tensor | None:
-        # Unlike get_scale(), this does not wait for the device.
-        return None if self._scaler is None else self._scaler.scale(torch.ones(1, device=device))
-
-    @property
-    def stats(self) -> Stats:
-        """What compression has saved and cost so far. ``print(state.stats)`` gives one line."""
-        prefix = "" if self._tuner is None else "auto, chose " if self._tuner.choice else "auto, trying "
-        return self._link.meter.read(prefix + self.compressor.name, self.exchange, self.omega)
+    # The settings in use. "auto" changes some of them as it goes.
+    compressor: Any = property(lambda self: self._reducer.compressor)
+    exchange: Any = property(lambda self: self._reducer.exchange.name)
+    shift_rate: Any = property(lambda self: self._reducer.shift_rate.value)
+    seed: Any = property(lambda self: self._reducer.settings.seed)
+    workers: Any = property(lambda self: self._reducer.world_size)
+    omega: Any = property(lambda self: self._reducer.omega)
+    variance: Any = property(lambda self: self._reducer.exchange.variance(self.omega, self.workers))
 
     @property
     def auto_choice(self) -> str | None:
         """The setting that ``compressor="auto"`` settled on, or None."""
         return self._tuner.choice if self._tuner else None
 
+    @property
+    def stats(self) -> Stats:
+        """What compression has saved and cost so far. ``print(state.stats)`` gives one line."""
+        name = self.compressor.name
+        if self._tuner:
+            name = f"auto, chose {name}" if self._tuner.choice else f"auto, trying {name}"
+        return self._reducer.meter.read(name, self.exchange, self.omega)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.compressor.name} by {self.exchange}; see .stats>"
 
     def shifts(self) -> dict[str, Tensor]:
         """The live shifts, for inspection, under their names in a checkpoint."""
-        return dict(self._buffers)
+        return dict(self._reducer.shifts.by_name)
 
-    # Saving and loading.
+    def drift(self) -> float:
+        """The relative gap between the mean shift and the average of the ranks' own. All ranks must call it."""
+        return agreement.drift(self._reducer, self._device)
+
+    @property
+    def _device(self) -> torch.device:
+        return next(iter(self.shifts().values()), self._trainable[0]).device
 
     def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
         """A copy of this rank's part, on the CPU. It does not communicate.
@@ -160,18 +99,18 @@ class RankState(Channel):
         """
         state: dict[str, Any] = {
             "format": checkpoint.FORMAT,
-            "step": self._step,
+            "step": self._reducer.step_number,
             "world_size": self.workers,
             "exchange": self.exchange,
             "layout": self._layout_name,
             "shapes": [list(shape) for shape in self._shapes],
             "auto": self.auto_choice or "",
-            # Shifts that are about to be reset must not come back as if they were sound.
-            "has_shifts": shifts and bool(self._buffers) and self._problem is None,
+            # Shifts that the next step will reset must not be saved as if they were good.
+            "has_shifts": shifts and bool(self.shifts()) and self._load_problem is None,
         }
         if state["has_shifts"]:
-            copies = {name: buffer.to("cpu", copy=True) for name, buffer in self._buffers.items()}
-            state["ranks"] = {checkpoint.rank_key(self._link.rank, state): copies}
+            copies = {name: buffer.to("cpu", copy=True) for name, buffer in self.shifts().items()}
+            state["ranks"] = {checkpoint.rank_key(self._reducer.rank, state): copies}
         return state
 
     def gathered_state_dict(self) -> dict[str, Any]:
@@ -179,91 +118,88 @@ class RankState(Channel):
 
         The others get ``state_dict(shifts=False)``. Each rank sends rank 0 about one model's worth of bytes.
         """
-        return checkpoint.gather(
-            self.state_dict(), self._group, self._common(), self._fingerprint(), self._device
-        )
+        return checkpoint.gather(self.state_dict(), self._reducer, self._device)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this rank's part whole, or raise and change nothing. It does not communicate.
 
         If the ranks' shifts do not belong together, the next exchange resets them all, with one warning.
         """
-        loaded = checkpoint.read(state_dict, self.state_dict(shifts=False), self._link.rank, self._buffers)
-        self._set_shifts(loaded.shifts)
-        self._step, self._problem = loaded.step, loaded.problem
-        self._unchecked |= bool(self._buffers) or self.omega > 0
-        if self._tuner:
-            self._restart_tuner(loaded.auto)
+        loaded = checkpoint.read(state_dict, self.state_dict(shifts=False), self._reducer.rank, self.shifts())
+        self._reducer.shifts.load(loaded.shifts)
+        self._reducer.step_number, self._load_problem = loaded.step, loaded.problem
+        if self.shifts() or self.omega > 0:
+            self._unchecked = True
+        self._restart_tuner(loaded.auto_choice)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy or a pickle is the `state_dict`: a process group cannot be copied, but a DDP model can."""
         return dict, (self.state_dict(),)
 
-    @torch.no_grad()
-    def _set_shifts(self, values: Any) -> None:
-        for name, buffer in self._buffers.items():
-            buffer.zero_() if values is None else buffer.copy_(values[name])
+    def _reduce(
+        self, bucket: Bucket, values: Tensor, out: Tensor, *, first: bool, last: bool
+    ) -> Future[Tensor]:
+        """Average one bucket. Before a step's `first` bucket, the ranks make sure that they agree."""
+        reducer, reduction = self._reducer, None
+        if first:
+            reducer.begin_step()
+            # On a CPU the ranks vote at every step, so it is safe for only some of them to load a state in mid-run.
+            # On a GPU they do not, since the answer would make the host wait.
+            votes = values.is_cpu and self.workers > 1 and (self.omega > 0 or self._tuner or self._unchecked)
+            vote = agreement.start_vote(self._unchecked, reducer.group) if votes else None
+            if not self._unchecked and (self._tuner is None or self._tuner.choice):
+                reduction = reducer.encode(bucket, values, out, self.next_gradient)  # while the vote travels
+            if vote() if vote else self._unchecked:
+                self._compare_ranks()
+                reduction = None
+            if self._tuner and self._tuner.choice is None:
+                reducer.use(compressors.get(self._tuner.next_setting(reducer.group, values.device)))
+        if self.auto_choice and len(bucket.exchanges) > 1:
+            bucket.exchanges.clear()  # frees the buffers of the compressors that "auto" did not choose
+        result = reducer.send(reduction or reducer.encode(bucket, values, out, self.next_gradient))
+        if last:
+            reducer.end_step(self.next_gradient)
+        return result
 
-    def _restart_tuner(self, choice: str | None) -> None:
-        self._tuner = Tuner(choice)
-        self._use(compressors.get(choice or DEFAULT_COMPRESSOR))
-
-    # Agreement.
-
-    def _common(self) -> list[str]:
-        """The shifts that are the same on every rank."""
-        return [
-            name
-            for name in self._buffers
-            if name.startswith("mean" if self.exchange == "all_gather" else "down")
-        ]
-
-    def _fingerprint(self) -> list[int]:
-        """Equal on ranks whose shifts belong together. Under FSDP2 it tells only whether there are any."""
-        learned = any(bool(buffer.any()) for buffer in self._buffers.values())
-        return [learned, *agreement.checksums(self._buffers[name] for name in self._common())]
-
-    def _roll_call(self, device: torch.device) -> Callable[[], bool]:
-        """Whether the ranks must compare notes.
-
-        On a CPU they ask each other at every step, for a byte, which makes it safe for some ranks to load a
-        state in mid-run while others do not. On a GPU the answer would make the host wait, so they do not.
-        """
-        if device.type == "cpu" and self.workers > 1 and (self.omega > 0 or self._tuner or self._unchecked):
-            return agreement.roll_call(self._unchecked, self._group)
-        return lambda: self._unchecked
-
-    def _compare_notes(self) -> None:
+    def _compare_ranks(self) -> None:
+        reducer, name = self._reducer, "auto" if self._tuner else self.compressor.name
         settings = {
-            "compressor": "auto" if self._tuner else self.compressor.name,
+            "compressor": name,
             "seed": self.seed,
-            "parameters": [f"{tuple(p.shape)} of {p.dtype}" for p in self._parameters],
+            "parameters": [f"{tuple(p.shape)} of {p.dtype}" for p in self._trainable],
             "exchange": self.exchange,
             "layout": self._layout_name,
-            "shift_rate": self._given_rate if self._tuner else self.shift_rate,
-            "scaler": self._scaler is not None,
-            "the optimizer's seed": [ours.seed for ours in self._optimizers if ours.needs_closure],
+            "shift_rate": reducer.settings.shift_rate if self._tuner else self.shift_rate,
+            "scaler": reducer.settings.active_scaler is not None,
+            "the optimizer's seed": [optimizer.seed for optimizer in self._exact_optimizers],
         }
-        sums = self._fingerprint()
-        notes = gather_objects(
-            agreement.Notes(settings, self._step, sums, self._problem, self.auto_choice),
-            self._group,
-            self._device,
-        )
-        agreement.check_settings(notes)
-        self._unchecked, self._problem, self._step = False, None, max(note.step for note in notes)
+        fingerprint = agreement.fingerprint(reducer.shifts)
+        mine = RankSummary(settings, reducer.step_number, fingerprint, self._load_problem, self.auto_choice)
+        summaries = gather_objects(mine, reducer.group, self._device)
+        agreement.check_settings(summaries)
+        self._unchecked, self._load_problem = False, None
+        reducer.step_number = max(summary.step for summary in summaries)
+        self._restart_tuner(self.auto_choice if len({s.auto_choice for s in summaries}) == 1 else None)
+        if (reason := agreement.reason_to_reset(summaries)) and self.shifts():
+            reducer.shifts.load(None)
+            message = f"torch_acgd reset the shifts on all ranks: {reason}. They will be learned anew."
+            warnings.warn(message, stacklevel=2)
+        if reducer.rank == 0:
+            logger.info("Compressing gradients with %s by %s on %d ranks", name, self.exchange, self.workers)
+
+    def _restart_tuner(self, choice: str | None) -> None:
         if self._tuner:
-            self._restart_tuner(self.auto_choice if len({note.auto for note in notes}) == 1 else None)
-        if (reason := agreement.reason_to_reset(notes)) and self._buffers:
-            self._set_shifts(None)
-            warnings.warn(
-                f"torch_acgd reset the shifts on all ranks: {reason}. They will be learned anew.",
-                stacklevel=2,
-            )
-        if self._link.rank == 0:
-            logger.info(
-                "Compressing gradients with %s by %s on %d ranks",
-                settings["compressor"],
-                self.exchange,
-                self.workers,
-            )
+            self._tuner = Tuner(choice)
+            self._reducer.use(compressors.get(choice or DEFAULT_COMPRESSOR))
+
+
+def _check_optimizers(optimizer: Optimizers, trainable: set[Tensor]) -> None:
+    if not trainable:
+        raise ValueError("params holds no parameter that needs a gradient. Pass model.parameters().")
+    stepped = {p for ours in our_optimizers(optimizer) for p in ours.all_parameters()}
+    if stepped and stepped.isdisjoint(trainable):
+        message = "optimizer holds none of this model's parameters. Build it from the model that you wrapped."
+        warnings.warn(message, stacklevel=5)
+    for ours in our_optimizers(optimizer, inside_zero=True):
+        if ours.theoretical and any(hook_on(p) for p in set(ours.all_parameters()) - trainable):
+            raise ValueError("A from_theory optimizer can serve only one hook. Wrap the models in one DDP.")

@@ -9,9 +9,7 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor
 
-from ..compressors import Compressor
-from ..kernels.plan import NUMEL, SHIFT, VALUE, Plan
-from ..kernels.verdicts import to_device
+from ..kernels.plan import NUMEL, SHIFT, VALUE, Plan, to_device
 
 SAMPLE_EVERY = 16  # steps
 _SAMPLE_SIZE = 4096
@@ -51,9 +49,8 @@ class Stats:
     def __str__(self) -> str:
         if not self.steps:
             return f"{self.compressor}: no gradients have been exchanged yet"
-        unit, size = next(
-            ((u, s) for u, s in (("GB", 1e9), ("MB", 1e6)) if self.bytes_sent >= s), ("kB", 1e3)
-        )
+        units = (("GB", 1e9), ("MB", 1e6))
+        unit, size = next(((unit, size) for unit, size in units if self.bytes_sent >= size), ("kB", 1e3))
         seconds = (self.encode_seconds + self.decode_seconds - self.start_seconds) / max(1, self.steps - 1)
         return (
             f"{self.compressor} by {self.exchange}: {self.bytes_sent / size:.1f} {unit} sent by this rank in "
@@ -70,7 +67,7 @@ class Meter:
         self._world_size, self._lock = world_size, threading.Lock()
         self._seconds = {"encode": 0.0, "wire": 0.0, "decode": 0.0}
         self._samples: list[Tensor] = []
-        self._start = 0.0
+        self._start_seconds = 0.0
         self.steps = self._sent = self._elements = 0
 
     def add_seconds(self, phase: str, seconds: float) -> None:
@@ -84,14 +81,14 @@ class Meter:
         yield
         self.add_seconds(phase, clock() - start)
 
-    def count(self, sent: int, elements: float) -> None:
+    def count(self, sent: int, elements: int) -> None:
         self._sent += sent
-        self._elements += int(elements)
+        self._elements += elements
 
     def next_step(self) -> None:
         self.steps += 1
         if self.steps == 2:
-            self._start = self._seconds["encode"] + self._seconds["decode"]
+            self._start_seconds = self._seconds["encode"] + self._seconds["decode"]
         if self.sampling:
             self._samples = []
 
@@ -99,33 +96,26 @@ class Meter:
     def sampling(self) -> bool:
         return self.steps % SAMPLE_EVERY == 1
 
-    def sample(
-        self, compressor: Compressor, plan: Plan, values: Tensor, shifts: Tensor | None, scale: Tensor | None
-    ) -> None:
+    def sample(self, plan: Plan, values: Tensor, shifts: Tensor | None, scale: Tensor | None) -> None:
         """Compress evenly spread entries once more, by themselves, and keep the error on the device."""
-        if not plan.pieces:
-            return
         if "sample" not in plan.prepared:
             table = torch.from_numpy(plan.table)
             count, ends = min(_SAMPLE_SIZE, plan.numel), table[:, NUMEL].cumsum(0)
             spots = torch.arange(count, device="cpu") * plan.numel // count
-            piece = torch.searchsorted(ends, spots, right=True)
-            inside = spots - ends[piece] + table[piece, NUMEL]
-            plan.prepared["sample"] = [
-                to_device(table[piece, at] + inside, values.device) for at in (VALUE, SHIFT)
-            ]
+            segment = torch.searchsorted(ends, spots, right=True)
+            inside = spots - ends[segment] + table[segment, NUMEL]
+            positions = [table[segment, column] + inside for column in (VALUE, SHIFT)]
+            plan.prepared["sample"] = [to_device(indices, values.device) for indices in positions]
         in_values, in_shifts = plan.prepared["sample"]
         g = values[in_values].to(torch.promote_types(values.dtype, torch.float32))
         g = g if scale is None else g / scale
         x = (g if shifts is None else g - shifts[in_shifts]).nan_to_num(0.0, 0.0, 0.0)
-        error = compressor.decode(compressor.encode(x, self.steps), len(x), self.steps, x.dtype) - x
+        error = plan.codec.decode(plan.codec.encode(x, self.steps), len(x), self.steps, x.dtype) - x
         self._samples.append(torch.stack([error, g]).double().square().mean(1) * plan.numel)
 
     def read(self, compressor: str, exchange: str, omega: float) -> Stats:
-        error, energy = sum(
-            (sample.cpu() for sample in self._samples if sample.isfinite().all()),
-            torch.zeros(2, device="cpu"),
-        )
+        finite = [sample.cpu() for sample in self._samples if sample.isfinite().all()]
+        error, energy = sum(finite, torch.zeros(2, device="cpu"))
         return Stats(
             compressor,
             exchange,
@@ -136,6 +126,6 @@ class Meter:
             encode_seconds=self._seconds["encode"],
             wire_seconds=self._seconds["wire"],
             decode_seconds=self._seconds["decode"],
-            start_seconds=self._start,
+            start_seconds=self._start_seconds,
             omega=omega,
         )

@@ -11,7 +11,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from . import piecewise, verdicts
+from . import flags, piecewise
 from .formats import working_dtype
 from .plan import Combining, Encoding, Plan
 
@@ -19,21 +19,21 @@ REFERENCE_VARIABLE = "TORCH_ACGD_REFERENCE"
 _loaded: dict[str, ModuleType] = {}
 
 
-def encode(job: Encoding, guarded_rate: float = 0.0) -> None:
-    """Given the rate at which the shifts are to move, the flags also report spikes and all-zero pieces."""
+def encode(job: Encoding, damped_rate: float = 0.0) -> None:
+    """See `Encoding`. Given the shift rate as `damped_rate`, the flags also report spikes and all-zero segments."""
     plan, rows = job.plan, job.wire.shape[0]
     device = job.wire.device
     _check(job.wire, "message", device, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
     _check(job.values, "gradient", device, plan.dtype, plan.value_end, rows)
     _check(job.shifts, "shift", device, working_dtype(plan.dtype), plan.shift_end, rows)
-    if not plan.pieces:
+    if not plan.segments:
         return
-    peaks = (
-        job.shifts.new_zeros((rows, len(plan.pieces), 2)) if guarded_rate and job.shifts is not None else None
-    )
-    _backend(plan, device).encode(job._replace(peaks=peaks))
-    if peaks is not None:
-        verdicts.judge(plan, job.wire, peaks, guarded_rate)
+    if damped_rate and job.shifts is not None:
+        peaks = job.shifts.new_zeros((rows, len(plan.segments), 2))
+        _backend(plan, device).encode(job._replace(peaks=peaks))
+        flags.refine(plan, job.wire, peaks, damped_rate)
+    else:
+        _backend(plan, device).encode(job)
 
 
 def combine(job: Combining) -> None:
@@ -42,34 +42,29 @@ def combine(job: Combining) -> None:
     _check(job.wire, "message", device, torch.uint8, plan.payload_end, rows)
     _check(job.out, "gradient", device, plan.dtype, plan.value_end)
     _check(job.mean, "mean shift", device, real, plan.shift_end)
-    _check(job.verdicts, "verdicts", device, torch.uint8, len(plan.pieces))
+    _check(job.flags, "flags", device, torch.uint8, len(plan.segments))
     if job.own is not None:
         _check(job.own, "shift", device, real, plan.shift_end, job.own.shape[0])
-    if plan.pieces and rows:
+    if plan.segments and rows:
         _backend(plan, device).combine(job)
 
 
 def _check(
-    tensor: Tensor | None,
-    name: str,
-    device: torch.device,
-    dtype: torch.dtype,
-    length: int,
-    rows: int | None = None,
+    tensor: Tensor | None, name: str, device: torch.device, dtype: torch.dtype, length: int, rows: int = -1
 ) -> None:
-    """The kernels work on bare addresses, so this is all that stands between them and a stray access."""
+    """The kernels take addresses and check no bounds, so each buffer is checked here. Without `rows` it is flat."""
     if tensor is None:
         return
     shape = tensor.shape
     if not (
         tensor.dtype == dtype
         and tensor.device == device
-        and (len(shape) == 1 if rows is None else len(shape) == 2 and shape[0] == rows)
+        and (len(shape) == 1 if rows < 0 else len(shape) == 2 and shape[0] == rows)
         and shape[-1] >= length
         and (shape[-1] <= 1 or tensor.stride(-1) == 1)
     ):
         raise ValueError(
-            f"The {name} must be {rows or 1} contiguous row(s) of at least {length} {dtype} on {device}, "
+            f"The {name} must be {max(rows, 1)} contiguous row(s) of at least {length} {dtype} on {device}, "
             f"but it is {tuple(shape)} of {tensor.dtype} on {tensor.device}. Move or cast the model before "
             "you set up compression."
         )

@@ -38,6 +38,10 @@ def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
 
 
+def round_up(size: int, multiple: int) -> int:
+    return ceil_div(size, multiple) * multiple
+
+
 class Raw(NamedTuple):
     def nbytes(self, numel: int, dtype: torch.dtype) -> int:
         return numel * dtype.itemsize

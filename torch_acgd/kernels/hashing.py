@@ -1,9 +1,11 @@
 """Counter-based randomness: any rank and any back end can recompute any random bit.
 
 A message's seed is ``base + salt + rank * RANK_STRIDE`` modulo 2**63, where `base` hashes (seed, step,
-message) and `salt` hashes (parameter, shard). Its key is ``mix(seed)``, and `words` turns the key and a
+purpose) and `salt` hashes (parameter, shard). Its key is ``mix(seed)``, and `words` turns the key and a
 position into 32 random bits. Torch's generators are never touched.
 """
+
+from enum import IntEnum
 
 import torch
 
@@ -15,6 +17,15 @@ RANK_STRIDE = 0x2545F4914F6CDD1D
 MIX = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 # (multiplier, right shift) of the 32-bit rounds. The key's halves are added after the first two products.
 ROUNDS = ((0x9E3779B1, 16), (0x85EBCA6B, 13), (0xC2B2AE35, 15), (0x27D4EB2F, 16))
+
+
+class Purpose(IntEnum):
+    """What a step draws random numbers for. Two messages that shared theirs would have correlated errors."""
+
+    GRADIENT_AT_X = 0
+    GRADIENT_AT_W = 1
+    REPLY = 2
+    COIN = 3
 
 
 def mix(value: int) -> int:

@@ -23,45 +23,55 @@ class Codec(Protocol):
     def decode(self, payload: Tensor, numel: int, seed: int, dtype: torch.dtype) -> Tensor: ...
 
 
-class Piece(NamedTuple):
-    """A tensor, or a shard of one, that is compressed by itself. It is never empty."""
+class PackedSegment(NamedTuple):
+    """Where a segment lies in each buffer. It is a tensor or a shard of one, and is never empty."""
 
     numel: int
     value: int  # offset in the gradient
     shift: int  # offset in the shifts
     payload: int  # byte offset in the message, a multiple of 8
-    flag: int  # byte offset in the message of its flag; see `verdicts`
-    salt: int  # sets this piece's randomness apart
+    flag: int  # byte offset in the message of its flag; see `flags`
+    salt: int  # sets this segment's randomness apart
 
 
 NUMEL, VALUE, SHIFT, PAYLOAD, FLAG, SALT = range(6)
 
 
 class Plan:
-    """Pieces of gradients of one dtype that share a compressor."""
+    """Segments of gradients of one dtype that share a compressor."""
 
-    def __init__(self, codec: Codec, dtype: torch.dtype, pieces: Sequence[Piece]) -> None:
-        self.codec, self.dtype, self.pieces = codec, dtype, pieces
-        self.table = np.array(pieces, dtype=np.int64).reshape(-1, len(Piece._fields))
-        self.nbytes = [codec.nbytes(piece.numel, dtype) for piece in pieces]
-        self.numel = sum(piece.numel for piece in pieces)
+    def __init__(self, codec: Codec, dtype: torch.dtype, segments: Sequence[PackedSegment]) -> None:
+        self.codec, self.dtype, self.segments = codec, dtype, segments
+        self.table = np.array(segments, dtype=np.int64).reshape(-1, len(PackedSegment._fields))
+        self.nbytes = [codec.nbytes(segment.numel, dtype) for segment in segments]
+        self.numel = sum(segment.numel for segment in segments)
         # How long each buffer must be. The kernels check no bounds, so `kernels` checks these.
-        self.value_end = max((piece.value + piece.numel for piece in pieces), default=0)
-        self.shift_end = max((piece.shift + piece.numel for piece in pieces), default=0)
-        self.payload_end = max((p.payload + n for p, n in zip(pieces, self.nbytes, strict=True)), default=0)
-        self.flag_end = max((piece.flag + 1 for piece in pieces), default=0)
+        self.value_end = max((segment.value + segment.numel for segment in segments), default=0)
+        self.shift_end = max((segment.shift + segment.numel for segment in segments), default=0)
+        self.payload_end = max((s.payload + n for s, n in zip(segments, self.nbytes, strict=True)), default=0)
+        self.flag_end = max((segment.flag + 1 for segment in segments), default=0)
         self.prepared: dict[Any, Any] = {}  # what a back end has worked out for this plan
+
+    def flag_positions(self, device: torch.device) -> Tensor:
+        if (key := ("flags", device)) not in self.prepared:
+            self.prepared[key] = to_device(torch.from_numpy(self.table[:, FLAG].copy()), device)
+        return self.prepared[key]
+
+
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """Upload without making the host wait."""
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
 
 class Encoding(NamedTuple):
     """For each row r: ``wire[r] = C(values[r] / scale - shifts[r])``, with the seed of rank `rank + r`.
 
-    Each piece's flag becomes PLAIN or OVERFLOW. With shifts, ``peaks[r, piece]`` may take the largest magnitudes
+    Each segment's flag becomes OK or OVERFLOW. With shifts, ``peaks[r, segment]`` may take the largest magnitudes
     of ``values[r] / scale`` and of ``shifts[r]``.
     """
 
     plan: Plan
-    base: int
+    seed: int
     rank: int
     values: Tensor
     wire: Tensor
@@ -74,11 +84,11 @@ class Combining(NamedTuple):
     """Decode the rows of `wire`, as messages m of ranks `rank`, `rank` + 1, ..., and add them in that order.
 
     ``out = (mean + average m) * scale``, then ``mean += rate * average m``, and each row r of `own` moves by
-    ``rate * m[own_row + r]``. `verdicts`, one for each piece, may overrule that.
+    ``rate * m[own_row + r]``. The agreed `flags`, one for each segment, may overrule that.
     """
 
     plan: Plan
-    base: int
+    seed: int
     rank: int
     wire: Tensor
     out: Tensor | None
@@ -87,4 +97,4 @@ class Combining(NamedTuple):
     own_row: int = 0
     rate: float = 0.0
     scale: Tensor | None = None
-    verdicts: Tensor | None = None
+    flags: Tensor | None = None

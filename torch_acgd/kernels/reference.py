@@ -6,23 +6,8 @@ Runs on any device and never waits for it. `x` is flat and not empty. Bits and n
 import torch
 from torch import Tensor
 
-from . import hashing
-from .formats import (
-    BLOCK,
-    GAIN,
-    LEVELS,
-    NEGLIGIBLE,
-    THRESHOLDS,
-    TILT,
-    Dithering,
-    Format,
-    Natural,
-    RandK,
-    Raw,
-    Rotated,
-    ceil_div,
-    working_dtype,
-)
+from . import formats, hashing
+from .formats import BLOCK, Dithering, Format, Natural, RandK, Raw, Rotated, ceil_div, working_dtype
 
 
 def encode(fmt: Format, x: Tensor, seed: int) -> Tensor:
@@ -49,9 +34,8 @@ def decode(fmt: Format, payload: Tensor, numel: int, seed: int, dtype: torch.dty
             return payload.view(dtype).to(real)
         case RandK():
             values = payload.view(real) * (numel / fmt.kept(numel))
-            return values.new_zeros(numel).scatter_(
-                0, _kept_indices(fmt, numel, seed, payload.device), values
-            )
+            indices = _kept_indices(fmt, numel, seed, payload.device)
+            return values.new_zeros(numel).scatter_(0, indices, values)
         case Natural():
             return _decode_natural(payload, numel, real)
         case Dithering():
@@ -143,7 +127,7 @@ def _hadamard(blocks: Tensor, without: int = 0) -> Tensor:
 def _tilt(blocks: Tensor) -> Tensor:
     """The first round's butterflies of span 8. Like the others, they undo themselves up to a factor."""
     a, b = blocks.view(len(blocks), -1, 2, 8).unbind(2)
-    return torch.stack([a + b * TILT, a * TILT - b], dim=2).view(-1, BLOCK)
+    return torch.stack([a + b * formats.TILT, a * formats.TILT - b], dim=2).view(-1, BLOCK)
 
 
 def _signs(seed: int, blocks: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -153,21 +137,23 @@ def _signs(seed: int, blocks: int, device: torch.device) -> tuple[Tensor, Tensor
 
 
 def _level(bits: int, index: Tensor) -> Tensor:
-    return sum(((index == i) * level for i, level in enumerate(LEVELS[bits])), torch.zeros_like(index))
+    return sum(
+        ((index == i) * level for i, level in enumerate(formats.LEVELS[bits])), torch.zeros_like(index)
+    )
 
 
 def _encode_rotated(fmt: Rotated, x: Tensor, seed: int) -> list[Tensor]:
     """Every block's codes (the magnitude's index below a sign bit), then every block's scale."""
     blocks = torch.nn.functional.pad(x, (0, -len(x) % BLOCK)).view(-1, BLOCK)
     peak = blocks.abs().amax(1, keepdim=True)
-    empty = peak < NEGLIGIBLE[x.dtype]
+    empty = peak < formats.NEGLIGIBLE[x.dtype]
     blocks = torch.where(empty, 0, blocks / peak)  # so that squares neither overflow nor vanish
     first, second = _signs(seed, len(blocks), x.device)
     y = _hadamard(second * _hadamard(first * _tilt(blocks), without=8))
     energy = blocks.square().sum(1, keepdim=True)
     index = torch.zeros_like(y, dtype=torch.long)
-    for threshold in THRESHOLDS[fmt.bits]:
-        index += y.abs() > threshold * GAIN * energy.sqrt()
+    for threshold in formats.THRESHOLDS[fmt.bits]:
+        index += y.abs() > threshold * formats.GAIN * energy.sqrt()
     scale = energy / (y.abs() * _level(fmt.bits, index)).sum(1, keepdim=True) * peak
     codes = index | (y.signbit().long() << (fmt.bits - 1))
     return [_pack(_to_bits(codes, fmt.bits)), torch.where(empty, 0, scale)]

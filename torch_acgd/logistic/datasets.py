@@ -1,40 +1,36 @@
 """The paper's four data sets: finding them on disk, or downloading them to a cache."""
 
 import dataclasses
-import http.client
-import os
-import shutil
 import sys
 import tempfile
-import urllib.request
 from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
+import pooch
+
+from ..files import cache_folder
 from .libsvm import Dataset, read_libsvm
 
 SOURCE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
 SHAPES = {"a5a": (6414, 123), "mushrooms": (8124, 112), "a9a": (32561, 123), "w6a": (17188, 300)}
 _ENDINGS = ("", ".txt", ".gz", ".bz2", ".xz")
-_TIMEOUT = 20  # seconds of silence
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch-acgd"
 
 
 def load(name: str, folder: str | Path | None = None, source: str | None = None) -> Dataset:
     """The data set `name` from `folder`, else from the cache. One of the paper's is downloaded if need be."""
     folders = [cache_folder()] if folder is None else [Path(folder), cache_folder()]
+    if source and source.startswith("file:"):  # a mirror on disk needs no download
+        folders.append(Path(url2pathname(urlparse(source).path)))
     paths = (place / f"{name}{ending}" for place in folders for ending in _ENDINGS)
     path = next((path for path in paths if path.is_file()), None)
     if path is None and name not in SHAPES:
-        raise FileNotFoundError(
-            f"There is no file {folders[0] / name}. Put it there, or choose among {', '.join(SHAPES)}."
-        )
+        raise FileNotFoundError(f"There is no file {folders[0] / name}. Add it, or choose among {[*SHAPES]}.")
     if path is None:
         url = f"{(source or SOURCE).rstrip('/')}/{name}"
         try:
             path = _download(name, url)
-        except (OSError, ValueError, http.client.HTTPException) as error:
+        except (OSError, ValueError) as error:
             raise FileNotFoundError(
                 f"{name} is missing, and its download failed ({error}). Save {url} as {folders[0] / name}, "
                 "or name the sets that you have with --datasets."
@@ -52,15 +48,10 @@ def _has_shape(data: Dataset, name: str) -> bool:
 
 
 def _download(name: str, url: str) -> Path:
-    """The file enters the cache only once it has been read and found whole."""
-    print(f"Downloading {url}", file=sys.stderr)
+    """We have no checksums from the site itself, so a file enters the cache only if it has the right shape."""
     cache_folder().mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
-        path = Path(scratch) / name
-        with urllib.request.urlopen(url, timeout=_TIMEOUT) as response, path.open("wb") as file:
-            shutil.copyfileobj(response, file)
-            if getattr(response, "length", None):
-                raise ValueError("the connection closed early")
+        path = Path(pooch.retrieve(url, None, name, scratch))
         if not _has_shape(data := read_libsvm(path), name):
             raise ValueError(f"it has the shape {data.rows.shape}, not {SHAPES[name]}")
         return path.replace(cache_folder() / name)

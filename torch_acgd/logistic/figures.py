@@ -1,21 +1,13 @@
 """The paper's figures and their numbers, as PNG and CSV files."""
 
 import csv
+import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from . import study
 from .plots import Curve, save_panels
-from .study import (
-    COMPRESSED,
-    EXACT,
-    NODE_COMPRESSORS,
-    NODE_COUNTS,
-    NODE_DATASETS,
-    TUNED,
-    Job,
-    Results,
-    datasets_of,
-)
+from .study import COMPRESSED, EXACT, NODE_COMPRESSORS, NODE_COUNTS, NODE_DATASETS, TUNED, Job, Results
 
 _LOOKS = {
     "dcgd": ("DCGD", "tab:orange"),
@@ -35,7 +27,7 @@ def save_figures(results: Results, folder: Path) -> None:
         style = {"label": f"{label}, uncompressed", "color": color, **line}
         return results[Job(name, method, compressor)], style
 
-    names = datasets_of(results)
+    names = study.datasets_of(results)
     for name in names:
         methods = {f"{name}, {c}": [curve(name, method, c) for method in _LOOKS] for c in COMPRESSED}
         save_panels(methods, folder / f"methods_{name}.png", columns=3, log_bits=True)
@@ -45,25 +37,22 @@ def save_figures(results: Results, folder: Path) -> None:
         }
         save_panels(compression, folder / f"compression_{name}.png", columns=3, log_bits=True)
     if varied := [name for name in NODE_DATASETS if name in names]:
-        nodes = {
-            f"ADIANA on {name}, {c}": [
-                (results[Job(name, "adiana", c, n)], {"label": f"{n} nodes"}) for n in NODE_COUNTS
-            ]
-            for c in NODE_COMPRESSORS
-            for name in varied
-        }
+        nodes = {}
+        for c, name in itertools.product(NODE_COMPRESSORS, varied):
+            curves = [(results[Job(name, "adiana", c, n)], {"label": f"{n} nodes"}) for n in NODE_COUNTS]
+            nodes[f"ADIANA on {name}, {c}"] = curves
         save_panels(nodes, folder / "nodes.png", columns=len(varied), all_workers=True)
 
 
 def save_numbers(results: Results, folder: Path) -> None:
     summaries = [{"dataset": job.dataset, **run.summary()} for job, run in results.items()]
     write_csv(folder / "summary.csv", list(summaries[0]), (summary.values() for summary in summaries))
-    points = (
-        (job.dataset, run.method, run.compressor, run.workers, rounds, round(bits), payload, gap)
-        for job, run in results.items()
-        for rounds, bits, gap in zip(run.checked, run.bits, run.gaps, strict=True)
-        for payload in [rounds * run.messages * run.payload_bits]
-    )
+    points = []
+    for job, run in results.items():
+        key = (job.dataset, run.method, run.compressor, run.workers)
+        for rounds, bits, gap in zip(run.checked, run.bits, run.gaps, strict=True):
+            payload = rounds * run.messages * run.payload_bits
+            points.append((*key, rounds, round(bits), payload, gap))
     header = (*Job._fields, "rounds", "bits_per_worker", "payload_bits_per_worker", "gap")
     write_csv(folder / "curves.csv", header, points)
 

@@ -1,29 +1,20 @@
-"""Two-class data, and reading it from LIBSVM files. scikit-learn parses; this file opens and explains."""
+"""Two-class data, and reading it from LIBSVM files. scikit-learn parses; this file explains its errors."""
 
-import bz2
-import gzip
-import io
-import lzma
 import math
 import re
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import Any, Self
 
 import numpy as np
+import webencodings
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
 from ..arguments import check_integer
+from ..files import read_unpacked
 
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 _FORM = "Write each row as 'label index:value index:value ...', with whole indices in rising order."
 
 Label = float | str
@@ -59,14 +50,11 @@ def read_libsvm(path: str | Path, features: int | None = None) -> Dataset:
     The labels are any two numbers or any two words. Indices start at 1, unless the index 0 occurs. `features`
     sets the width, for a file that never uses its last features.
     """
-    with _opened(Path(path)) as text:
-        lines = _Lines(text)
-        try:
-            rows, order = load_svmlight_file(lines)
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise ValueError(f"{path} is damaged or cut short ({error}). Fetch or pack it again.") from None
-        except (ValueError, OverflowError) as error:
-            raise ValueError(f"{path}, line {lines.number}: {lines.explain(error)}") from None
+    lines = _Lines(webencodings.decode(read_unpacked(Path(path)), "utf-8")[0])  # or as a byte-order mark says
+    try:
+        rows, order = load_svmlight_file(lines)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{path}, line {lines.number}: {lines.explain(error)}") from None
     rows, found = sparse.csr_array(rows), list(lines.classes)
     if not found:
         raise ValueError(f"{path} is empty: it has no rows of data. {_FORM}")
@@ -79,9 +67,8 @@ def read_libsvm(path: str | Path, features: int | None = None) -> Dataset:
         return lines.numbers[np.searchsorted(rows.indptr, entry, side="right") - 1]
 
     if not (finite := np.isfinite(rows.data)).all():
-        raise ValueError(
-            f"{path}, line {line_of(finite.argmin())}: a value is NaN or infinite. Fill it in or leave it out."
-        )
+        line = line_of(finite.argmin())
+        raise ValueError(f"{path}, line {line}: a value is NaN or infinite. Fill it in or leave it out.")
     widest: int | None = line_of(rows.indices.argmax())
     if features is not None:
         if check_integer("features", features, 1) < rows.shape[1]:
@@ -92,22 +79,6 @@ def read_libsvm(path: str | Path, features: int | None = None) -> Dataset:
     return Dataset(rows, np.where(order == found.index(high), 1.0, -1.0), (low, high), str(path), widest)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[IO[str]]:
-    """The text of the file. Its first bytes, not its name, tell how it is packed and encoded."""
-    with ExitStack() as files:
-        stream = files.enter_context(path.open("rb"))
-        for magic, unpack in _UNPACKERS.items():
-            if stream.peek().startswith(magic):
-                stream = files.enter_context(unpack(stream))
-                break
-        try:
-            wide = stream.peek(2)[:2] in (b"\xff\xfe", b"\xfe\xff")
-        except (EOFError, OSError, zlib.error, lzma.LZMAError):
-            wide = False  # reading will fail again, and be explained there
-        yield io.TextIOWrapper(stream, "utf-16" if wide else "utf-8", errors="replace")
-
-
 class _LabelError(ValueError):
     pass
 
@@ -115,7 +86,7 @@ class _LabelError(ValueError):
 class _Lines:
     """Feeds the parser one row at a time, so that we know on which line it stopped."""
 
-    def __init__(self, text: IO[str]) -> None:
+    def __init__(self, text: str) -> None:
         self._text = text
         self._row = ""
         self.number = 0
@@ -127,7 +98,7 @@ class _Lines:
         return b"".join(self)
 
     def __iter__(self) -> Iterator[bytes]:
-        for line in self._text:
+        for line in re.split("\r\n?|\n", self._text):
             self.number += 1
             self._row = line.partition("#")[0].replace("\ufeff", "").strip()
             if self._row:

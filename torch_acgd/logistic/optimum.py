@@ -50,9 +50,8 @@ def _quasi_newton(rows: sparse.csr_array, l2: float, l1: float) -> np.ndarray:
     """With an l1 term, x is the difference of two nonnegative parts, in which f is smooth."""
     curvature = rows.power(2).mean(axis=0) / 4 + l2
     # Only features much larger than 1 are rescaled: that helps raw measurements, and would slow indicators.
-    scale = np.array([[1.0], [-1.0]] if l1 else [[1.0]]) / np.sqrt(
-        np.maximum(curvature, min(1, curvature.max()))
-    )
+    signs = np.array([[1.0], [-1.0]] if l1 else [[1.0]])
+    scale = signs / np.sqrt(np.maximum(curvature, min(1, curvature.max())))
 
     def point(parts: np.ndarray) -> np.ndarray:
         return (scale * parts.reshape(scale.shape)).sum(0)

@@ -14,9 +14,8 @@ Curve = tuple[Run, dict[str, Any]]  # with matplotlib's settings for its line
 
 def plot_runs(runs: Sequence[Run], path: str | Path, title: str = "") -> None:
     """Save one plot of these runs. The ending of `path` chooses the format."""
-    save_panels(
-        {title: [(run, {"label": f"{run.method}, {run.compressor}"}) for run in runs]}, path, size=5.5
-    )
+    curves = [(run, {"label": f"{run.method}, {run.compressor}"}) for run in runs]
+    save_panels({title: curves}, path, size=5.5)
 
 
 def save_panels(

@@ -38,9 +38,7 @@ class Problem:
         count, self.features = map(int, data.rows.shape)
         self._check_size(count)
         if not 1 / _LARGEST_VALUE < np.abs(data.rows.data).max(initial=0) < _LARGEST_VALUE:
-            raise ValueError(
-                f"The features of {data.name} are all zero, or too large to square. Rescale them."
-            )
+            raise ValueError(f"The features of {data.name} are all zero or too large. Rescale them.")
         self._bounds = np.cumsum([0, *(len(s) for s in np.array_split(np.arange(count), self.workers))])
         # Within a shard the rows are sorted by length, so that the processor can predict the loops.
         shards = np.repeat(np.arange(self.workers), np.diff(self._bounds))

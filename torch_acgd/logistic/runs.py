@@ -15,12 +15,12 @@ from .. import compressors, prox
 from ..arguments import check_integer, check_range
 from ..compressors import Compressor
 from ..kernels.formats import Dithering, Natural
+from ..kernels.hashing import Purpose
 from ..optim.acgd import ACGD
 from ..optim.adiana import ADIANA
 from ..optim.base import CompressedOptimizer
 from ..optim.descent import CGD, DCGD, DIANA
-from ..optim.local import SimulatedWorkers
-from ..shifts import Message
+from ..simulation import SimulatedWorkers
 from .problem import Problem
 
 METHODS: dict[str, Callable[..., CompressedOptimizer]] = {
@@ -78,9 +78,7 @@ class Run:
     def summary(self) -> dict[str, Any]:
         """The run without its curve and weights. None stands for a number that is not finite."""
         names = ("method", "compressor", "workers", "converged", "rounds", "objective", "gap", "messages")
-        values = {
-            name: getattr(self, name) for name in (*names, "bits_per_worker", "payload_bits_per_worker")
-        }
+        values = {n: getattr(self, n) for n in (*names, "bits_per_worker", "payload_bits_per_worker")}
         return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()}
 
     def __repr__(self) -> str:
@@ -156,13 +154,9 @@ def _optimizer(x: Tensor, problem: Problem, method: str, seed: int) -> Compresse
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose one of {', '.join(METHODS)}.")
     if method == "acgd" and problem.l1:
-        raise ValueError(
-            "acgd has no proximal step, so it cannot take l1. Use adiana with one worker, or cgd."
-        )
+        raise ValueError("acgd has no proximal step, so it cannot take l1. Use cgd, or adiana on one worker.")
     if method.startswith("adiana") and not problem.l2:
-        raise ValueError(
-            f"{method} needs a strongly convex problem. Choose l2 above 0, or use acgd or diana."
-        )
+        raise ValueError(f"{method} needs a strongly convex problem. Set l2 above 0, or use acgd or diana.")
     extra = {"prox": prox.l1(problem.l1)} if problem.l1 else {}
     return METHODS[method]([x], L=problem.L, mu=problem.l2, seed=seed, **extra)
 
@@ -170,12 +164,12 @@ def _optimizer(x: Tensor, problem: Problem, method: str, seed: int) -> Compresse
 def _closure(x: Tensor, problem: Problem, workers: SimulatedWorkers) -> Callable[[], None]:
     """Sends the workers' gradients at x. Exact ADIANA's w seldom moves, so the gradients there are kept."""
     point = x.detach().numpy()
-    kept: dict[Message, tuple[bytes, Tensor]] = {}
+    kept: dict[Purpose, tuple[bytes, Tensor]] = {}
 
     def closure() -> None:
-        message, place = workers.turn.message, point.tobytes()
-        if message not in kept or kept[message][0] != place:
-            kept[message] = (place, torch.from_numpy(problem.gradients(point)))
-        workers.send([kept[message][1]])
+        purpose, place = workers.next_gradient.purpose, point.tobytes()
+        if purpose not in kept or kept[purpose][0] != place:
+            kept[purpose] = (place, torch.from_numpy(problem.gradients(point)))
+        workers.send([kept[purpose][1]])
 
     return closure

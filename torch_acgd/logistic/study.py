@@ -9,7 +9,7 @@ import multiprocessing
 import pickle
 import signal
 import tempfile
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -58,9 +58,8 @@ class Study(NamedTuple):
 def jobs(dataset: str) -> list[Job]:
     listed = [Job(dataset, method, c) for method in (*EXACT, TUNED) for c in ("none", *COMPRESSED)]
     if dataset in NODE_DATASETS:
-        listed += [
-            Job(dataset, "adiana", c, n) for c in NODE_COMPRESSORS for n in NODE_COUNTS if n != WORKERS
-        ]
+        counts = [n for n in NODE_COUNTS if n != WORKERS]
+        listed += [Job(dataset, "adiana", c, n) for c in NODE_COMPRESSORS for n in counts]
     return listed
 
 
@@ -70,11 +69,8 @@ def run_study(datasets: Sequence[Dataset], folder: Path, settings: Settings, pro
     folder.mkdir(parents=True, exist_ok=True)
     problems = {data.name: Problem(data, WORKERS, settings.l2) for data in datasets}
     stamps = {name: _stamp(problem.data, settings) for name, problem in problems.items()}
-    paths = {
-        job: folder / f"{'_'.join(map(str, job))}_{stamps[name]}.json"
-        for name in problems
-        for job in jobs(name)
-    }
+    wanted = [job for name in problems for job in jobs(name)]
+    paths = {job: folder / f"{'_'.join(map(str, job))}_{stamps[job.dataset]}.json" for job in wanted}
     results = {job: run for job, path in paths.items() if (run := _read(path))}
     reused = len(results)
     # The unaccelerated methods come first, so the processes end together on short runs.
@@ -88,7 +84,7 @@ def run_study(datasets: Sequence[Dataset], folder: Path, settings: Settings, pro
     return Study(problems, {job: results[job] for job in paths}, reused)
 
 
-def datasets_of(results: Mapping[Job, Run]) -> list[str]:
+def datasets_of(results: Results) -> list[str]:
     return list(dict.fromkeys(job.dataset for job in results))
 
 
@@ -135,6 +131,5 @@ def _run(job: Job, problem: Problem, settings: Settings) -> tuple[Job, Run]:
     problem = problem.with_workers(job.workers)
     # Gradient descent needs about 5 L/mu rounds. DCGD would level off for ever, so it gets little more.
     rounds = 10 * math.ceil((0.7 if job.method == "dcgd" else 3) * problem.L / problem.l2 + 30)
-    return job, solve(
-        problem, job.method, job.compressor, tol=settings.tol, max_rounds=rounds, seed=settings.seed
-    )
+    run = solve(problem, job.method, job.compressor, tol=settings.tol, max_rounds=rounds, seed=settings.seed)
+    return job, run

@@ -3,7 +3,6 @@
 import math
 from typing import Self
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -16,7 +15,8 @@ from .batches import Batch
 class ACGD(CompressedOptimizer):
     """Accelerated compressed gradient descent (Li, Kovalev, Qian and Richtárik, 2020).
 
-    The parameters hold x, or y in evaluation mode. With p = 1 + the omega of the gradient g received::
+    The parameters hold the training weights x, or in evaluation mode the evaluation weights y.
+    With p = 1 + the omega of the gradient g received::
 
         y+ = x - (eta/p) g
         z+ = (1 - beta) z + beta x - eta/(gamma p) g
@@ -29,6 +29,7 @@ class ACGD(CompressedOptimizer):
     With `compressor`, the optimizer compresses gradients itself, as on the paper's single machine, unless
     it is passed to `register`.
 
+    >>> import torch
     >>> w = torch.ones(1, requires_grad=True)
     >>> optimizer = ACGD.from_theory([w], L=2.0, mu=0.5)
     >>> (w**2 / 2).backward()
@@ -50,9 +51,8 @@ class ACGD(CompressedOptimizer):
         compressor: str | Compressor | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(
-            params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}, compressor, seed
-        )
+        defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
+        super().__init__(params, defaults, compressor, seed)
 
     @classmethod
     def from_theory(
@@ -68,7 +68,7 @@ class ACGD(CompressedOptimizer):
 
         The theorems are about one machine. On n workers it uses omega/n and the hook's shifts, unproven.
         """
-        return cls._from_theory(params, "exact", L, mu, compressor, seed)
+        return cls._from_theory(params, "exact", L, mu, compressor=compressor, seed=seed)
 
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 0.0 if workers == 1 else None
@@ -78,8 +78,7 @@ class ACGD(CompressedOptimizer):
         return self._coefficients(self.param_groups[group])
 
     def _coefficients(self, group: Group) -> rules.AcgdCoefficients:
-        source = self._source()
-        eta, omega = float(group["lr"]), source.variance if source else 0.0
+        eta, omega = float(group["lr"]), self._real_source().variance
         if group["form"] == "exact":
             eta, q = eta / group["L"], math.sqrt(group["mu"] / group["L"])
         else:
@@ -92,7 +91,5 @@ class ACGD(CompressedOptimizer):
         return ("y", "z")
 
     def _update(self, group: Group, step: int, batch: Batch) -> None:
-        x, g = batch["x"], batch["g"]
-        if decay := group.get("weight_decay"):
-            g = list(torch._foreach_add(g, x, alpha=decay))
-        rules.acgd(x, batch["y"], batch["z"], g, self._coefficients(group))
+        x, y, z, g = batch["x"], batch["y"], batch["z"], batch["g"]
+        rules.acgd(x, y, z, g, self._coefficients(group), group.get("weight_decay", 0))

@@ -8,8 +8,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..arguments import check_range
 from ..compressors import Compressor
-from ..kernels.hashing import derive
-from ..shifts import Message, Turn
+from ..kernels.hashing import Purpose, derive
+from ..sources import NextGradient
 from . import coefficients, rules
 from .base import Closure, CompressedOptimizer, Group
 from .batches import Batch
@@ -19,7 +19,8 @@ from .replay import Replay, refusing_accumulation
 class ADIANA(CompressedOptimizer):
     """Accelerated DIANA (Li, Kovalev, Qian and Richtárik, 2020).
 
-    The parameters hold x, or y in evaluation mode. g comes from shifted, compressed gradients::
+    The parameters hold the training weights x, or in evaluation mode the evaluation weights y.
+    g comes from shifted, compressed gradients::
 
         y+ = prox(x - eta g)
         z+ = beta z + (1 - beta) x + (gamma/eta) (y+ - x)
@@ -66,9 +67,8 @@ class ADIANA(CompressedOptimizer):
     ) -> None:
         lr = lr if lr is not None else 1e-3 if adaptive else 0.03
         defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
-        super().__init__(
-            params, {**defaults, "adaptive": adaptive, "beta2": beta2, "eps": eps}, compressor, seed, prox
-        )
+        defaults |= {"adaptive": adaptive, "beta2": beta2, "eps": eps}
+        super().__init__(params, defaults, compressor, seed, prox)
 
     @classmethod
     def from_theory(
@@ -89,7 +89,12 @@ class ADIANA(CompressedOptimizer):
         same problems, with one gradient and one message a step, and no need of a closure.
         """
         check_range("mu", mu, ends="()")
-        return cls._from_theory(params, "tuned" if tuned else "exact", L, mu, compressor, seed, prox)
+        form = "tuned" if tuned else "exact"
+        return cls._from_theory(params, form, L, mu, compressor=compressor, seed=seed, prox=prox)
+
+    @property
+    def needs_closure(self) -> bool:
+        return self.param_groups[0]["form"] == "exact"
 
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 1 / (1 + omega) if self.theoretical else None
@@ -102,8 +107,7 @@ class ADIANA(CompressedOptimizer):
         if group["form"] == "practical":
             return coefficients.adiana_practical(float(group["lr"]), group["momentum"], group["adaptive"])
         formula = coefficients.adiana_exact if group["form"] == "exact" else coefficients.adiana_tuned
-        omega, workers = (self._channel.omega, self._channel.workers) if self._channel else (0.0, 1)
-        c = formula(group["L"], group["mu"], omega, workers)
+        c = formula(group["L"], group["mu"], self._source.omega, self._source.workers)
         return c._replace(eta=c.eta * float(group["lr"]))
 
     def _check_group(self, group: Group) -> None:
@@ -115,33 +119,20 @@ class ADIANA(CompressedOptimizer):
             if not isinstance(group["adaptive"], int):
                 raise TypeError(f"adaptive cannot be {group['adaptive']!r}. Choose True or False.")
             if group["adaptive"] and self.prox is not None:
-                raise ValueError(
-                    "prox with adaptive=True would find the wrong minimum. Use only one of the two."
-                )
+                raise ValueError("prox with adaptive=True would find the wrong minimum. Drop one of them.")
 
     def _buffers(self, group: Group) -> tuple[str, ...]:
-        return (
-            ("y", "z", "w")
-            if group["form"] == "exact"
-            else ("y", "z", "square")[: 2 + bool(group.get("adaptive"))]
-        )
-
-    def _first_turn(self, form: str | None) -> Turn:
-        return Turn(Message.X, moves_shifts=form != "exact")
+        if group["form"] == "exact":
+            return ("y", "z", "w")
+        return ("y", "z", "square") if group.get("adaptive") else ("y", "z")
 
     def _update(self, group: Group, step: int, batch: Batch) -> None:
-        x, y, g, c = batch["x"], batch["y"], batch["g"], self._coefficients(group)
-        decay = group.get("weight_decay")
+        x, y, z, g, c = batch["x"], batch["y"], batch["z"], batch["g"], self._coefficients(group)
+        w, decay, adaptive = batch.get("w"), group.get("weight_decay", 0), None
+        coin = w is not None and derive(self.seed, self.steps, Purpose.COIN) < c.p * 2**63
         if "square" in batch:
-            g, factor = rules.normalize(g, batch["square"], step, group["beta2"], group["eps"])
-            c = c._replace(eta=c.eta * factor)
-            if decay:
-                torch._foreach_add_(g, x, alpha=decay / factor)
-        elif decay:
-            g = list(torch._foreach_add(g, x, alpha=decay))
-        if "w" in batch and derive(self.seed, self.steps, Message.COIN) < c.p * 2**63:
-            torch._foreach_copy_(batch["w"], y)
-        rules.adiana(x, y, batch["z"], batch.get("w"), g, c, self.prox)
+            adaptive = rules.Adaptive(batch["square"], step, group["beta2"], group["eps"])
+        rules.adiana(x, y, z, g, c, w=w, coin=coin, prox=self.prox, weight_decay=decay, adaptive=adaptive)
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, dict[Tensor, Tensor]]:
         if not self.needs_closure:
@@ -149,26 +140,25 @@ class ADIANA(CompressedOptimizer):
         if hasattr(self, "found_inf"):
             raise RuntimeError("Exact ADIANA cannot run under a GradScaler. Use bf16 or fp32, or tuned=True.")
         if closure is None:
-            raise RuntimeError(
-                "Exact ADIANA takes two gradients a step. Call step(closure), or use tuned=True."
-            )
+            raise RuntimeError("Exact ADIANA takes two gradients. Call step(closure), or use tuned=True.")
         parameters = self.all_parameters()
         replay = Replay(parameters[0].device)
         with refusing_accumulation(parameters):
             loss, gradients = super()._evaluate(closure)
-        if self._channel is not None and self._channel.omega > 0:  # otherwise there are no shifts to teach
+        if self._source.omega > 0:  # otherwise there are no shifts to move
             # A copy, since DDP may hand out the same memory for the next gradient.
             gradients = {parameter: g.clone() for parameter, g in gradients.items()}
-            self._teach_shifts(closure, replay)
+            self._send_gradient_at_w(closure, replay)
         for parameter in parameters:
             parameter.grad = None
         return loss, gradients
 
-    def _teach_shifts(self, closure: Closure, replay: Replay) -> None:
-        """Send the gradient at w. That message moves the shifts, and has no other use."""
+    def _send_gradient_at_w(self, closure: Closure, replay: Replay) -> None:
+        """This second message moves the shifts, and has no other use."""
         started = [(p, state["w"]) for p, state in self.state.items() if state.get("step")]
         points = [p.clone() for p, _ in started]
-        first, self.turn = self.turn, Turn(Message.W)
+        source, first = self._source, self._source.next_gradient
+        source.next_gradient = NextGradient(Purpose.GRADIENT_AT_W, moves_shifts=True)
         try:
             for parameter, w in started:
                 parameter.copy_(w)
@@ -178,7 +168,7 @@ class ADIANA(CompressedOptimizer):
             with replay.again():
                 super()._evaluate(closure)
         finally:
-            self.turn = first
+            source.next_gradient = first
             for (parameter, _), x in zip(started, points, strict=True):
                 parameter.copy_(x)
             torch.clear_autocast_cache()

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 # On a CPU a batch should stay in the cache between operations. On a GPU it should need few launches.
@@ -14,17 +15,14 @@ Batch = dict[str, list[Tensor]]
 
 def batches(rows: list[tuple[int, Row]], may_split: bool) -> Iterator[tuple[int, Batch]]:
     """Group (step, row) pairs into batches of one step count, device and dtype."""
-    alike: dict[object, list[Row]] = defaultdict(list)
-    steps = {}
+    alike: dict[tuple[int, torch.device, torch.dtype, int], list[Row]] = defaultdict(list)
     for step, row in rows:
-        key = (step, row["x"].device, row["g"].dtype, len(row))
-        alike[key].append(row)
-        steps[key] = step
-    for key, step in steps.items():
-        limit = _CPU_BATCH if key[1].type == "cpu" else _DEVICE_BATCH
+        alike[step, row["x"].device, row["g"].dtype, len(row)].append(row)
+    for (step, device, _, _), members in alike.items():
+        limit = _CPU_BATCH if device.type == "cpu" else _DEVICE_BATCH
         batch: Batch = defaultdict(list)
         size = 0
-        for row in alike[key]:
+        for row in members:
             for part in _split(row, limit) if may_split else [row]:
                 for name, tensor in part.items():
                     batch[name].append(tensor)

@@ -12,7 +12,7 @@ from .batches import Batch
 
 
 class _Descent(CompressedOptimizer):
-    _caution: int  # the c of the theorem's step size, 1 / (L (1 + c omega/n))
+    _variance_weight: int  # the c of the theorem's step size, 1 / (L (1 + c omega/n))
 
     def __init__(
         self,
@@ -37,7 +37,7 @@ class _Descent(CompressedOptimizer):
         seed: int = 0,
     ) -> Self:
         """The exact form for L-smooth losses. `mu` is checked, but does not enter the step size."""
-        return cls._from_theory(params, "exact", L, mu, compressor, seed, prox)
+        return cls._from_theory(params, "exact", L, mu, compressor=compressor, seed=seed, prox=prox)
 
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 0.0
@@ -45,14 +45,14 @@ class _Descent(CompressedOptimizer):
     def _update(self, group: Group, step: int, batch: Batch) -> None:
         eta = float(group["lr"])
         if group["form"] == "exact":
-            eta /= group["L"] * (1 + self._caution * (self._channel.variance if self._channel else 0.0))
+            eta /= group["L"] * (1 + self._variance_weight * self._source.variance)
         rules.descend(batch["x"], batch["g"], eta, self.prox)
 
 
 class CGD(_Descent):
     """Compressed gradient descent on one machine. `from_theory` takes eta = 1 / (L (1 + omega))."""
 
-    _method, _caution = "CGD", 1
+    _method, _variance_weight = "CGD", 1
 
 
 class DCGD(_Descent):
@@ -61,7 +61,7 @@ class DCGD(_Descent):
     Where the workers' gradients differ at the optimum, it reaches only a neighbourhood of it.
     """
 
-    _method, _caution = "DCGD", 2
+    _method, _variance_weight = "DCGD", 2
 
 
 class DIANA(_Descent):
@@ -70,7 +70,7 @@ class DIANA(_Descent):
     `from_theory` takes eta = 1 / (L (1 + 6 omega/n)) and the shift rate 1 / (1 + omega).
     """
 
-    _method, _caution = "DIANA", 6
+    _method, _variance_weight = "DIANA", 6
 
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 1 / (1 + omega) if self.theoretical else None

@@ -1,10 +1,11 @@
-"""The update rules, each once. They work in place on lists of tensors, and leave the gradients g alone."""
+"""Each method's whole update, as one function. They work in place on lists of tensors, and leave g alone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
+
+from ..compat import foreach
 
 Tensors = list[Tensor]
 Prox = Callable[[Tensor, float], Tensor]
@@ -27,9 +28,16 @@ class AdianaCoefficients(NamedTuple):
     p: float
 
 
+class Adaptive(NamedTuple):
+    square: Tensors  # the running average of g^2
+    step: int  # counts from 1
+    beta2: float
+    eps: float
+
+
 def descend(x: Tensors, g: Tensors, eta: float, prox: Prox | None) -> None:
-    """x+ = prox(x - eta g)"""
-    torch._foreach_add_(x, g, alpha=-eta)
+    """CGD, DCGD and DIANA: x+ = prox(x - eta g)."""
+    foreach.add_(x, g, alpha=-eta)
     if prox is not None:
         for tensor in x:
             point = prox(tensor, eta)
@@ -38,54 +46,64 @@ def descend(x: Tensors, g: Tensors, eta: float, prox: Prox | None) -> None:
             tensor.copy_(point)
 
 
-def acgd(x: Tensors, y: Tensors, z: Tensors, g: Tensors, c: AcgdCoefficients) -> None:
+def acgd(x: Tensors, y: Tensors, z: Tensors, g: Tensors, c: AcgdCoefficients, weight_decay: float) -> None:
+    """Algorithm 1 of the paper."""
+    if weight_decay:
+        g = foreach.add(g, x, alpha=weight_decay)
     # z+ = (1 - beta) z + beta x - eta / (gamma p) g
-    torch._foreach_lerp_(z, x, c.beta)
-    torch._foreach_add_(z, g, alpha=-c.eta / (c.gamma * c.p))
+    foreach.lerp_(z, x, c.beta)
+    foreach.add_(z, g, alpha=-c.eta / (c.gamma * c.p))
     # y+ = x - (eta / p) g
     descend(x, g, c.eta / c.p, None)
-    torch._foreach_copy_(y, x)
+    foreach.copy_(y, x)
     # x+ = theta y+ + (1 - theta) z+
-    torch._foreach_lerp_(x, z, 1 - c.theta)
+    foreach.lerp_(x, z, 1 - c.theta)
 
 
 def adiana(
     x: Tensors,
     y: Tensors,
     z: Tensors,
-    w: Tensors | None,
     g: Tensors,
     c: AdianaCoefficients,
+    *,
+    w: Tensors | None,
+    coin: bool,
     prox: Prox | None,
+    weight_decay: float,
+    adaptive: Adaptive | None,
 ) -> None:
-    """`w` is w+, the point after the coin. None stands for y, as when p = 1."""
+    """Algorithm 2 of the paper. `coin` is true with probability p. Where p is always 1, `w` is None and y serves."""
+    eta = c.eta
+    # Not in the paper: g = g / sqrt(bias-corrected average of g^2) + weight_decay x, as in AdamW.
+    if adaptive:
+        foreach.mul_(adaptive.square, adaptive.beta2)
+        foreach.addcmul_(adaptive.square, g, g, value=1 - adaptive.beta2)
+        correction = (1 - adaptive.beta2**adaptive.step) ** 0.5
+        root = foreach.sqrt(adaptive.square)
+        foreach.add_(root, adaptive.eps * correction)
+        g, eta = foreach.div(g, root), eta * correction  # correcting eta and not g saves a pass
+        if weight_decay:
+            foreach.add_(g, x, alpha=weight_decay / correction)
+    elif weight_decay:
+        g = foreach.add(g, x, alpha=weight_decay)
+    # w+ = y with probability p, else w
+    if w is not None and coin:
+        foreach.copy_(w, y)
     # y+ = prox(x - eta g)
     # z+ = beta z + (1 - beta) x + (gamma / eta) (y+ - x)
     if c.beta != 1:
-        torch._foreach_lerp_(z, x, 1 - c.beta)
+        foreach.lerp_(z, x, 1 - c.beta)
     if prox is None:  # then y+ - x = -eta g, without the cancellation
-        descend(x, g, c.eta, None)
-        torch._foreach_add_(z, g, alpha=-c.gamma_over_eta * c.eta)
+        descend(x, g, eta, None)
+        foreach.add_(z, g, alpha=-c.gamma_over_eta * eta)
     else:
         before = [tensor.clone() for tensor in x]
-        descend(x, g, c.eta, prox)
-        torch._foreach_add_(z, torch._foreach_sub(x, before), alpha=c.gamma_over_eta)
+        descend(x, g, eta, prox)
+        foreach.add_(z, foreach.sub(x, before), alpha=c.gamma_over_eta)
     # x+ = theta1 z+ + theta2 w+ + (1 - theta1 - theta2) y+, from differences so that equal points stay put
-    to_w = torch._foreach_sub(w or y, x) if c.theta2 else None
-    torch._foreach_copy_(y, x)
-    torch._foreach_lerp_(x, z, c.theta1)
+    to_w = foreach.sub(w or y, x) if c.theta2 else None
+    foreach.copy_(y, x)
+    foreach.lerp_(x, z, c.theta1)
     if to_w is not None:
-        torch._foreach_add_(x, to_w, alpha=c.theta2)
-
-
-def normalize(g: Tensors, square: Tensors, step: int, beta2: float, eps: float) -> tuple[Tensors, float]:
-    """g divided by the root of its bias-corrected running square, as in Adam. `step` counts from 1.
-
-    The result comes as new tensors and a factor still to be applied, which a step size takes for free.
-    """
-    torch._foreach_mul_(square, beta2)
-    torch._foreach_addcmul_(square, g, g, value=1 - beta2)
-    correction = (1 - beta2**step) ** 0.5
-    root = torch._foreach_sqrt(square)
-    torch._foreach_add_(root, eps * correction)
-    return list(torch._foreach_div(g, root)), correction
+        foreach.add_(x, to_w, alpha=c.theta2)

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..flags import OK
 from ..formats import DTYPES, LIMIT, Dithering, RandK, Rotated, working_dtype
 from ..plan import FLAG, Combining, Encoding, Plan
-from ..verdicts import PLAIN
 from . import passes
 
 _ELEMENTS_A_THREAD = 1 << 18  # with fewer, waking a thread costs more than it saves
@@ -23,40 +23,39 @@ def supports(plan: Plan, device: torch.device) -> bool:
 
 
 def encode(job: Encoding) -> None:
-    plan, real = job.plan, _real(job.plan)
-    if (parts := _threads(job)) > 1:
-        job.wire.numpy()[:, plan.table[:, FLAG]] = PLAIN
-    peaks = (
-        job.peaks if job.peaks is None or parts == 1 else job.peaks.repeat(parts, 1, 1, 1)
-    )  # each thread's
-    in_order = int(isinstance(plan.codec.format, Dithering))
-    numbers: tuple[int, ...] = (job.base, job.rank, job.wire.shape[0], DTYPES.index(plan.dtype), in_order)
-    numbers += (*_rows(job.values), *_rows(job.shifts), *_rows(job.wire), _address(peaks))
-    factor = real(1) if job.scale is None else real(1) / real(job.scale.item())
-    _run(passes.encode, plan, parts, numbers, factor, real(LIMIT[working_dtype(plan.dtype)]))
-    if peaks is not None and peaks is not job.peaks:
+    plan, real, threads, peaks = job.plan, _real(job.plan), _threads(job), job.peaks
+    if threads > 1:  # they share the flags, and each finds peaks of its own
+        job.wire.numpy()[:, plan.table[:, FLAG]] = OK
+        peaks = None if peaks is None else peaks.repeat(threads, 1, 1, 1)
+    encode_share = functools.partial(
+        passes.encode,
+        *_describe(job),
+        values=_rows(job.values),
+        shifts=_rows(job.shifts),
+        all_peaks=_address(peaks),
+        survey_first=isinstance(plan.codec.format, Dithering),
+        factor=real(1) if job.scale is None else real(1) / real(job.scale.item()),
+        limit=real(LIMIT[working_dtype(plan.dtype)]),
+    )
+    _run(encode_share, threads)
+    if peaks is not None and threads > 1:
         torch.amax(peaks, 0, out=job.peaks)
 
 
 def combine(job: Combining) -> None:
-    plan, real = job.plan, _real(job.plan)
-    numbers: tuple[int, ...] = (
-        job.base,
-        job.rank,
-        job.wire.shape[0],
-        DTYPES.index(plan.dtype),
-        *_rows(job.wire),
-    )
-    numbers += (_address(job.out), _address(job.mean), *_rows(job.own), job.own_row)
-    numbers += (0 if job.own is None else job.own.shape[0], _address(job.verdicts))
-    _run(
+    real = _real(job.plan)
+    combine_share = functools.partial(
         passes.combine,
-        plan,
-        _threads(job),
-        numbers,
-        real(job.rate),
-        real(1 if job.scale is None else job.scale.item()),
+        *_describe(job),
+        out=_address(job.out),
+        mean=_address(job.mean),
+        own=_rows(job.own),
+        own_row=job.own_row,
+        flags=_address(job.flags),
+        rate=real(job.rate),
+        scale=real(1 if job.scale is None else job.scale.item()),
     )
+    _run(combine_share, _threads(job))
 
 
 def _real(plan: Plan) -> Any:
@@ -67,8 +66,10 @@ def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-def _rows(tensor: Tensor | None) -> tuple[int, int]:
-    return (0, 0) if tensor is None else (tensor.data_ptr(), tensor.stride(0) * tensor.itemsize)
+def _rows(tensor: Tensor | None) -> passes.Rows:
+    if tensor is None:
+        return passes.Rows(0, 0, 0)
+    return passes.Rows(tensor.data_ptr(), tensor.stride(0) * tensor.itemsize, tensor.shape[0])
 
 
 def _settings(plan: Plan, numel: int) -> tuple[int, int, int]:
@@ -88,15 +89,19 @@ def _threads(job: Encoding | Combining) -> int:
     return max(1, min(torch.get_num_threads(), job.plan.numel * job.wire.shape[0] // _ELEMENTS_A_THREAD))
 
 
-def _run(kernel: Callable[..., Any], plan: Plan, parts: int, *args: Any) -> None:
+def _describe(job: Encoding | Combining) -> tuple[Any, np.ndarray, passes.Wire]:
+    """The format, the table of segments and the messages, with which both passes' arguments begin."""
+    plan = job.plan
     if "cpu" not in plan.prepared:
-        plan.prepared["cpu"] = np.array(
-            [(*p, *_settings(plan, p.numel)) for p in plan.pieces], dtype=np.int64
-        )
-    call = functools.partial(kernel, plan.codec.format, plan.prepared["cpu"], *args)
-    others = [_pool(os.getpid()).submit(call, part, parts) for part in range(1, parts)]
+        plan.prepared["cpu"] = np.array([(*s, *_settings(plan, s.numel)) for s in plan.segments], np.int64)
+    wire = passes.Wire(_rows(job.wire), job.seed, job.rank, DTYPES.index(plan.dtype))
+    return plan.codec.format, plan.prepared["cpu"], wire
+
+
+def _run(share: Callable[..., Any], threads: int) -> None:
+    others = [_pool(os.getpid()).submit(share, thread=i, threads=threads) for i in range(1, threads)]
     try:
-        call(0, parts)
+        share(thread=0, threads=threads)
     finally:  # the others hold bare addresses, so the tensors must outlive them
         for other in others:
             other.result()

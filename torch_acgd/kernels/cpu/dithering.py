@@ -1,4 +1,4 @@
-"""`dithering` on a chunk. Encoding needs the whole piece's norm first, and takes the chunks in order."""
+"""`dithering` on a chunk. Encoding needs the whole segment's norm first, and takes the chunks in order."""
 
 import numba
 import numpy as np
@@ -69,10 +69,8 @@ def survey(fmt: Dithering, chunk: Array, message: Message) -> None:
 def encode(fmt: Dithering, chunk: Array, start: int, message: Message, ahead: Ahead) -> None:
     s, width, words = message.settings
     count, real = len(chunk), chunk.dtype.type
-    norm, stream = (
-        at(message.payload, 1, chunk.dtype)[0],
-        at(message.payload + chunk.itemsize, words, np.uint32),
-    )
+    norm = at(message.payload, 1, chunk.dtype)[0]
+    stream = at(message.payload + chunk.itemsize, words, np.uint32)
     levels, signs = at(message.work, count, np.int32), at(message.work + _SIGNS, count, np.uint8)
     for i in range(count):
         steps = abs(chunk[i]) / norm * real(s)

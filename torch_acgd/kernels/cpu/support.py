@@ -29,9 +29,7 @@ class _Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if self.waiting and started.data["dispatcher"].py_func.__module__.startswith("torch_acgd."):
             self.waiting = False
-            logging.getLogger("torch_acgd").warning(
-                "torch_acgd is compiling CPU kernels, for this run and later ones."
-            )
+            logging.getLogger("torch_acgd").warning("torch_acgd is compiling and caching CPU kernels.")
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -44,12 +42,8 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk where that is possible."""
     # numba only notices changes to the entry point's own file, so the cache's name covers all the others.
     folder = Path(__file__).parent
-    sources = sorted(
-        [
-            *folder.glob("*.py"),
-            *(folder.parent / f"{n}.py" for n in ("formats", "hashing", "plan", "verdicts")),
-        ]
-    )
+    shared = [folder.parent / f"{name}.py" for name in ("formats", "hashing", "plan", "flags")]
+    sources = sorted([*folder.glob("*.py"), *shared])
     function.__qualname__ += "_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
     try:
         return numba.njit(cache=True, **OPTIONS)(function)

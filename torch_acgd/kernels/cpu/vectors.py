@@ -62,9 +62,8 @@ class Vector:
         return self._binary("lshr", other)
 
     def __gt__(self, other: "Vector | float") -> "Vector":
-        return self.apply(
-            "fcmp_ordered" if self.element == F32 else "icmp_signed", ">", self, self.like(other)
-        )
+        compare = "fcmp_ordered" if self.element == F32 else "icmp_signed"
+        return self.apply(compare, ">", self, self.like(other))
 
     def select(self, if_true: "Vector", if_false: "Vector") -> "Vector":
         return self.apply("select", self, if_true, if_false)
@@ -80,9 +79,8 @@ class Vector:
     def call(self, name: str, *others: "Vector") -> "Vector":
         """One of LLVM's floating-point intrinsics."""
         signature = ir.FunctionType(self.type, [self.type] * (1 + len(others)))
-        function = cgutils.get_or_insert_function(
-            self.builder.module, signature, f"llvm.{name}.v{self.lanes}f32"
-        )
+        full_name = f"llvm.{name}.v{self.lanes}f32"
+        function = cgutils.get_or_insert_function(self.builder.module, signature, full_name)
         return self.apply("call", function, [v.value for v in (self, *others)])
 
     def look_up(self, element: Any, table: Sequence[int]) -> "Vector":

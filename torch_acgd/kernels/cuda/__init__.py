@@ -14,7 +14,7 @@ from . import selfcheck
 
 _FALLBACK = "It uses the reference kernels instead, which send the same format but are much slower."
 _lock = threading.RLock()
-_verdicts: dict[tuple[Format, torch.dtype, torch.device], bool] = {}
+_passed: dict[tuple[Format, torch.dtype, torch.device], bool] = {}
 
 
 def supports(plan: Plan, device: torch.device) -> bool:
@@ -22,11 +22,11 @@ def supports(plan: Plan, device: torch.device) -> bool:
     if not isinstance(fmt, Raw | Rotated) or plan.dtype == torch.float64:
         return False
     key = (fmt, plan.dtype, device)
-    if key not in _verdicts:
+    if key not in _passed:
         with _lock:
-            if key not in _verdicts:
-                _verdicts[key] = _passes_check(plan, device)
-    return _verdicts[key]
+            if key not in _passed:
+                _passed[key] = _passes_check(plan, device)
+    return _passed[key]
 
 
 def encode(job: Encoding) -> None:
@@ -47,11 +47,8 @@ def _importable() -> bool:
     try:
         _launch()
     except Exception as error:  # a broken or too old Triton raises more than ImportError
-        warnings.warn(
-            f"torch_acgd cannot load its Triton kernels ({error!r}). {_FALLBACK} "
-            "Install the triton that matches your torch.",
-            stacklevel=2,
-        )
+        problem = f"torch_acgd cannot load its Triton kernels ({error!r})."
+        warnings.warn(f"{problem} {_FALLBACK} Install the triton that matches your torch.", stacklevel=2)
         return False
     return True
 
@@ -62,10 +59,7 @@ def _passes_check(plan: Plan, device: torch.device) -> bool:
     try:
         selfcheck.run(_launch(), plan.codec, plan.dtype, device)
     except Exception as error:
-        warnings.warn(
-            f"torch_acgd's Triton kernels for {plan.codec.format} of {plan.dtype} failed their check on {device} "
-            f"({type(error).__name__}: {error}). {_FALLBACK}",
-            stacklevel=2,
-        )
+        which = f"torch_acgd's Triton kernels for {plan.codec.format} of {plan.dtype}"
+        warnings.warn(f"{which} failed their check on {device} ({error!r}). {_FALLBACK}", stacklevel=2)
         return False
     return True

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..flags import OK
 from ..formats import Rotated
 from ..hashing import message_seed
 from ..plan import Combining, Encoding
-from ..verdicts import PLAIN
 from . import passes
 from .tiles import tiles_of
 
@@ -20,13 +20,13 @@ _OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
 def encode(job: Encoding) -> None:
     wire, shifts = job.wire, job.shifts
     tiles = tiles_of(job.plan, wire.device)
-    # A piece's tiles share its flag and run in any order, so none of them can clear it.
-    wire.index_fill_(1, tiles.flags, PLAIN)
+    # A segment's tiles share its flag and run in any order, so none of them can clear it.
+    wire.index_fill_(1, tiles.flags, OK)
     _run(
         passes.encode,
         tiles.count * len(wire),
         job,
-        *(tiles.table, tiles.pieces, tiles.count, message_seed(job.base, 0, job.rank)),
+        *(tiles.table, tiles.segments, tiles.count, message_seed(job.seed, 0, job.rank)),
         *(job.values, job.values.stride(0), wire, wire.stride(0)),
         *(_or_empty(shifts, wire), _stride(shifts), int(shifts is not None)),
         *_optional(_scale(job), wire),
@@ -41,13 +41,13 @@ def combine(job: Combining) -> None:
         passes.combine,
         tiles.count,
         job,
-        *(tiles.table, tiles.pieces, message_seed(job.base, 0, job.rank)),
+        *(tiles.table, tiles.segments, message_seed(job.seed, 0, job.rank)),
         *(wire, wire.stride(0), len(wire), 1 / len(wire), float(job.rate)),
         *_optional(job.out, wire, job.plan.dtype),
         *_optional(job.mean, wire),
         *(_or_empty(own, wire), _stride(own), job.own_row, 0 if own is None else len(own)),
         *_optional(_scale(job), wire),
-        *_optional(job.verdicts, wire, torch.uint8),
+        *_optional(job.flags, wire, torch.uint8),
     )
 
 

@@ -13,7 +13,8 @@ import torch
 import triton
 import triton.language as tl
 
-from .. import formats, plan, verdicts
+from .. import formats, plan
+from ..flags import OK, OVERFLOW, ZERO
 from . import tiles
 from .floats import load_field, load_values, store_field, store_values
 from .randomness import message_key
@@ -25,7 +26,7 @@ _LIMIT = tl.constexpr(formats.LIMIT[torch.float32])
 _NAN_BITS = tl.constexpr(0x7FC00000)  # Triton checks that a global still equals itself, which a NaN does not
 _NUMEL, _VALUE, _SHIFT = map(tl.constexpr, (plan.NUMEL, plan.VALUE, plan.SHIFT))
 _PAYLOAD, _FLAG, _SALT = map(tl.constexpr, (plan.PAYLOAD, plan.FLAG, plan.SALT))
-_SILENT, _PLAIN, _OVERFLOW = map(tl.constexpr, (verdicts.SILENT, verdicts.PLAIN, verdicts.OVERFLOW))
+_ZERO, _OK, _OVERFLOW = map(tl.constexpr, (ZERO, OK, OVERFLOW))
 _FIRST_TILE = tl.constexpr(tiles.FIRST_TILE)
 
 
@@ -35,12 +36,12 @@ def _unspecialized(kernel: Callable[..., None]) -> Any:
 
 
 @triton.jit
-def _open(table: tl.tensor, pieces: tl.tensor, tile: tl.tensor) -> tuple[tl.tensor, ...]:
-    """A tile's piece and its size, the tile's start in it, its entries' offsets from there, and which exist."""
-    piece = table + tl.load(pieces + tile) * (_FIRST_TILE + 1)
-    numel, start = tl.load(piece + _NUMEL), (tile - tl.load(piece + _FIRST_TILE)) * (_ROWS * _BLOCK)
+def _open(table: tl.tensor, segments: tl.tensor, tile: tl.tensor) -> tuple[tl.tensor, ...]:
+    """A tile's segment and its size, the tile's start in it, its entries' offsets from there, and which exist."""
+    segment = table + tl.load(segments + tile) * (_FIRST_TILE + 1)
+    numel, start = tl.load(segment + _NUMEL), (tile - tl.load(segment + _FIRST_TILE)) * (_ROWS * _BLOCK)
     lane = tl.arange(0, _ROWS)[:, None] * _BLOCK + tl.arange(0, _BLOCK)[None, :]
-    return piece, numel, start, lane, lane < tl.minimum(numel - start, _ROWS * _BLOCK).to(tl.int32)
+    return segment, numel, start, lane, lane < tl.minimum(numel - start, _ROWS * _BLOCK).to(tl.int32)
 
 
 @triton.jit
@@ -52,7 +53,7 @@ def _raise_peak(peak: tl.tensor, x: tl.tensor) -> None:
 @_unspecialized
 def encode(
     table: tl.tensor,
-    pieces: tl.tensor,
+    segments: tl.tensor,
     count: tl.int64,
     seed: tl.int64,
     values: tl.tensor,
@@ -68,31 +69,30 @@ def encode(
     peaks_stride: tl.int64,
     BITS: tl.constexpr,
 ) -> None:
-    """A program encodes one tile of one row. It sets its piece's flag on an overflow, but never clears it."""
+    """A program encodes one tile of one row. It sets its segment's flag on an overflow, but never clears it."""
     program = tl.program_id(0).to(tl.int64)
     row = program // count
-    piece, numel, start, lane, inside = _open(table, pieces, program % count)
-    x = load_values(values + row * values_stride + tl.load(piece + _VALUE) + start + lane, inside)
+    segment, numel, start, lane, inside = _open(table, segments, program % count)
+    x = load_values(values + row * values_stride + tl.load(segment + _VALUE) + start + lane, inside)
     if has_scale != 0:
         x = tl.where(inside, x * tl.div_rn(1.0, tl.load(scale)), 0.0)
     if has_shifts != 0:
-        shift = tl.load(
-            shifts + row * shifts_stride + tl.load(piece + _SHIFT) + start + lane, inside, other=0.0
-        )
+        shift_at = shifts + row * shifts_stride + tl.load(segment + _SHIFT) + start + lane
+        shift = tl.load(shift_at, inside, other=0.0)
         if peaks_stride != 0:
-            peak = peaks + row * peaks_stride + 2 * tl.load(pieces + program % count)
+            peak = peaks + row * peaks_stride + 2 * tl.load(segments + program % count)
             _raise_peak(peak, x)
             _raise_peak(peak + 1, shift)
         x -= shift
 
     message = wire + row * wire_stride
     overflow = tl.max(tl.where(tl.abs(x) < _LIMIT, 0, _OVERFLOW))
-    tl.store(message + tl.load(piece + _FLAG), overflow.to(tl.uint8), mask=overflow != 0)
-    payload = message + tl.load(piece + _PAYLOAD)
+    tl.store(message + tl.load(segment + _FLAG), overflow.to(tl.uint8), mask=overflow != 0)
+    payload = message + tl.load(segment + _PAYLOAD)
     if BITS == 0:
         store_field(payload, start + lane, x, inside, values.dtype.element_ty)
     else:
-        encode_rotated(x, payload, numel, start, message_key(seed, tl.load(piece + _SALT), row), BITS)
+        encode_rotated(x, payload, numel, start, message_key(seed, tl.load(segment + _SALT), row), BITS)
 
 
 @triton.jit
@@ -106,7 +106,7 @@ def _move(at: tl.tensor, step: tl.tensor, skipped: tl.tensor, inside: tl.tensor)
 @_unspecialized
 def combine(
     table: tl.tensor,
-    pieces: tl.tensor,
+    segments: tl.tensor,
     seed: tl.int64,
     wire: tl.tensor,
     wire_stride: tl.int64,
@@ -129,32 +129,31 @@ def combine(
 ) -> None:
     """A program decodes one tile of every row, and adds them in order. `weight` is 1 / `rows`."""
     tile = tl.program_id(0).to(tl.int64)
-    piece, numel, start, lane, inside = _open(table, pieces, tile)
-    shift, salt = tl.load(piece + _SHIFT) + start, tl.load(piece + _SALT)
-    verdict = tl.load(flags + tl.load(pieces + tile), mask=has_flags != 0, other=_PLAIN).to(tl.int32)
-    skipped = (verdict == _SILENT) | (verdict >= _OVERFLOW)
-    paced = ((127 - tl.where(skipped, 0, verdict - _PLAIN)) << 23).to(tl.float32, bitcast=True) * rate
+    segment, numel, start, lane, inside = _open(table, segments, tile)
+    shift, salt = tl.load(segment + _SHIFT) + start, tl.load(segment + _SALT)
+    flag = tl.load(flags + tl.load(segments + tile), mask=has_flags != 0, other=_OK).to(tl.int32)
+    skipped = (flag == _ZERO) | (flag >= _OVERFLOW)
+    damped_rate = ((127 - tl.where(skipped, 0, flag - _OK)) << 23).to(tl.float32, bitcast=True) * rate
 
-    payload = wire + tl.load(piece + _PAYLOAD)
+    payload = wire + tl.load(segment + _PAYLOAD)
     total = tl.zeros(lane.shape, tl.float32)
     for i in range(rows):
         row = tl.cast(i, tl.int64)
         if BITS == 0:
             message = load_field(payload + row * wire_stride, start + lane, inside, out.dtype.element_ty)
         else:
-            message = decode_rotated(
-                payload + row * wire_stride, numel, start, message_key(seed, salt, row), BITS
-            )
+            key = message_key(seed, salt, row)
+            message = decode_rotated(payload + row * wire_stride, numel, start, key, BITS)
         if (row >= own_row) & (row - own_row < own_rows):
-            _move(own + (row - own_row) * own_stride + shift + lane, message * paced, skipped, inside)
+            _move(own + (row - own_row) * own_stride + shift + lane, message * damped_rate, skipped, inside)
         total = tl.where(row == 0, message, total + message)  # 0 + m would lose the sign of a zero
 
     result = total * weight
     if has_mean != 0:
-        result = _move(mean + shift + lane, result * paced, skipped, inside) + result
+        result = _move(mean + shift + lane, result * damped_rate, skipped, inside) + result
     if has_out != 0:
         if has_scale != 0:
             result *= tl.load(scale)
-        instead = tl.where(verdict == _SILENT, 0, _NAN_BITS).to(tl.int32).to(tl.float32, bitcast=True)
+        instead = tl.where(flag == _ZERO, 0, _NAN_BITS).to(tl.int32).to(tl.float32, bitcast=True)
         result = tl.where(skipped, instead, result)
-        store_values(out + tl.load(piece + _VALUE) + start + lane, result, inside)
+        store_values(out + tl.load(segment + _VALUE) + start + lane, result, inside)

@@ -102,6 +102,5 @@ def decode_rotated(
     codes = tl.load(codes_at + bit // 8, mask=exists[:, None], other=0).to(tl.int32) >> (bit % 8)
     levels = _level(codes & ((1 << (BITS - 1)) - 1), BITS) * (1 - 2 * ((codes >> (BITS - 1)) & 1))
     whole = _hadamard(_hadamard(levels, 0) * _signs(key, block, True), 8) * _signs(key, block, False)
-    return _butterfly(
-        whole.to(tl.float32) * load_field(scales_at, block, exists, tl.float32)[:, None], 8, True
-    )
+    scales = load_field(scales_at, block, exists, tl.float32)
+    return _butterfly(whole.to(tl.float32) * scales[:, None], 8, True)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import piecewise
+from ..flags import OK, OVERFLOW, ZERO
 from ..formats import BLOCK, Raw, ceil_div
 from ..hashing import derive
-from ..plan import Codec, Combining, Encoding, Piece, Plan
-from ..verdicts import OVERFLOW, PLAIN, SILENT
+from ..plan import Codec, Combining, Encoding, PackedSegment, Plan
 from .tiles import TILE
 
 _SIZES = (max(TILE, 3 * BLOCK) + BLOCK + 3, 5)
@@ -25,13 +25,13 @@ class Disagreement(Exception):
 
 
 def spaced_plan(codec: Codec, dtype: torch.dtype, sizes: Sequence[int]) -> Plan:
-    """Pieces at odd offsets, with gaps between them where a stray write would show."""
-    pieces, value, payload = [], 1, ceil_div(len(sizes), 8) * 8
+    """Segments at odd offsets, with gaps between them where a stray write would show."""
+    segments, value, payload = [], 1, ceil_div(len(sizes), 8) * 8
     for index, numel in enumerate(sizes):
-        pieces.append(Piece(numel, value, value + 2 * index + 1, payload, index, derive(index)))
+        segments.append(PackedSegment(numel, value, value + 2 * index + 1, payload, index, derive(index)))
         value += numel + 3
         payload += ceil_div(codec.nbytes(numel, dtype), 8) * 8 + 8
-    return Plan(codec, dtype, pieces)
+    return Plan(codec, dtype, segments)
 
 
 def same_bits(a: Tensor, b: Tensor) -> bool:
@@ -48,31 +48,28 @@ def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
     if peaks is not None and job.peaks is not None and not same_bits(job.peaks, peaks):
         raise Disagreement("encode found other peaks than the reference")
     found, expected = job.wire.to("cpu", copy=True), expected.cpu()
-    for piece, nbytes in zip(plan.pieces, plan.nbytes, strict=True):
+    for segment, nbytes in zip(plan.segments, plan.nbytes, strict=True):
         for ours, theirs in zip(found, expected, strict=True):
-            a, b = (row.narrow(0, piece.payload, nbytes) for row in (ours, theirs))
-            if not _payloads_agree(
-                plan, piece, a.clone(), b.clone(), overflow=bool(theirs[piece.flag] == OVERFLOW)
-            ):
+            a, b = (row.narrow(0, segment.payload, nbytes) for row in (ours, theirs))
+            overflow = bool(theirs[segment.flag] == OVERFLOW)
+            if not _payloads_agree(plan, segment, a.clone(), b.clone(), overflow):
                 raise Disagreement("encode wrote another payload than the reference")
             a.copy_(b)
     if not torch.equal(found, expected):
         raise Disagreement("encode wrote other flags than the reference, or outside its payloads")
 
 
-def _payloads_agree(plan: Plan, piece: Piece, a: Tensor, b: Tensor, overflow: bool) -> bool:
+def _payloads_agree(plan: Plan, segment: PackedSegment, a: Tensor, b: Tensor, overflow: bool) -> bool:
     if isinstance(plan.codec.format, Raw):
         return same_bits(a.view(plan.dtype), b.view(plan.dtype))
-    blocks = ceil_div(piece.numel, BLOCK)
-    (our_codes, ours), (their_codes, theirs) = (
-        (payload[: -4 * blocks].view(blocks, -1), payload[-4 * blocks :].view(torch.float32))
-        for payload in (a, b)
-    )
+    blocks = ceil_div(segment.numel, BLOCK)
+    our_codes, their_codes = (payload[: -4 * blocks].view(blocks, -1) for payload in (a, b))
+    ours, theirs = (payload[-4 * blocks :].view(torch.float32) for payload in (a, b))
     # The codes of a block that is not finite mean nothing.
     wrong = ((our_codes != their_codes) & ~(theirs.isnan() & overflow).unsqueeze(1)).sum(1)
     tolerance = torch.where(wrong > 0, _SCALE_TOLERANCE, 1e-5)
     close = ((ours - theirs).abs() <= tolerance * theirs) | (ours.isnan() & theirs.isnan())
-    return bool(close.all()) and int(wrong.sum()) <= 1 + _MOST_WRONG_CODES * piece.numel
+    return bool(close.all()) and int(wrong.sum()) <= 1 + _MOST_WRONG_CODES * segment.numel
 
 
 def compare_combine(combine: Callable[[Combining], None], job: Combining) -> None:
@@ -95,7 +92,7 @@ def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.dev
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
     values, shifts = noise(rows, plan.value_end + 8), noise(rows, plan.shift_end + 8)
-    first, last = plan.pieces
+    first, last = plan.segments
     for index, size in enumerate((0.0, torch.finfo(dtype).max ** 0.8, 1e-30)):
         values.narrow(1, first.value + index * BLOCK, BLOCK).mul_(size)
     values[1, last.value] = torch.nan
@@ -107,8 +104,6 @@ def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.dev
     compare_combine(backend.combine, Combining(plan, 1, 0, wire[:1], out))
     peaks = shifts.new_zeros((rows, len(_SIZES), 2))
     compare_encode(backend.encode, Encoding(plan, base, 5, values, wire, shifts, scale, peaks))
-    for flags in ((PLAIN, OVERFLOW), (PLAIN + 7, SILENT)):
-        verdicts = wire.new_tensor(flags)
-        compare_combine(
-            backend.combine, Combining(plan, base, 5, wire, out, mean, shifts[:1], 1, 0.3, scale, verdicts)
-        )
+    for flags in ((OK, OVERFLOW), (OK + 7, ZERO)):
+        job = Combining(plan, base, 5, wire, out, mean, own=shifts[:1], own_row=1, rate=0.3, scale=scale)
+        compare_combine(backend.combine, job._replace(flags=wire.new_tensor(flags)))

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 
 from ..formats import BLOCK
-from ..plan import FLAG, NUMEL, Piece, Plan
+from ..plan import FLAG, NUMEL, PackedSegment, Plan
 
 TILE_BLOCKS = 2
 TILE = TILE_BLOCKS * BLOCK
-# A piece's row in the table is its row in the plan, and then the number of its first tile.
-FIRST_TILE = len(Piece._fields)
+# A segment's row in the table is its row in the plan, and then the number of its first tile.
+FIRST_TILE = len(PackedSegment._fields)
 
 
 class Tiles:
@@ -17,7 +17,7 @@ class Tiles:
         counts = -(-plan.table[:, NUMEL] // TILE)
         parts = [
             np.column_stack([plan.table, counts.cumsum() - counts]).ravel(),
-            np.repeat(np.arange(len(counts)), counts),  # each tile's piece
+            np.repeat(np.arange(len(counts)), counts),  # each tile's segment
             plan.table[:, FLAG],
         ]
         self._memory = torch.from_numpy(np.concatenate(parts, dtype=np.int64))
@@ -26,8 +26,8 @@ class Tiles:
         if device.type == "cuda":  # under Triton's interpreter it is the CPU
             self._memory = self._memory.pin_memory().to(device, non_blocking=True)
             self._uploaded = torch.cuda.current_stream(device).record_event()
-        self.table, self.pieces, self.flags = self._memory.split([len(part) for part in parts])
-        self.count = len(self.pieces)
+        self.table, self.segments, self.flags = self._memory.split([len(part) for part in parts])
+        self.count = len(self.segments)
 
     def share_with_current_stream(self) -> None:
         """Callbacks run on streams of their own. Each must see the upload, and hold the memory while it reads."""

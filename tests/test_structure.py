@@ -1,0 +1,159 @@
+"""The rules that docs/architecture.md states about the source code."""
+
+import ast
+import graphlib
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+from torch_acgd.distributed.exchanges import EXCHANGES
+
+pytestmark = pytest.mark.quick
+ROOT = Path(__file__).parents[1]
+FILES = sorted((ROOT / "torch_acgd").rglob("*.py"))
+LAYERS = [
+    "compat",
+    "kernels",
+    "arguments",
+    "compressors",
+    "layout",
+    "sources",
+    "shifts",
+    "stage",
+    "simulation",
+]
+LAYERS += ["optim", "prox", "distributed", "__init__", "trainers", "lightning"]
+LAYERS += ["files", "logistic", "bench", "cli", "__main__"]
+
+
+def name_of(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+TREES = {name_of(file): ast.parse(file.read_text()) for file in FILES}
+PACKAGES = {name_of(file) for file in FILES if file.stem == "__init__"}
+
+
+def imports(tree, package):
+    """Every module that `tree` imports, be it at the top, in a function or only for type checking."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                yield (
+                    full
+                    if (full := f"{base}.{alias.name}") in TREES or base.split(".")[0] != "torch_acgd"
+                    else base
+                )
+
+
+def import_graph(trees):
+    graph = {}
+    for name, tree in trees.items():
+        package = name if name in PACKAGES else name.rpartition(".")[0]
+        graph[name] = {module for module in imports(tree, package) if module in trees}
+    return graph
+
+
+def layer(module):
+    return LAYERS.index([*module.split("."), "__init__"][1])
+
+
+def test_imports_point_one_way():
+    graph = import_graph(TREES)
+    graphlib.TopologicalSorter(graph).prepare()  # raises if there is a circle
+    assert [(a, b) for a in graph for b in graph[a] if layer(b) > layer(a)] == []
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "def f():\n    from .base import Group",
+        "if TYPE_CHECKING:\n    from . import base",
+        "import torch_acgd.optim.adiana",
+    ],
+)
+def test_a_circle_would_be_found(code):
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(
+            import_graph(TREES | {"torch_acgd.optim.saved": ast.parse(code)})
+        ).prepare()
+
+
+def test_the_reducer_and_all_beneath_it_know_nothing_of_ddp_or_fsdp():
+    beneath = [name for name in TREES if re.search(r"\.(reducer|exchanges|stage|layout|shifts)\b", name)]
+    found = {module for name in beneath for module in imports(TREES[name], name.rpartition(".")[0])}
+    assert len(beneath) >= 10 and not [
+        module for module in found if re.search(r"ddp|fsdp|parallel|optim", module)
+    ]
+
+
+def test_only_the_stage_runs_the_kernels_on_gradients():
+    callers = {
+        name for name, tree in TREES.items() if re.search(r"kernels\.(encode|combine)\(", ast.unparse(tree))
+    }
+    assert callers == {"torch_acgd.stage", "torch_acgd.compressors.builtin", "torch_acgd.bench.micro"}
+
+
+def test_no_code_outside_an_exchange_spells_its_name():
+    names = {*EXCHANGES, "reduce_scatter", "all_reduce"}
+    for module, tree in TREES.items():
+        strings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+        assert ".exchanges" in module or not strings & names, module
+
+
+def test_only_compat_uses_private_names_of_other_packages():
+    nodes = {name: list(ast.walk(tree)) for name, tree in TREES.items() if name != "torch_acgd.compat"}
+    ours = {"_replace", "_asdict", "_fields"}  # a named tuple's public methods
+    for node in (node for found in nodes.values() for node in found):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            ours.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            ours.add(node.id)
+        elif (
+            isinstance(node, ast.Attribute)
+            and isinstance(node.ctx, ast.Store)
+            and ast.unparse(node.value) == "self"
+        ):
+            ours.add(node.attr)
+    ours |= {"_workers", "_of_"}  # parts of keys in saved states
+    for module, found in nodes.items():
+        used = {node.attr for node in found if isinstance(node, ast.Attribute)}
+        used |= {
+            node.value for node in found if isinstance(node, ast.Constant) and isinstance(node.value, str)
+        }
+        used |= {part for name in imports(TREES[module], module) for part in name.split(".")}
+        assert {name for name in used if re.fullmatch(r"_[a-z]\w*", name)} <= ours, module
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "examples").glob("*.py")), ids=lambda file: file.name)
+def test_examples_use_only_the_public_api(file):
+    public = {"torch_acgd", "torch_acgd.compressors", "torch_acgd.lightning", "torch_acgd.logistic"}
+    found = {name for name in imports(ast.parse(file.read_text()), None) if name.startswith("torch_acgd")}
+    assert found and found <= public
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "distributed.hook.ShiftState",
+        "distributed.hook.shift_hook",
+        "distributed.registration.register",
+        "distributed.sharded.ShardedShiftState",
+        "distributed.state.RankState",
+        "distributed.stats.Stats",
+        "optim.local.SimulatedWorkers",
+        "optim.base.CompressedOptimizer",
+        "lightning._ShipY",
+        # The released examples imported these, and users have copied them.
+        *(f"bench.data.{name}" for name in ("load_images", "load_text", "normalize")),
+        *(f"bench.models.{name}" for name in ("Transformer", "cross_entropy")),
+    ],
+)
+def test_released_import_paths_still_work(path):
+    module, _, name = f"torch_acgd.{path}".rpartition(".")
+    assert callable(getattr(importlib.import_module(module), name))

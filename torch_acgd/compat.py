@@ -1,0 +1,85 @@
+"""Every private name of torch and Lightning that this package uses. If one is gone, an error names it."""
+
+import gc
+import operator
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+def _missing(name: str) -> RuntimeError:
+    return RuntimeError(
+        f"torch_acgd relies on {name}, which the installed torch or Lightning does not have. "
+        "Upgrade torch-acgd, or install the versions in docs/contributing.md."
+    )
+
+
+def _private(owner: Any, name: str) -> Any:
+    try:
+        return operator.attrgetter(name)(owner)
+    except AttributeError:
+        raise _missing(name) from None
+
+
+_FOREACH = ("add", "add_", "addcmul_", "copy_", "div", "lerp_", "mul_", "sqrt", "sub")
+foreach = SimpleNamespace(**{name: _private(torch, f"_foreach_{name}") for name in _FOREACH})
+
+
+def write_count(tensor: Tensor) -> int:
+    """How often the tensor has been changed in place."""
+    return _private(tensor, "_version")
+
+
+def stored_values(tensor: Tensor) -> Tensor:
+    """A dense tensor itself, or a sparse one's values. The public `values` would first have to coalesce them."""
+    return _private(tensor, "_values")() if tensor.is_sparse else tensor
+
+
+def show_scaler_to(optimizer: torch.optim.Optimizer) -> None:
+    """Ask a GradScaler to set `optimizer.found_inf` while it steps this optimizer."""
+    if (name := "_step_supports_amp_scaling") not in torch.amp.GradScaler.step.__code__.co_consts:
+        raise _missing(name)
+    setattr(optimizer, name, True)
+
+
+def reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
+    """The parameters as DDP saw them when it wrapped the model, without those that it was told to ignore."""
+    return _private(ddp, "_module_parameters")
+
+
+def find_ddp(parameter: Tensor) -> DistributedDataParallel | None:
+    """The one wrapper around `parameter`. torch has no public way from a parameter or a bucket to its model."""
+    wrappers = [item for item in gc.get_objects() if issubclass(type(item), DistributedDataParallel)]
+    complete = [ddp for ddp in wrappers if hasattr(ddp, "reducer")]  # a failed constructor can leave others
+    owners = [ddp for ddp in complete if any(p is parameter for p in reduced_parameters(ddp))]
+    return owners[0] if len(owners) == 1 else None
+
+
+def has_comm_hook(ddp: DistributedDataParallel) -> bool:
+    return bool(_private(ddp, "_get_ddp_logging_data")().get("comm_hook"))
+
+
+def uses_python_reducer(ddp: DistributedDataParallel) -> bool:
+    return _private(ddp, "_use_python_reducer")
+
+
+def joins_uneven_inputs(ddp: DistributedDataParallel) -> bool:
+    config = _private(ddp, "_join_config")
+    return config.enable and not config.throw_on_early_termination
+
+
+def fsdp_unit(module: nn.Module) -> object:
+    """An object that all the modules of one `fully_shard` call share."""
+    return _private(module, "_get_fsdp_state")()
+
+
+def skips_backward(trainer: Any) -> bool:
+    """Whether Lightning is in the epoch that SWA adds to update BatchNorm's statistics."""
+    return _private(trainer, "fit_loop._skip_backward")
+
+
+def logs_this_step(trainer: Any) -> bool:
+    return _private(trainer, "_logger_connector.should_update_logs")

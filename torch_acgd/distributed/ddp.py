@@ -1,0 +1,120 @@
+"""The DDP communication hook. It turns DDP's buckets into the reducer's, and finds where a step begins and ends."""
+
+# No `from __future__ import annotations` here: DDP checks that the hook's annotations are the real types.
+import weakref
+from collections.abc import Iterable
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.futures import Future
+from torch.nn.parallel import DistributedDataParallel
+
+from .. import compat
+from ..arguments import check_parameter
+from ..compressors import Compressor
+from ..kernels.formats import working_dtype
+from ..optim.unwrap import Optimizers
+from .reducer import Bucket
+from .settings import Settings
+from .state import RankState
+
+_PYTHON_REDUCER = "Dynamo's python_reducer gives a hook no buckets. Set its optimize_ddp to another value."
+
+
+class ShiftState(RankState):
+    """The state of `shift_hook`. `register` builds one, and explains the arguments.
+
+    To register it yourself: ``ddp.register_comm_hook(ShiftState(ddp), shift_hook)``. `params` may also be the model's
+    parameters. Their DDP wrapper, whose process group and options matter, must then be searched for.
+    """
+
+    def __init__(
+        self,
+        params: DistributedDataParallel | Iterable[Tensor],
+        compressor: str | Compressor | None = None,
+        *,
+        optimizer: Optimizers = None,
+        process_group: dist.ProcessGroup | None = None,
+        scaler: torch.amp.GradScaler | None = None,
+        shift_rate: float | None = None,
+        exchange: str = "auto",
+        min_numel: int = 1024,
+        seed: int = 0,
+    ) -> None:
+        settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed)
+        parameters, ddp = _parameters_and_wrapper(params)
+        if ddp is not None:
+            _check_options(ddp)
+            process_group = process_group or ddp.process_group
+        trainable = [p for p in parameters if p.requires_grad]
+        frozen = [index for index, p in enumerate(parameters) if not p.requires_grad]
+        places = dict.fromkeys((p.device, working_dtype(p.dtype)) for p in trainable)
+        details = f"dtypes={[str(dtype) for _, dtype in places]}, frozen={frozen}"
+        super().__init__(parameters, optimizer, settings, process_group, layout_details=details)
+        self._ddp = None if ddp is None else weakref.ref(ddp)
+        self._indices = {parameter: index for index, parameter in enumerate(trainable)}
+        self._buckets: dict[int, tuple[list[int], Bucket]] = {}  # by DDP's index, with their parameters' ids
+        self._seen: set[int] = set()  # the ids of the parameters that this step has reduced
+        self._expected = sum(p.requires_grad for p in (compat.reduced_parameters(ddp) if ddp else trainable))
+
+    def _reduce_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        # In static_graph's first step, every bucket claims to be the first and none the last. So we also count.
+        index, ids = bucket.index(), [id(parameter) for parameter in bucket.parameters()]
+        first = index == 0 and (not self._seen or ids[0] in self._seen)
+        if first:
+            self._seen.clear()
+            if self._ddp and (ddp := self._ddp()):
+                _check_options(ddp)  # join() can begin at any time
+        self._seen.update(ids)
+        last = bucket.is_last() or len(self._seen) == self._expected
+        if last:
+            self._seen.clear()
+        if index not in self._buckets or self._buckets[index][0] != ids:  # DDP rebuilds its buckets once
+            self._buckets[index] = ids, self._convert(bucket)
+        values = bucket.buffer()
+        return self._reduce(self._buckets[index][1], values, out=values, first=first, last=last)
+
+    def _convert(self, bucket: dist.GradBucket) -> Bucket:
+        if bucket.buffer().is_sparse:
+            return Bucket([])
+        offsets, start = {}, bucket.buffer().storage_offset()
+        for parameter, gradient in zip(bucket.parameters(), bucket.gradients(), strict=True):
+            if parameter not in self._indices:
+                raise ValueError(
+                    f"DDP reduces a parameter of shape {tuple(parameter.shape)} that ShiftState was not given. "
+                    "Pass it the DDP model, once that is in place."
+                )
+            offsets[self._indices[parameter]] = int(gradient.storage_offset() - start)
+        return self._reducer.bucket(offsets)
+
+
+def shift_hook(state: ShiftState, bucket: dist.GradBucket) -> Future[Tensor]:
+    """A DDP communication hook that sends compressed differences from each rank's shift."""
+    if not isinstance(state, ShiftState):
+        raise TypeError(f"shift_hook's state must be a ShiftState(ddp), not {state!r}.")
+    if isinstance(bucket, tuple):
+        raise ValueError(_PYTHON_REDUCER)
+    return state._reduce_bucket(bucket)
+
+
+def _parameters_and_wrapper(params: object) -> tuple[list[Tensor], DistributedDataParallel | None]:
+    ddp = params if isinstance(params, DistributedDataParallel) else None
+    params = compat.reduced_parameters(ddp) if ddp else params
+    if not isinstance(params, Iterable) or isinstance(params, Tensor):
+        raise TypeError(f"params must be a DDP model or its parameters(), not a {type(params).__name__}.")
+    parameters = list(dict.fromkeys(map(check_parameter, params)))
+    return parameters, ddp or (compat.find_ddp(parameters[0]) if parameters else None)
+
+
+def _check_options(ddp: DistributedDataParallel) -> None:
+    if ddp.skip_all_reduce_unused_params:
+        raise ValueError("skip_all_reduce_unused_params hides the end of a step from the hook. Leave it off.")
+    if compat.uses_python_reducer(ddp):
+        raise ValueError(_PYTHON_REDUCER)
+    if compat.joins_uneven_inputs(ddp):
+        raise RuntimeError(
+            "torch_acgd does not support uneven inputs under join(): a rank that has run out takes no optimizer "
+            "steps, so the replicas would drift apart. Give every rank the same number of batches, as "
+            "DistributedSampler does, or pass throw_on_early_termination=True."
+        )

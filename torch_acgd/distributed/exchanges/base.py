@@ -1,0 +1,89 @@
+"""What every exchange declares, and what it does unless it says otherwise.
+
+Collectives start only in the caller's thread, in bucket order. Their callbacks decode, and never wait.
+"""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.futures import Future
+
+from ...layout import Choices, Layout, Segments, cut_tensors
+from ...shifts import ShiftSpec
+from ...stage import Stage, Step
+from ..collectives import Group, on_side_stream
+from ..stats import Meter
+
+
+class Reduction(NamedTuple):
+    """One bucket in one step."""
+
+    exchange: "Exchange"
+    values: Tensor  # this rank's, flat
+    out: Tensor  # takes the average; it may be `values`
+    shifts: Mapping[str, Tensor]  # by their names in `Exchange.shifts`; empty if there are none
+    step: Step
+
+
+class Exchange:
+    """The class declares a way to average over the ranks. An instance carries one bucket, step after step.
+
+    An instance must not keep the process group. Callbacks keep it alive on gloo's threads, and a thread that drops
+    the last reference to its own group aborts the process.
+    """
+
+    name: ClassVar[str]
+    shifts: ClassVar[Sequence[ShiftSpec]] = ()
+    sharded: ClassVar[bool] = False  # each segment is averaged on its owner, and not on all ranks
+    returns_shard: ClassVar[bool] = False  # a rank gets only the averages of the segments that it owns
+    follows_paper: ClassVar[bool] = False  # the theorems cover it, so `from_theory` may use it
+    stage_count: ClassVar[int] = 1
+
+    def __init__(self, segments: Segments, like: Tensor, rank: int, world_size: int, meter: Meter) -> None:
+        self.rank, self.world_size, self.meter = rank, world_size, meter
+        self.stages = self.build_stages(segments, like)
+
+    @staticmethod
+    def variance(omega: float, world_size: int) -> float:
+        """The omega of the average that comes out, if all ranks put in the same values."""
+        return omega / world_size
+
+    @classmethod
+    def layout(cls, tensors: Sequence[Tensor], choices: Choices, world_size: int) -> Layout:
+        return cut_tensors(tensors, choices, owners=world_size if cls.sharded else 1)
+
+    def build_stages(self, segments: Segments, like: Tensor) -> list[Stage]:
+        return []
+
+    def bytes_sent(self, values: Tensor) -> int:
+        return sum(stage.bytes_sent for stage in self.stages)
+
+    def encode(self, reduction: Reduction) -> None:
+        """Prepare this rank's messages. It changes no shift, so it may be repeated."""
+        if self.stages:
+            self.stages[0].encode(reduction.values, reduction.shifts.get("own"), reduction.step)
+
+    def send(self, reduction: Reduction, group: Group) -> Future[Tensor]:
+        """Start the first collective. The future holds `reduction.out` once that is filled."""
+        stage, out = self.stages[0], reduction.out
+        own, mean = reduction.shifts.get("own"), reduction.shifts.get("mean")
+        return self.on_arrival(stage.send(group), out, lambda: stage.decode(out, mean, reduction.step, own))
+
+    def finish(self, group: Group) -> None:
+        """Start any further collective. It is called after the next bucket was sent, or at the end of the step."""
+
+    def on_arrival(self, work: Any, out: Tensor, decode: Callable[[], object]) -> Future[Tensor]:
+        """Call `decode` once `work` has completed, and then resolve to `out`."""
+        start = time.perf_counter()
+
+        def callback(done: Future[Any]) -> Tensor:
+            done.value()  # raises if the collective failed
+            self.meter.add_seconds("wire", time.perf_counter() - start)
+            with torch.no_grad(), on_side_stream(out.device, rejoin=True), self.meter.timing("decode"):
+                decode()
+            return out
+
+        return work.get_future().then(callback)

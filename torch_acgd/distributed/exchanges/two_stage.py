@@ -1,0 +1,80 @@
+"""Each rank averages the segments that it owns, and then sends a compressed reply with those averages to all.
+
+A rank's traffic and decoding stay flat as ranks are added, but the gradient is compressed twice.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.futures import Future
+
+from ...kernels.flags import OVERFLOW
+from ...kernels.hashing import Purpose
+from ...layout import Segments
+from ...shifts import Placement, ShiftSpec
+from ...stage import Packing, Stage
+from ..collectives import Group, new_future, on_side_stream
+from .base import Exchange, Reduction
+
+# The reply carries the first stage's agreed flags, so that every rank moves its own shift as the owner moved the
+# mean. This further bit says that the reply itself overflowed.
+_REPLY_OVERFLOWED = OVERFLOW + 1
+
+
+class TwoStage(Exchange):
+    name = "two_stage"
+    shifts = (
+        ShiftSpec("own", Placement.PER_RANK),
+        ShiftSpec("mean", Placement.SHARDED, average_of="own"),
+        ShiftSpec("downlink", Placement.REPLICATED),  # the shift of the replies
+    )
+    sharded = True
+    stage_count = 2
+    _under_way: Any = None  # the first stage, from `send` until `finish`
+
+    @staticmethod
+    def variance(omega: float, world_size: int) -> float:
+        return omega / world_size + omega * (1 + omega / world_size)
+
+    def build_stages(self, segments: Segments, like: Tensor) -> list[Stage]:
+        rank, world_size = self.rank, self.world_size
+        by_owner = [[s for s in segments if s.owner == owner] for owner in range(world_size)]
+        all_shards, my_shard = Packing(by_owner, like), [by_owner[rank]]
+        to_owners = Stage(all_shards, Packing(my_shard, like, sharded_shifts=True), rank, world_size)
+        reply = Stage(Packing(my_shard, like), all_shards, rank, world_size, send_buffer=to_owners.received)
+        return [to_owners, reply]
+
+    def send(self, reduction: Reduction, group: Group) -> Future[Tensor]:
+        result = new_future(reduction.out.device)
+        self._under_way = reduction, self.stages[0].send(group), result
+        return result.then(lambda done: done.value())  # DDP would garble an exception set on `result` itself
+
+    def finish(self, group: Group) -> None:
+        to_owners, reply = self.stages
+        (reduction, work, result), self._under_way = self._under_way, None
+        out, shifts, step = reduction.out, reduction.shifts, reduction.step
+        reply_step = step._replace(gradient=step.gradient._replace(purpose=Purpose.REPLY))
+
+        def decode() -> None:
+            flags = reply.decode(out, shifts.get("downlink"), reply_step)
+            to_owners.move_own(shifts.get("own"), step, flags % _REPLY_OVERFLOWED)
+
+        def resolve(done: Future[Tensor]) -> None:
+            try:
+                result.set_result(done.value())
+            except Exception as error:
+                result.set_exception(error)
+
+        with on_side_stream(out.device, rejoin=False):  # whoever waits for `result` waits for this stream
+            with self.meter.timing("wire"):
+                work.wait()
+            with self.meter.timing("decode"):
+                agreed = to_owners.decode(out, shifts.get("mean"), step)
+            with self.meter.timing("encode"):
+                undamped = reply_step._replace(shift_rate=step.shift_rate._replace(damps_spikes=False))
+                reply.encode(out, shifts.get("downlink"), undamped)
+                message, positions = reply.sent[0], reply.outgoing.flag_positions
+                overflowed = message[positions] == OVERFLOW
+                message[positions] = torch.where(overflowed, agreed | _REPLY_OVERFLOWED, agreed)
+            self.on_arrival(reply.send(group), out, decode).add_done_callback(resolve)

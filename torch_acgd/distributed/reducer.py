@@ -1,0 +1,143 @@
+"""Averages tensors over the ranks, with compression. It knows nothing of DDP, FSDP2 or optimizers."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.futures import Future
+
+from ..compat import stored_values
+from ..compressors import Compressor
+from ..layout import UNCOMPRESSED, Segments
+from ..shifts import ShiftRate, Shifts, choose_rate
+from ..sources import NextGradient
+from ..stage import Step
+from .collectives import Group
+from .exchanges import choose_exchange
+from .exchanges.all_reduce import AllReduce
+from .exchanges.base import Exchange, Reduction
+from .settings import Settings
+from .stats import Meter
+
+
+class Bucket:
+    """Segments that lie in one flat tensor and travel together. Keep it from step to step, since it holds buffers."""
+
+    def __init__(self, segments: Segments, uses_shifts: bool = True) -> None:
+        self.segments, self.uses_shifts = segments, uses_shifts
+        self.exchanges: dict[str, Exchange] = {}  # by compressor
+
+
+class Reducer:
+    """`tensors` show the shapes, dtypes and devices to come. ``method_rate(omega, world_size)`` may set the shift rate.
+
+    A step is `begin_step`, then `encode` and `send` for each bucket, then `end_step`. `average` does all of that.
+    """
+
+    def __init__(
+        self,
+        tensors: Sequence[Tensor],
+        settings: Settings,
+        group: Group = None,
+        exchange: type[Exchange] | None = None,
+        method_rate: Callable[[float, int], float | None] = lambda omega, world_size: None,
+    ) -> None:
+        if not dist.is_initialized():
+            raise RuntimeError(
+                "There is no process group. Call torch.distributed.init_process_group first. "
+                "In a single process, give the optimizer compressor= instead."
+            )
+        self.settings, self.group = settings, group
+        self.rank, self.world_size = dist.get_rank(group), dist.get_world_size(group)
+        self.exchange = exchange or choose_exchange(settings.exchange, self.world_size)
+        choices = [UNCOMPRESSED if tensor.numel() < settings.min_numel else None for tensor in tensors]
+        self.layout = self.exchange.layout(tensors, choices, self.world_size)
+        self.compressor = settings.first_compressor()
+        self.omega = self._largest_omega()
+        self._method_rate = method_rate(self.omega, self.world_size)
+        groups = self.layout.groups if self.omega > 0 and self.shift_rate.value > 0 else {}
+        self.shifts = Shifts(self.exchange.shifts, groups, self.rank)
+        self.meter = Meter(self.world_size)
+        self.step_number = 0  # seeds the compressors, so checkpoints keep it
+        self._unfinished: list[Exchange] = []
+        self._single_buckets = [Bucket(segments) for segments in self.layout.segments]  # for `average`
+
+    def _largest_omega(self) -> float:
+        segments = [s for cut in self.layout.segments for s in cut if s.numel]
+        kinds = {(segment.compressor or self.compressor, segment.numel) for segment in segments}
+        return max((compressor.omega(numel) for compressor, numel in kinds), default=0.0)
+
+    @property
+    def shift_rate(self) -> ShiftRate:
+        return choose_rate(self.omega, self._method_rate, self.settings.shift_rate)
+
+    def use(self, compressor: Compressor) -> None:
+        """Change the compressor between steps. The shifts suit any."""
+        self.compressor = compressor
+        self.omega = self._largest_omega()
+
+    def average(self, tensors: Sequence[Tensor]) -> None:
+        """Take a whole step, which replaces each of the contiguous `tensors` by its average over the ranks."""
+        self.begin_step()
+        pairs = zip(self._single_buckets, [tensor.view(-1) for tensor in tensors], strict=True)
+        results = [self.send(self.encode(bucket, flat, flat, NextGradient())) for bucket, flat in pairs]
+        self.end_step(NextGradient())
+        torch.futures.wait_all(results)
+
+    def bucket(self, offsets: dict[int, int]) -> Bucket:
+        """The bucket for a flat tensor, given the offset in it of each of its tensors, by their index."""
+        cuts = self.layout.segments
+        return Bucket([s._replace(offset=start + s.offset) for i, start in offsets.items() for s in cuts[i]])
+
+    def begin_step(self) -> None:
+        self.meter.next_step()
+        self._unfinished.clear()  # in case the last step failed halfway
+
+    @torch.no_grad()
+    def encode(self, bucket: Bucket, values: Tensor, out: Tensor, gradient: NextGradient) -> Reduction:
+        """Prepare the flat `values` for `send`. It neither communicates nor changes a shift, so it may be repeated."""
+        exchange, shifts, scale = self._exchange_for(bucket, values), {}, None
+        if self.omega > 0 and bucket.segments and bucket.uses_shifts:
+            shifts = self.shifts.by_group.get(bucket.segments[0].group, {})
+        if self.omega > 0 and (scaler := self.settings.active_scaler):
+            scale = scaler.scale(torch.ones(1, device=values.device))  # get_scale() would wait for the device
+        step = Step(self.settings.seed, self.step_number, gradient, self.shift_rate, scale)
+        with self.meter.timing("encode"):
+            exchange.encode(reduction := Reduction(exchange, values, out, shifts, step))
+        return reduction
+
+    @torch.no_grad()
+    def send(self, reduction: Reduction) -> Future[Tensor]:
+        """All ranks must send the same buckets in the same order. Do not wait for the result before `end_step`."""
+        exchange, values = reduction.exchange, reduction.values
+        for plan in exchange.stages[0].outgoing.compressed if exchange.stages and self.meter.sampling else ():
+            self.meter.sample(plan, values, reduction.shifts.get("own"), reduction.step.loss_scale)
+        numel = stored_values(values).numel()  # a reduce-scatter does the work of half an all-reduce
+        self.meter.count(exchange.bytes_sent(values), numel // 2 if exchange.returns_shard else numel)
+        result = exchange.send(reduction, self.group)
+        self._finish()  # the bucket before this one, whose first collective has had time to arrive
+        self._unfinished.append(exchange)
+        return result
+
+    def end_step(self, gradient: NextGradient) -> None:
+        self._finish()
+        if gradient.moves_shifts:  # both of exact ADIANA's gradients belong to one step
+            self.step_number += 1
+
+    @torch.no_grad()
+    def _finish(self) -> None:
+        if self._unfinished:
+            self._unfinished.pop().finish(self.group)
+
+    def _exchange_for(self, bucket: Bucket, values: Tensor) -> Exchange:
+        if (name := self.compressor.name) not in bucket.exchanges:
+            kind, plain = self.exchange, self.compressor == UNCOMPRESSED and not self.exchange.returns_shard
+            # Beyond two ranks, all-reduce adds in an order that depends on the buckets, which spoils an exact
+            # resume. "auto" accepts that, since it is there for speed.
+            any_order_will_do = self.world_size <= 2 or self.settings.compressor == "auto"
+            if not bucket.segments or (plain and any_order_will_do):
+                kind = AllReduce
+            segments = [s._replace(compressor=s.compressor or self.compressor) for s in bucket.segments]
+            bucket.exchanges[name] = kind(segments, values, self.rank, self.world_size, self.meter)
+        return bucket.exchanges[name]

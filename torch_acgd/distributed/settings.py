@@ -1,0 +1,66 @@
+"""The keywords that `register`, `ShiftState` and the Lightning callback share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+
+from .. import compressors
+from ..arguments import check_integer, check_range
+from ..compressors import Compressor
+from ..optim.base import CompressedOptimizer
+from .exchanges import EXCHANGES, AllGather
+
+DEFAULT_COMPRESSOR = "rotated:2"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`register` explains the fields. This is the only place that checks them."""
+
+    compressor: str | Compressor | None = None
+    scaler: torch.amp.GradScaler | None = None
+    shift_rate: float | None = None
+    exchange: str = "auto"
+    min_numel: int = 1024
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self.first_compressor()
+        if self.scaler is not None and not hasattr(self.scaler, "is_enabled"):
+            raise TypeError(f"scaler must be a torch.amp.GradScaler or None, not {self.scaler!r}.")
+        if self.shift_rate is not None:
+            check_range("shift_rate", self.shift_rate, high=1, ends="[]")
+        if self.exchange not in (names := ["auto", *EXCHANGES]):
+            raise ValueError(f"exchange cannot be {self.exchange!r}. Choose one of {names}.")
+        object.__setattr__(self, "min_numel", check_integer("min_numel", self.min_numel, 0))
+        object.__setattr__(self, "seed", check_integer("seed", self.seed))
+
+    @property
+    def active_scaler(self) -> torch.amp.GradScaler | None:
+        return self.scaler if self.scaler is not None and self.scaler.is_enabled() else None
+
+    def first_compressor(self) -> Compressor:
+        """The compressor to start with. Only "auto" goes on to try others."""
+        return compressors.get(DEFAULT_COMPRESSOR if self.compressor in (None, "auto") else self.compressor)
+
+    def for_optimizers(self, ours: Sequence[CompressedOptimizer]) -> Self:
+        """Fill in what was left to our optimizers, and refuse what would break their theorems."""
+        compressor = self.compressor or next((o.compressor for o in ours if o.compressor), None)
+        settings = replace(self, compressor=compressor, seed=self.seed or next((o.seed for o in ours), 0))
+        if not any(optimizer.theoretical for optimizer in ours):
+            return settings
+        if self.compressor == "auto" or self.shift_rate is not None or len(ours) > 1:
+            raise ValueError(
+                "An optimizer from from_theory needs a fixed omega and sets the shift rate itself. "
+                "Use it alone, without compressor='auto' and without shift_rate."
+            )
+        if self.active_scaler and ours[0].needs_closure:
+            raise ValueError("Exact ADIANA cannot run under a scaler. Use bf16 or fp32, or tuned=True.")
+        exchange = AllGather.name if self.exchange == "auto" else self.exchange
+        if not EXCHANGES[exchange].follows_paper:
+            raise ValueError(
+                f"No theorem covers exchange={exchange!r}. With from_theory, leave exchange out."
+            )
+        return replace(settings, exchange=exchange, min_numel=0)

@@ -1,0 +1,20 @@
+"""Files that the commands read and keep. It needs the extra ``[all]``."""
+
+import io
+import os
+from pathlib import Path
+
+from xopen import xopen
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch-acgd"
+
+
+def read_unpacked(path: Path) -> bytes:
+    """The content of a plain or compressed file. xopen is not given the name, which may be misleading."""
+    packed = io.BytesIO(path.read_bytes())
+    try:
+        return xopen(packed, "rb", threads=0).read()
+    except Exception as error:  # each format has errors of its own
+        raise ValueError(f"{path} is damaged or cut short ({error}). Fetch or pack it again.") from None

@@ -1,0 +1,23 @@
+"""Finds our optimizers among those that a user or a trainer hands over."""
+
+from collections.abc import Sequence
+
+from torch.optim import Optimizer
+
+from .base import CompressedOptimizer
+
+Optimizers = Optimizer | Sequence[Optimizer] | None
+
+
+def our_optimizers(optimizers: Optimizers, inside_zero: bool = False) -> list[CompressedOptimizer]:
+    """It looks inside Lightning's and Accelerate's wrappers and, if asked, inside `ZeroRedundancyOptimizer`."""
+    if optimizers is None:
+        return []
+    if isinstance(optimizers, list | tuple):
+        return [ours for item in optimizers for ours in our_optimizers(item, inside_zero)]
+    for wrapped in ("optimizer", "optim") if inside_zero else ("optimizer",):
+        if isinstance(inner := getattr(optimizers, wrapped, None), Optimizer):
+            return our_optimizers(inner, inside_zero)
+    if not isinstance(optimizers, Optimizer):
+        raise TypeError(f"optimizer must be a torch Optimizer, not {optimizers!r}. Pass settings by keyword.")
+    return [optimizers] if isinstance(optimizers, CompressedOptimizer) else []

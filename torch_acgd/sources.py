@@ -1,0 +1,56 @@
+"""Where an optimizer's gradients come from: all that it knows of a hook or of simulated workers."""
+
+import weakref
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .kernels.hashing import Purpose
+
+
+class NextGradient(NamedTuple):
+    """What the next gradient is for. Only exact ADIANA, which takes two in a step, departs from the default."""
+
+    purpose: Purpose = Purpose.GRADIENT_AT_X
+    moves_shifts: bool = True
+
+
+class GradientSource(Protocol):
+    """The defaults describe a source that leaves a finished gradient in ``.grad``, and keeps its own shifts."""
+
+    next_gradient: NextGradient = NextGradient()  # the optimizer sets this
+    workers: int = 1
+    omega: float = 0.0  # of one worker's message
+    variance: float = 0.0  # the omega of the averaged gradient, if all workers put in the same one
+
+    def gradient(self, parameter: Any, state: dict[str, Any], seed: int, step: int) -> Tensor:
+        """The gradient to step with, for a parameter that has one. `state` is the optimizer's for it."""
+        return parameter.grad.to_dense()
+
+    def new_shifts(self, parameter: Tensor) -> dict[str, Tensor]:
+        """The shifts that the optimizer must keep in its state for this source, at zero."""
+        return {}
+
+    def weights_swapped(self) -> None:
+        """Called after the optimizer has switched between the training and the evaluation weights."""
+        return
+
+
+class Uncompressed(GradientSource):
+    """Gradients as the backward pass leaves them."""
+
+
+# With this, an optimizer notices a hook even if it was never passed to `register`.
+_hooks = WeakIdKeyDictionary()
+
+
+def announce_hook(hook: GradientSource, parameters: Iterable[Tensor]) -> None:
+    for parameter in parameters:
+        _hooks[parameter] = weakref.ref(hook)
+
+
+def hook_on(parameter: Tensor) -> GradientSource | None:
+    reference = _hooks.get(parameter)
+    return reference() if reference else None

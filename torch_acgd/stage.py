@@ -1,0 +1,151 @@
+"""A stage: encode, one collective, decode, move the shifts. Every exchange is one or two stages."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from . import kernels
+from .kernels.formats import round_up
+from .kernels.hashing import derive
+from .kernels.plan import Combining, Encoding, PackedSegment, Plan, to_device
+from .layout import UNCOMPRESSED, Segments
+from .shifts import ShiftRate
+from .sources import NextGradient
+
+# The first is the newer name of the second.
+_all_gather: Any = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
+
+
+class Step(NamedTuple):
+    """What all workers must agree on to read each other's messages and move their shifts alike."""
+
+    seed: int
+    number: int
+    gradient: NextGradient
+    shift_rate: ShiftRate
+    loss_scale: Tensor | None = None
+
+    @property
+    def message_seed(self) -> int:
+        return derive(self.seed, self.number, self.gradient.purpose)
+
+    @property
+    def rate(self) -> float:
+        return self.shift_rate.value if self.gradient.moves_shifts else 0.0
+
+
+class Packing:
+    """Messages laid end to end in bytes. A message is its segments' payloads, and then a flag for each.
+
+    The messages carry values of `like`'s dtype. With `sharded_shifts`, they address the owner's shard of a shift.
+    """
+
+    def __init__(self, messages: Sequence[Segments], like: Tensor, sharded_shifts: bool = False) -> None:
+        packed: dict[Any, list[PackedSegment]] = {}
+        self.lengths: list[int] = []
+        position = 0
+        for segments in messages:
+            codecs: list[Any] = [segment.compressor for segment in segments]  # none is None by now
+            sizes = [round_up(codecs[i].nbytes(s.numel, like.dtype), 8) for i, s in enumerate(segments)]
+            first_flag = position + sum(sizes)
+            for flag, (segment, size) in enumerate(zip(segments, sizes, strict=True), start=first_flag):
+                shift = segment.shard_offset if sharded_shifts else segment.shift_offset
+                entry = PackedSegment(segment.numel, segment.offset, shift, position, flag, segment.salt)
+                packed.setdefault(segment.compressor, []).append(entry)
+                position += size
+            position = round_up(first_flag + max(1, len(segments)), 8)  # a message is never empty
+            self.lengths.append(position - sum(self.lengths))
+        # The kernels take one plan at a call. Uncompressed segments have no shifts, and their flags are not read.
+        self.uncompressed = Plan(UNCOMPRESSED, like.dtype, packed.pop(UNCOMPRESSED, []))
+        self.compressed = [Plan(codec, like.dtype, entries) for codec, entries in packed.items()]
+        flags = [entry.flag for plan in self.compressed for entry in plan.segments]
+        self.flag_positions = to_device(torch.tensor(flags, dtype=torch.long, device="cpu"), like.device)
+        self.device = like.device
+
+
+class Stage:
+    """One bucket's trip over the network. It keeps its buffers, so a step allocates nothing large.
+
+    `outgoing` is one message for each rank, or a single one that all get. `incoming` is one message from each rank,
+    or a single one if all send the same segments, which are then averaged. A stage that is `simulated` sends nothing:
+    it decodes the very buffer that it encoded. `send_buffer` lends it memory that is free by then.
+    """
+
+    def __init__(
+        self,
+        outgoing: Packing,
+        incoming: Packing,
+        rank: int,
+        world_size: int,
+        *,
+        simulated: bool = False,
+        send_buffer: Tensor | None = None,
+    ) -> None:
+        self.outgoing, self.incoming = outgoing, incoming
+        self._send_sizes = outgoing.lengths * (world_size if len(outgoing.lengths) == 1 else 1)
+        self._receive_sizes = incoming.lengths * (world_size if len(incoming.lengths) == 1 else 1)
+        self.bytes_sent = sum(self._send_sizes) - self._send_sizes[rank]
+        # Messages that are averaged need random numbers of their own. The others differ in their salts already.
+        self._seed_rank = rank if len(incoming.lengths) == 1 else 0
+        # gloo's all-gather allocates its whole output at each call, so on a CPU an all-to-all takes its place.
+        same_to_all = len(outgoing.lengths) == len(incoming.lengths) == 1
+        self._gathers = same_to_all and outgoing.device.type != "cpu" and not simulated
+        if send_buffer is None:
+            size = self._send_sizes[0] if self._gathers else sum(self._send_sizes)
+            send_buffer = torch.zeros(size, dtype=torch.uint8, device=outgoing.device)
+        receive_buffer = send_buffer if simulated else send_buffer.new_zeros(sum(self._receive_sizes))
+        self.sent = send_buffer.view(-1, sum(outgoing.lengths))
+        self.received = receive_buffer.view(-1, sum(incoming.lengths))
+
+    def encode(self, values: Tensor, shift: Tensor | None, step: Step) -> None:
+        """Write C(values - shift) into `sent`. Both are flat, or have a row for each simulated worker."""
+        values, shift = _as_rows(values), None if shift is None else _as_rows(shift)
+        wire, damped_rate = self.sent[: values.shape[0]], step.rate if step.shift_rate.damps_spikes else 0.0
+        for plan in self.outgoing.compressed:
+            job = Encoding(plan, step.message_seed, self._seed_rank, values, wire, shift, step.loss_scale)
+            kernels.encode(job, damped_rate)
+        if self.outgoing.uncompressed.segments:
+            kernels.encode(Encoding(self.outgoing.uncompressed, 0, 0, values, wire))
+
+    def send(self, group: dist.ProcessGroup | None) -> Any:
+        """Start the collective, and return its Work."""
+        received, sent = self.received.view(-1), self.sent.view(-1)
+        if self._gathers:
+            return _all_gather(received, sent, group=group, async_op=True)
+        self.sent[1:] = self.sent[0]  # if all ranks get the same message, there is a row for each
+        sizes = (self._receive_sizes, self._send_sizes)
+        return dist.all_to_all_single(received, sent, *sizes, group=group, async_op=True)
+
+    def decode(self, out: Tensor, mean: Tensor | None, step: Step, own: Tensor | None = None) -> Tensor:
+        """Write `mean` plus the average message to `out`, and move `mean`. Returns the agreed flags.
+
+        If this rank's whole message is among those received, the same pass can move its shift `own`.
+        """
+        flags = self.received.index_select(1, self.incoming.flag_positions).amax(0)
+        own = None if own is None else _as_rows(own)
+        for plan, plan_flags in _with_flags(self.incoming, flags):
+            job = Combining(plan, step.message_seed, 0, self.received, out, mean, own, self._seed_rank)
+            kernels.combine(job._replace(rate=step.rate, scale=step.loss_scale, flags=plan_flags))
+        if self.incoming.uncompressed.segments:
+            kernels.combine(Combining(self.incoming.uncompressed, 0, 0, self.received, out))
+        return flags
+
+    def move_own(self, own: Tensor | None, step: Step, flags: Tensor) -> None:
+        """Move this rank's shift by the messages that it sent, given the agreed flags of their segments."""
+        if own is None:
+            return
+        for plan, plan_flags in _with_flags(self.outgoing, flags):
+            job = Combining(plan, step.message_seed, self._seed_rank, self.sent[:1], None, own)
+            kernels.combine(job._replace(rate=step.rate, flags=plan_flags))
+
+
+def _as_rows(tensor: Tensor) -> Tensor:
+    return tensor.unsqueeze(0) if tensor.dim() == 1 else tensor
+
+
+def _with_flags(packing: Packing, flags: Tensor) -> "zip[tuple[Plan, Tensor]]":
+    counts = [len(plan.segments) for plan in packing.compressed]
+    return zip(packing.compressed, flags.split_with_sizes(counts), strict=True)
