@@ -19,8 +19,7 @@ pytestmark = pytest.mark.quick
 READERS = [
     function
     for name, function in inspect.getmembers(compat, inspect.isfunction)
-    if function.__module__ == compat.__name__
-    and name not in ("_missing", "_private", "find_ddp", "show_scaler_to")
+    if function.__module__ == compat.__name__ and name not in ("_private", "find_ddp", "show_scaler_to")
 ]
 
 
@@ -58,7 +57,7 @@ def test_a_scaler_shows_itself_only_when_asked(monkeypatch):
         optimizer.step = lambda optimizer=optimizer: seen.append(hasattr(optimizer, "found_inf"))
         scaler.step(optimizer)
     assert seen == [False, True]
-    monkeypatch.setattr(torch.amp.GradScaler, "step", lambda self, optimizer: None)
+    monkeypatch.setattr(torch.optim, "SGD", lambda *args, **kwargs: SimpleNamespace())
     with pytest.raises(RuntimeError, match="relies on _step_supports_amp_scaling"):
         compat.show_scaler_to(optimizer)
 

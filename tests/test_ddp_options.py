@@ -32,7 +32,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.utils.checkpoint import checkpoint
 
 import torch_acgd
-from torch_acgd import ACGD, ADIANA, ShiftState, shift_hook
+from torch_acgd import ACGD, ADIANA, DCGD, ShiftState, shift_hook
 from torch_acgd.distributed.exchanges import Exchange
 
 both = pytest.mark.parametrize("how", EXCHANGES)
@@ -241,6 +241,22 @@ def _handover(rank):
 @pytest.mark.quick
 def test_a_gradient_is_compressed_once(ranks):
     assert all_equal(ranks(2, _handover))
+
+
+def _rates(rank):
+    model = DDP(mlp())
+    halves = [ADIANA(model.module[:2].parameters()), DCGD(model.module[2:].parameters())]
+    state = torch_acgd.register(model, halves)
+    rates = [state.shift_rate]
+    for optimizer in (ADIANA.from_theory(model.parameters(), L=9.0, mu=1.0), ADIANA(model.parameters())):
+        optimizer.connect(state)
+        rates.append(state.shift_rate)
+    train(model, optimizer, range(3))
+    return rates, state.state_dict()["step"]
+
+
+def test_the_optimizer_that_connected_last_sets_the_shift_rate(ranks):
+    assert ranks(1, _rates) == [([0, 1 / 1.133, 0.05], 3)]
 
 
 def _unintroduced(rank):

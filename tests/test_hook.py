@@ -1,6 +1,7 @@
 """The hook's arithmetic, on real gloo ranks."""
 
 import time
+import weakref
 
 import pytest
 import torch
@@ -106,6 +107,48 @@ def test_a_users_compressor(ranks, how):
     errors, _, stats = ranks(2, _custom, how)[0]
     assert errors[0] > 1e-7 > 1e-11 > errors[-1]
     assert stats.ratio == pytest.approx(2, rel=0.01)
+
+
+class Unhashable(compressors.Compressor):
+    __hash__ = None
+
+
+def _unhashable(rank):
+    half = _half_precision()
+    return _fixed(rank, "auto", Unhashable(half.encode, half.decode, omega=2.0**-16), steps=2)[0]
+
+
+def test_a_compressor_need_not_be_hashable(ranks):
+    assert max(ranks(2, _unhashable)[0]) < 2.0**-16
+
+
+def _drift(rank, how):
+    model, state = given([9000], exchange=how)
+    exchange(model, gradients_of(rank, [9000]))
+    own, mean = state.shifts()["own_0"].fill_(2), state.shifts()["mean_0"].fill_(2)
+    mean[:100] += 3 * rank
+    return state.drift(), len(own)
+
+
+@both
+def test_drift_is_seen_on_whichever_rank_it_is(ranks, how):
+    for drift, size in ranks(2, _drift, how):
+        copies = 2 if how == "all_gather" else 1
+        assert drift == pytest.approx((100 * 3**2 / copies / (size * 2**2)) ** 0.5)
+
+
+def _scale_lifetime(rank, how):
+    scaler, made = torch.amp.GradScaler("cpu"), []
+    model, _ = given([5000] * 4, exchange=how, scaler=scaler)
+    exchange(model, gradients_of(rank, [5000] * 4))  # after this, there are several buckets
+    scaler.scale = lambda one: made.append(weakref.ref(scale := 2 * one)) or scale
+    exchange(model, gradients_of(rank, [5000] * 4))
+    return [reference() is not None for reference in made]
+
+
+@both
+def test_the_loss_scale_outlives_its_step_since_a_gpu_may_still_be_reading_it(ranks, how):
+    assert ranks(2, _scale_lifetime, how) == [[True], [True]]
 
 
 def _same_gradient(rank, how):

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import pickle
 import signal
 import warnings
 from pathlib import Path
@@ -11,7 +12,12 @@ import lightning as L
 import pytest
 import torch
 import torch.distributed as dist
-from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.callbacks import (
+    LambdaCallback,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import SLURMEnvironment
@@ -309,6 +315,15 @@ def test_lightning_cli(tmp_path):
     assert isinstance(optimizer, ADIANA) and optimizer.defaults["lr"] == 0.02 and not optimizer.training
 
 
+def test_a_callback_that_the_first_release_pickled_still_fits():
+    callback = pickle.loads((Path(__file__).parent / "checkpoints" / "callback-1.pickle").read_bytes())
+    model = Model(poison=3)
+    fit(model, 1, compression=callback)
+    assert (
+        not model.warnings and flat(model.parameters()).isnan().all()
+    )  # it was built with skip_nonfinite=False
+
+
 def test_a_misspelt_compressor_is_refused_at_once():
     with pytest.raises(ValueError, match="Did you mean 'rotated'"):
         CompressedTraining(compressor="rotatd:2")
@@ -373,15 +388,21 @@ def test_a_requeue_writes_its_checkpoint_while_another_rank_is_in_backward(ranks
 
 
 def _not_preempted(rank, folder, handler):
-    signal.signal(signal.SIGUSR1, handler)
+    def set_handler(*_):
+        if rank == 0:
+            signal.signal(signal.SIGUSR1, print)
+
+    if handler == "the script's, set early":
+        set_handler()
+    late = [LambdaCallback(on_train_start=set_handler)] if handler == "the script's, set late" else []
     try:
-        trainer = fit(Model(), 1, [ModelCheckpoint(folder, "during")], cluster=slurm(rank))
+        trainer = fit(Model(), 1, [*late, ModelCheckpoint(folder, "during")], cluster=slurm(rank))
         trainer.save_checkpoint(folder / "after.ckpt")
     finally:
         signal.signal(signal.SIGUSR1, signal.SIG_DFL)
 
 
-@pytest.mark.parametrize("handler", [signal.SIG_DFL, print], ids=["Lightning's handler", "the script's own"])
+@pytest.mark.parametrize("handler", ["Lightning's", "the script's, set early", "the script's, set late"])
 def test_other_checkpoints_under_slurm_hold_every_ranks_shifts(ranks, tmp_path, handler):
     ranks(2, _not_preempted, tmp_path, handler)
     for name in ("during", "after"):

@@ -294,6 +294,19 @@ def test_hooks_and_closures(make):
     assert len(calls) == 7 and "lr" in repr(optimizer)
 
 
+def test_a_subclass_may_change_its_shift_rate():
+    class Slowing(DIANA):
+        def shift_rate(self, omega, workers):
+            return 0.5 / (1 + self.steps)
+
+    p = torch.zeros(4, requires_grad=True)
+    optimizer = Slowing([p], compressor="natural")
+    for _ in range(2):
+        p.grad = torch.ones(4)  # powers of two, and so are sent exactly
+        optimizer.step()
+    assert optimizer.state[p]["mean_shift"].tolist() == [0.5 + 0.25 * 0.5] * 4
+
+
 def test_a_sparse_gradient_counts_as_its_dense_form():
     ends = []
     for sparse in (True, False):

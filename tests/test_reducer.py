@@ -10,12 +10,12 @@ import torch
 from models import all_equal, exchange, flat, given, gradients_of, squared_error, true_mean
 
 from torch_acgd import compressors
-from torch_acgd.distributed.exchanges import EXCHANGES
+from torch_acgd.distributed.exchanges import EXCHANGES, Exchange
 from torch_acgd.distributed.reducer import Reducer
 from torch_acgd.distributed.settings import Settings
 from torch_acgd.kernels.flags import OK, OVERFLOW
 from torch_acgd.layout import cut_tensors
-from torch_acgd.shifts import ShiftRate
+from torch_acgd.shifts import Placement, ShiftRate, ShiftSpec
 from torch_acgd.sources import NextGradient
 from torch_acgd.stage import Packing, Stage, Step
 
@@ -29,6 +29,8 @@ def _average(rank, how):
     for _ in range(3):
         reducer.average(tensors := gradients_of(rank, SIZES))
         assert torch.equal(flat(tensors), flat(exchange(model, gradients_of(rank, SIZES))))
+    with pytest.raises(ValueError, match="must have the sizes"):
+        reducer.average([torch.zeros(tensor.numel() + 1) for tensor in tensors])
     return squared_error(flat(tensors), true_mean(SIZES))
 
 
@@ -56,6 +58,19 @@ def test_each_segment_of_a_stage_may_have_a_compressor_of_its_own():
     for row in (0, 1, 2, 4):
         c, seed = chosen[row], step.message_seed + segments[row].salt
         assert torch.equal(out[row], c.decode(c.encode(values[row], seed), 1024, seed))
+
+
+@pytest.mark.parametrize(
+    "declares",
+    [
+        {"sharded": True},
+        {"shifts": [ShiftSpec("own", Placement.PER_RANK)]},
+        {"shifts": [ShiftSpec("local", Placement.PER_RANK), ShiftSpec("average", Placement.REPLICATED)]},
+    ],
+)
+def test_an_exchange_that_the_inherited_send_would_get_wrong_is_refused(declares):
+    with pytest.raises(TypeError, match="Mine must override send"):
+        type("Mine", (Exchange,), declares)
 
 
 def test_settings_are_frozen():

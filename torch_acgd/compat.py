@@ -10,18 +10,14 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 
-def _missing(name: str) -> RuntimeError:
-    return RuntimeError(
-        f"torch_acgd relies on {name}, which the installed torch or Lightning does not have. "
-        "Upgrade torch-acgd, or install the versions in docs/contributing.md."
-    )
-
-
 def _private(owner: Any, name: str) -> Any:
     try:
         return operator.attrgetter(name)(owner)
     except AttributeError:
-        raise _missing(name) from None
+        raise RuntimeError(
+            f"torch_acgd relies on {name}, which the installed torch or Lightning does not have. "
+            "Upgrade torch-acgd, or install the versions in docs/contributing.md."
+        ) from None
 
 
 _FOREACH = ("add", "add_", "addcmul_", "copy_", "div", "lerp_", "mul_", "sqrt", "sub")
@@ -40,9 +36,8 @@ def stored_values(tensor: Tensor) -> Tensor:
 
 def show_scaler_to(optimizer: torch.optim.Optimizer) -> None:
     """Ask a GradScaler to set `optimizer.found_inf` while it steps this optimizer."""
-    if (name := "_step_supports_amp_scaling") not in torch.amp.GradScaler.step.__code__.co_consts:
-        raise _missing(name)
-    setattr(optimizer, name, True)
+    name = "_step_supports_amp_scaling"  # torch's fused optimizers ask in the same way
+    setattr(optimizer, name, _private(torch.optim.SGD([torch.zeros(1)], fused=True), name))
 
 
 def reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""Files that the commands read and keep. It needs the extra ``[all]``."""
+"""Files that the commands read and keep."""
 
 import io
 import os

@@ -27,7 +27,7 @@ class Segment(NamedTuple):
     salt: int  # gives it random numbers of its own
     compressor: Compressor | None  # None stands for the reducer's, which "auto" may change
     offset: int = 0  # in its tensor or, once that is in a bucket, in the bucket
-    group: int = 0  # the index of its `ShiftGroup`
+    shift_group: int = 0  # the index of its `ShiftGroup`
     shift_offset: int = 0  # in a shift that covers the whole group
     shard_offset: int = 0  # in a sharded shift, on the owner
     owner: int = 0  # the rank that averages it, if the exchange is sharded

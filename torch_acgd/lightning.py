@@ -1,5 +1,6 @@
 """The Lightning callback."""
 
+import functools
 import signal
 import threading
 import warnings
@@ -8,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
+from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import rank_zero_info
@@ -29,37 +31,9 @@ _AVERAGING = (callbacks.WeightAveraging, callbacks.StochasticWeightAveraging)
 _ShipY = EvaluationWeights  # the name in models that were pickled during a fit
 
 
-class _RequeueHandler:
-    """Wraps the handler of SLURM's requeue signal, which saves a checkpoint wherever in its step each rank is."""
-
-    def __init__(self, handler: Callable[..., Any]) -> None:
-        self.handler, self.running = handler, False
-
-    def __call__(self, *args: Any) -> None:
-        self.running = True
-        try:
-            self.handler(*args)
-        finally:
-            self.running = False
-
-
-def _requeue_handler(trainer: Trainer) -> Any:
+def _requeue_signal(trainer: Trainer) -> signal.Signals | None:
     cluster = getattr(trainer.strategy, "cluster_environment", None)
-    if not isinstance(cluster, SLURMEnvironment) or cluster.requeue_signal is None:
-        return None
-    return signal.getsignal(cluster.requeue_signal)
-
-
-def _watch_requeues(trainer: Any) -> None:
-    handler, may_set = _requeue_handler(trainer), threading.current_thread() is threading.main_thread()
-    if callable(handler) and not isinstance(handler, _RequeueHandler) and may_set:
-        signal.signal(trainer.strategy.cluster_environment.requeue_signal, _RequeueHandler(handler))
-
-
-def _may_be_requeueing(trainer: Trainer) -> bool:
-    """Of a handler that is not wrapped yet, we cannot tell whether it is running."""
-    handler = _requeue_handler(trainer)
-    return handler.running if isinstance(handler, _RequeueHandler) else callable(handler)
+    return cluster.requeue_signal if isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue else None
 
 
 class CompressedTraining(Callback):
@@ -95,25 +69,28 @@ class CompressedTraining(Callback):
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
         self._weights = EvaluationWeights([])
         self._loaded: dict[str, Any] | None = None  # the hook's saved state, until there is a hook to load it
-        self._failed = False
+        self._may_save_alone = False  # then a gather would block
         self._paused_clipping: float | None = None
 
-    def _scaler(self, trainer: Trainer) -> torch.amp.GradScaler | None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(keywords := state["_settings"], dict):  # as the first release pickled it
+            options = {name: state[f"_{name}"] for name in ("scaler", "save_shifts", "skip_nonfinite")}
+            state = vars(CompressedTraining(**keywords, **options))
+        vars(self).update(state)
+
+    def _active_scaler(self, trainer: Trainer) -> torch.amp.GradScaler | None:
         scaler = self._settings.scaler or getattr(trainer.precision_plugin, "scaler", None)
         return scaler if scaler is not None and scaler.is_enabled() else None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         ours, others = our_optimizers(trainer.optimizers), getattr(trainer, "callbacks", ())
-        self.state, self._failed = None, False
+        self.state = None
+        self._may_save_alone = _requeue_signal(trainer) is not None  # until we can tell a requeue
         if any(optimizer.needs_closure for optimizer in ours):
-            schedules = [
-                c.scheduling for c in others if isinstance(c, callbacks.GradientAccumulationScheduler)
-            ]
+            schedules = [c.scheduling for c in others if isinstance(c, GradientAccumulationScheduler)]
             if max(trainer.accumulate_grad_batches, 1, *(n for s in schedules for n in s.values())) > 1:
-                raise ValueError(
-                    "Exact ADIANA cannot accumulate gradients. Turn that off, or set tuned=True."
-                )
-            if self._scaler(trainer):
+                raise ValueError("Exact ADIANA cannot accumulate. Turn that off, or set tuned=True.")
+            if self._active_scaler(trainer):
                 raise ValueError("Exact ADIANA cannot run under a scaler. Use 'bf16-mixed', or tuned=True.")
         loaded, self._loaded = self._loaded, None
         if trainer.world_size > 1:
@@ -128,13 +105,12 @@ class CompressedTraining(Callback):
         # A callback that averages weights chooses which to validate and export, so beside one we never swap.
         averaging = any(isinstance(c, _AVERAGING) for c in others)
         self._weights = EvaluationWeights([] if averaging else ours, pl_module)
-        _watch_requeues(trainer)  # the script's own handler, if it has one
 
     def _register(self, trainer: Trainer) -> RankState:
         if not isinstance(model := trainer.strategy.model, DistributedDataParallel):
             name = type(trainer.strategy).__name__
             raise ValueError(f"CompressedTraining cannot work under {name}. Use 'ddp' or 'ddp_spawn'.")
-        keywords: dict[str, Any] = {**vars(self._settings), "scaler": self._scaler(trainer)}
+        keywords: dict[str, Any] = {**vars(self._settings), "scaler": self._active_scaler(trainer)}
         state = register(model, trainer.optimizers, **keywords)
         rank_zero_info(f"CompressedTraining: {state.stats.compressor} on {trainer.world_size} ranks.")
         return state
@@ -142,10 +118,28 @@ class CompressedTraining(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
             optimizer.train()
-        _watch_requeues(trainer)  # Lightning has set its handler by now
+        self._watch_requeues(trainer, pl_module)
+        self._may_save_alone = False
+
+    def _watch_requeues(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Wrap the handler of SLURM's requeue signal, which saves wherever in its step each rank happens to be."""
+        number, may_set = _requeue_signal(trainer), threading.current_thread() is threading.main_thread()
+        if number and may_set and callable(handler := signal.getsignal(number)):
+            signal.signal(number, functools.partial(self._requeue, handler))
+
+    on_test_start = on_predict_start = _watch_requeues  # Lightning sets its handler anew for each run
+
+    def _requeue(self, handler: Callable[..., Any], *args: Any) -> None:
+        before, self._may_save_alone = self._may_save_alone, True
+        try:
+            handler(*args)
+        finally:
+            self._may_save_alone = before
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._weights.swap(training=False)
+        if trainer.state.fn == TrainerFn.VALIDATING:
+            self._watch_requeues(trainer, pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._weights.swap(training=True)
@@ -159,7 +153,7 @@ class CompressedTraining(Callback):
         self._weights.finish()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._failed = True  # this rank may now save alone, so a gather would block
+        self._may_save_alone = True
         self._weights.finish()
 
     def on_before_optimizer_step(
@@ -168,7 +162,8 @@ class CompressedTraining(Callback):
         parameters = [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
         # Where Lightning skips the backward pass, a step on the old gradients would undo SWA's average.
         if not compat.skips_backward(trainer):
-            if not self._skip_nonfinite or self._scaler(trainer) or all_finite([p.grad for p in parameters]):
+            must_check = self._skip_nonfinite and not self._active_scaler(trainer)
+            if not must_check or all_finite([p.grad for p in parameters]):
                 return
             message = f"torch_acgd skipped step {trainer.global_step}: a gradient is not finite."
             warnings.warn(message, stacklevel=2)
@@ -187,10 +182,9 @@ class CompressedTraining(Callback):
             pl_module.log_dict({f"compression/{n}": float(getattr(stats, n)) for n in names}, batch_size=1)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
-        may_save_alone = self._failed or _may_be_requeueing(trainer) or not torch.distributed.is_initialized()
         if self.state is None:
             hook_state = None
-        elif self._save_shifts and not may_save_alone:
+        elif self._save_shifts and torch.distributed.is_initialized() and not self._may_save_alone:
             hook_state = self.state.gathered_state_dict()
         else:
             hook_state = self.state.state_dict(shifts=self._save_shifts)

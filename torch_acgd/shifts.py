@@ -44,7 +44,7 @@ class Placement(Enum):
 class ShiftSpec(NamedTuple):
     name: str
     placement: Placement
-    average_of: str | None = None  # the per-rank shift whose average this one must equal; a gap is drift
+    average_of: str = ""  # the per-rank shift whose average this one must equal; a gap is drift
 
 
 class Shifts:

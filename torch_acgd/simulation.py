@@ -33,7 +33,6 @@ class Method(Protocol):
     @property
     def steps(self) -> int: ...
     def all_parameters(self) -> list[Tensor]: ...
-    def shift_rate(self, omega: float, workers: int) -> float | None: ...
     def connect(self, source: GradientSource) -> None: ...
 
 
@@ -43,10 +42,13 @@ class InProcess(GradientSource):
         self.compressor, self.workers = compressor, workers
         self.omega = max((compressor.omega(p.numel()) for p in self.parameters if p.numel()), default=0.0)
         self.variance = self.omega / workers
-        self._rate = choose_rate(self.omega, optimizer.shift_rate(self.omega, workers))
-        self.shift_rate = self._rate.value
         self._indices = {parameter: index for index, parameter in enumerate(self.parameters)}
-        self._stages: dict[tuple[Any, ...], Stage] = {}
+        self._packings: dict[tuple[Any, ...], Packing] = {}
+        self._stage: Stage | None = None  # only the last one, since each holds a buffer
+
+    @property
+    def shift_rate(self) -> float:
+        return choose_rate(self.omega, self.next_gradient.shift_rate).value
 
     def new_shifts(self, parameter: Tensor) -> dict[str, Tensor]:
         if self.omega == 0 or self.shift_rate == 0:
@@ -62,14 +64,15 @@ class InProcess(GradientSource):
         if not (numel := out.numel()):
             return out
         index = self._indices.setdefault(parameter, len(self._indices))  # it may have been unfrozen since
-        if (key := (index, numel, out.dtype, out.device)) not in self._stages:
-            packing = Packing([[Segment(numel, derive(index, 0), self.compressor)]], like=out)
-            self._stages[key] = Stage(packing, packing, 0, self.workers, simulated=True)
+        if (key := (index, numel, out.dtype, out.device)) not in self._packings:
+            self._packings[key] = Packing([[Segment(numel, derive(index, 0), self.compressor)]], like=out)
+        if self._stage is None or self._stage.outgoing is not self._packings[key]:
+            self._stage = Stage(self._packings[key], self._packings[key], 0, self.workers, simulated=True)
         rows = gradients.detach().to(out.dtype).reshape(self.workers, numel).contiguous()
         mean, own = state.get("mean_shift"), state.get("worker_shifts")
-        stage, step = self._stages[key], Step(seed, number, self.next_gradient, self._rate)
-        stage.encode(rows, mean if own is None else own, step)
-        stage.decode(out.view(-1), mean, step, own)
+        step = Step(seed, number, self.next_gradient, choose_rate(self.omega, self.next_gradient.shift_rate))
+        self._stage.encode(rows, mean if own is None else own, step)
+        self._stage.decode(out.view(-1), mean, step, own)
         return out
 
 
@@ -103,12 +106,15 @@ class SimulatedWorkers(InProcess):
         self._optimizer = optimizer
         optimizer.connect(self)
 
+    @property
+    def seed(self) -> int:
+        return self._optimizer.seed
+
     def send(self, gradients: Sequence[Tensor]) -> None:
         """Set each trainable parameter's ``.grad`` from its gradients, of shape ``(workers, *shape)``."""
         expected = [(self.workers, *p.shape) for p in self.parameters]
         if (found := [tuple(g.shape) for g in gradients]) != expected:
             raise ValueError(f"gradients must be a list of tensors with the shapes {expected}, not {found}.")
-        optimizer = self._optimizer
         for parameter, rows in zip(self.parameters, gradients, strict=True):
-            state = optimizer.state[parameter]
-            parameter.grad = self._average(parameter, rows, state, optimizer.seed, optimizer.steps)
+            state = self._optimizer.state[parameter]
+            parameter.grad = self._average(parameter, rows, state, self.seed, self._optimizer.steps)

@@ -11,10 +11,11 @@ from .kernels.hashing import Purpose
 
 
 class NextGradient(NamedTuple):
-    """What the next gradient is for. Only exact ADIANA, which takes two in a step, departs from the default."""
+    """What an optimizer asks of the next gradient. Only exact ADIANA, with its two a step, ever changes it."""
 
     purpose: Purpose = Purpose.GRADIENT_AT_X
     moves_shifts: bool = True
+    shift_rate: float | None = None  # None if the practical rate will do
 
 
 class GradientSource(Protocol):

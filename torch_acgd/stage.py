@@ -1,5 +1,6 @@
 """A stage: encode, one collective, decode, move the shifts. Every exchange is one or two stages."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -44,23 +45,24 @@ class Packing:
     """
 
     def __init__(self, messages: Sequence[Segments], like: Tensor, sharded_shifts: bool = False) -> None:
-        packed: dict[Any, list[PackedSegment]] = {}
+        codecs: list[Any] = [UNCOMPRESSED]  # a list, since a user's compressor may be unhashable
+        packed: defaultdict[int, list[PackedSegment]] = defaultdict(list)  # by index in `codecs`
         self.lengths: list[int] = []
         position = 0
         for segments in messages:
-            codecs: list[Any] = [segment.compressor for segment in segments]  # none is None by now
-            sizes = [round_up(codecs[i].nbytes(s.numel, like.dtype), 8) for i, s in enumerate(segments)]
+            sizes = [round_up(s.compressor.nbytes(s.numel, like.dtype), 8) for s in segments if s.compressor]
             first_flag = position + sum(sizes)
             for flag, (segment, size) in enumerate(zip(segments, sizes, strict=True), start=first_flag):
+                if segment.compressor not in codecs:
+                    codecs.append(segment.compressor)
                 shift = segment.shard_offset if sharded_shifts else segment.shift_offset
                 entry = PackedSegment(segment.numel, segment.offset, shift, position, flag, segment.salt)
-                packed.setdefault(segment.compressor, []).append(entry)
+                packed[codecs.index(segment.compressor)].append(entry)
                 position += size
             position = round_up(first_flag + max(1, len(segments)), 8)  # a message is never empty
             self.lengths.append(position - sum(self.lengths))
         # The kernels take one plan at a call. Uncompressed segments have no shifts, and their flags are not read.
-        self.uncompressed = Plan(UNCOMPRESSED, like.dtype, packed.pop(UNCOMPRESSED, []))
-        self.compressed = [Plan(codec, like.dtype, entries) for codec, entries in packed.items()]
+        self.uncompressed, *self.compressed = (Plan(c, like.dtype, packed[i]) for i, c in enumerate(codecs))
         flags = [entry.flag for plan in self.compressed for entry in plan.segments]
         self.flag_positions = to_device(torch.tensor(flags, dtype=torch.long, device="cpu"), like.device)
         self.device = like.device
@@ -85,14 +87,14 @@ class Stage:
         send_buffer: Tensor | None = None,
     ) -> None:
         self.outgoing, self.incoming = outgoing, incoming
-        self._send_sizes = outgoing.lengths * (world_size if len(outgoing.lengths) == 1 else 1)
-        self._receive_sizes = incoming.lengths * (world_size if len(incoming.lengths) == 1 else 1)
+        same_to_all, averages = len(outgoing.lengths) == 1, len(incoming.lengths) == 1
+        self._send_sizes = outgoing.lengths * world_size if same_to_all else outgoing.lengths
+        self._receive_sizes = incoming.lengths * world_size if averages else incoming.lengths
         self.bytes_sent = sum(self._send_sizes) - self._send_sizes[rank]
         # Messages that are averaged need random numbers of their own. The others differ in their salts already.
-        self._seed_rank = rank if len(incoming.lengths) == 1 else 0
+        self._seed_rank = rank if averages else 0
         # gloo's all-gather allocates its whole output at each call, so on a CPU an all-to-all takes its place.
-        same_to_all = len(outgoing.lengths) == len(incoming.lengths) == 1
-        self._gathers = same_to_all and outgoing.device.type != "cpu" and not simulated
+        self._gathers = same_to_all and averages and outgoing.device.type != "cpu" and not simulated
         if send_buffer is None:
             size = self._send_sizes[0] if self._gathers else sum(self._send_sizes)
             send_buffer = torch.zeros(size, dtype=torch.uint8, device=outgoing.device)
@@ -108,14 +110,14 @@ class Stage:
             job = Encoding(plan, step.message_seed, self._seed_rank, values, wire, shift, step.loss_scale)
             kernels.encode(job, damped_rate)
         if self.outgoing.uncompressed.segments:
-            kernels.encode(Encoding(self.outgoing.uncompressed, 0, 0, values, wire))
+            kernels.encode(Encoding(self.outgoing.uncompressed, seed=0, rank=0, values=values, wire=wire))
 
     def send(self, group: dist.ProcessGroup | None) -> Any:
         """Start the collective, and return its Work."""
         received, sent = self.received.view(-1), self.sent.view(-1)
         if self._gathers:
             return _all_gather(received, sent, group=group, async_op=True)
-        self.sent[1:] = self.sent[0]  # if all ranks get the same message, there is a row for each
+        self.sent[1:] = self.sent[0]  # copies a message that all ranks get; otherwise there is only one row
         sizes = (self._receive_sizes, self._send_sizes)
         return dist.all_to_all_single(received, sent, *sizes, group=group, async_op=True)
 
@@ -127,10 +129,11 @@ class Stage:
         flags = self.received.index_select(1, self.incoming.flag_positions).amax(0)
         own = None if own is None else _as_rows(own)
         for plan, plan_flags in _with_flags(self.incoming, flags):
-            job = Combining(plan, step.message_seed, 0, self.received, out, mean, own, self._seed_rank)
-            kernels.combine(job._replace(rate=step.rate, scale=step.loss_scale, flags=plan_flags))
+            job = Combining(plan, step.message_seed, 0, self.received, out, mean, own, flags=plan_flags)
+            kernels.combine(job._replace(own_row=self._seed_rank, rate=step.rate, scale=step.loss_scale))
         if self.incoming.uncompressed.segments:
-            kernels.combine(Combining(self.incoming.uncompressed, 0, 0, self.received, out))
+            job = Combining(self.incoming.uncompressed, seed=0, rank=0, wire=self.received, out=out)
+            kernels.combine(job)
         return flags
 
     def move_own(self, own: Tensor | None, step: Step, flags: Tensor) -> None:
@@ -138,7 +141,8 @@ class Stage:
         if own is None:
             return
         for plan, plan_flags in _with_flags(self.outgoing, flags):
-            job = Combining(plan, step.message_seed, self._seed_rank, self.sent[:1], None, own)
+            # The average of one message is that message, so the kernel can treat `own` as a mean shift.
+            job = Combining(plan, step.message_seed, self._seed_rank, self.sent[:1], out=None, mean=own)
             kernels.combine(job._replace(rate=step.rate, flags=plan_flags))
 
 

@@ -6,7 +6,6 @@ from pydoc_data.topics import topics
 from typing import NamedTuple
 
 import numpy as np
-import pooch
 import torch
 from torch import Tensor
 
@@ -36,8 +35,10 @@ def load_images(folder: str | Path | None = None) -> Images:
         return _read_folder(Path(folder))
     if DEBIAN_FOLDER.is_dir():
         return _read_folder(DEBIAN_FOLDER)
+    cache = cache_folder() / "FashionMNIST" / "raw"
     try:
-        return _read_folder(_download())
+        cached = all(any(cache.glob(f"{name}*")) for name in _FILES)
+        return _read_folder(cache if cached else _download(cache))
     except (ImportError, OSError, RuntimeError, ValueError) as error:
         reason = str(error).splitlines()[0].rstrip(":")
         print(
@@ -57,11 +58,12 @@ def digits() -> Images:
     return Images("digits", x[:1400], y[:1400], x[1400:], y[1400:])
 
 
-def _download() -> Path:
+def _download(folder: Path) -> Path:
     """torchvision knows the addresses and checksums, but its own download has no timeout."""
+    import pooch
     from torchvision.datasets import FashionMNIST
 
-    folder, downloader = cache_folder() / "FashionMNIST" / "raw", pooch.HTTPDownloader(timeout=10)
+    downloader = pooch.HTTPDownloader(timeout=10)
     for name, md5 in FashionMNIST.resources:
         pooch.retrieve(FashionMNIST.mirrors[0] + name, f"md5:{md5}", name, folder, downloader=downloader)
     return folder

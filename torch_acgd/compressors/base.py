@@ -1,6 +1,5 @@
 """The interface of all compressors, and the means to make one from two functions."""
 
-import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -44,7 +43,7 @@ class Compressor:
         self._functions, self._omega, self._nbytes = (encode, decode), omega, nbytes
         self._sizes: dict[tuple[int, torch.dtype], int] = {}
         arguments = inspect.signature(decode).parameters
-        self._dtype_by = "name" if "dtype" in arguments else "position" if len(arguments) > 3 else None
+        self._dtype_by = "name" if "dtype" in arguments else ("position" if len(arguments) > 3 else None)
 
     def __repr__(self) -> str:
         return f"<Compressor {self.name}>"
@@ -105,7 +104,8 @@ class Compressor:
         return out
 
     def _call(self, x: Tensor, seed: int) -> Tensor:
-        payload = self._functions[0](x, seed)
+        encode, _ = self._functions
+        payload = encode(x, seed)
         if not isinstance(payload, Tensor) or payload.dtype != torch.uint8:
             raise TypeError(f"encode of {self.name} must return a uint8 tensor. Try .view(torch.uint8).")
         return payload.flatten()
@@ -122,12 +122,13 @@ class Compressor:
         return torch.stack(payloads)
 
     def _decode_into(self, out: Tensor, payload: Tensor, seed: int) -> None:
-        real = working_dtype(out.dtype)
-        decode = functools.partial(self._functions[1], payload, len(out), seed)
+        (_, decode), real = self._functions, working_dtype(out.dtype)
         if self._dtype_by == "name":
-            x = decode(dtype=real)
+            x = decode(payload, len(out), seed, dtype=real)
+        elif self._dtype_by == "position":
+            x = decode(payload, len(out), seed, real)
         else:
-            x = decode(real) if self._dtype_by == "position" else decode()
+            x = decode(payload, len(out), seed)
         if not isinstance(x, Tensor) or x.numel() != len(out):
             raise ValueError(f"decode of {self.name} must return a tensor of numel = {len(out)} elements.")
         out.copy_(narrow(x.flatten().to(real), out.dtype))

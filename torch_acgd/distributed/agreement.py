@@ -33,7 +33,7 @@ def checksums(tensors: Iterable[Tensor]) -> list[int]:
 def fingerprint(shifts: Shifts) -> list[int]:
     """Equal on ranks whose shifts belong together. With no replicated shift, it tells only whether all are zero."""
     learned = any(bool(buffer.any()) for buffer in shifts.by_name.values())
-    return [learned, *checksums(shifts.by_name[name] for name in shifts.replicated)]
+    return [int(learned), *checksums(shifts.by_name[name] for name in shifts.replicated)]
 
 
 def start_vote(yes: bool, group: Group) -> Callable[[], bool]:
@@ -76,15 +76,15 @@ def drift(reducer: Reducer, device: torch.device) -> float:
     """How far each shift is from the average that its exchange declares it to be, relative to what it averages."""
     gap = size = 0.0
     segments = [s for cut in reducer.layout.segments for s in cut if s.compressor != UNCOMPRESSED]
-    for spec, (group, buffers) in itertools.product(reducer.exchange.shifts, reducer.shifts.by_group.items()):
-        if spec.average_of is None:
-            continue
+    averages = [spec for spec in reducer.exchange_class.shifts if spec.average_of]
+    for spec, (group, buffers) in itertools.product(averages, reducer.shifts.by_group.items()):
         own, sharded = buffers[spec.average_of].double(), spec.placement is Placement.SHARDED
         dist.all_reduce(average := own / reducer.world_size, group=reducer.group)
         size += own.square().sum().item() / reducer.world_size
         for s in segments:
-            if s.group == group and s.owner == reducer.rank:
+            if s.shift_group == group and (s.owner == reducer.rank or not sharded):
                 mean = buffers[spec.name].narrow(0, s.shard_offset if sharded else s.shift_offset, s.numel)
-                gap += (mean - average.narrow(0, s.shift_offset, s.numel)).square().sum().item()
-    gap, size = map(sum, zip(*gather_objects((gap, size), reducer.group, device), strict=True))
-    return (gap / size) ** 0.5 if size else 0.0
+                copies = 1 if sharded else reducer.world_size
+                gap += (mean - average.narrow(0, s.shift_offset, s.numel)).square().sum().item() / copies
+    gaps, sizes = zip(*gather_objects((gap, size), reducer.group, device), strict=True)
+    return (sum(gaps) / sum(sizes)) ** 0.5 if any(sizes) else 0.0

@@ -88,19 +88,19 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
 def gather(state: dict[str, Any], reducer: Reducer, device: torch.device) -> dict[str, Any]:
     """Merge every rank's `state` on rank 0. Replicated shifts are neither sent nor stored twice."""
     group, rank, replicated = reducer.group, reducer.rank, reducer.shifts.replicated
-    mine = next(iter(state.pop("ranks", {}).values()), None)
-    sizes = mine and {name: len(value) for name, value in mine.items() if name not in replicated}
+    mine = state.pop("ranks", {}).get(rank_key(rank, state), {})
+    sizes = {name: len(value) for name, value in mine.items() if name not in replicated}
     try:
-        reports = gather_objects(((state["step"], fingerprint(reducer.shifts)), sizes), group, device)
+        identity = (state["has_shifts"], state["step"], fingerprint(reducer.shifts))
+        identities, all_sizes = zip(*gather_objects((identity, sizes), group, device), strict=True)
     except RuntimeError as error:
         error.add_note("All ranks must call gathered_state_dict(). Keep it outside `if rank == 0`.")
         raise
     # Shifts that the next exchange would reset are left out, since merging them would hide the mismatch.
-    state["has_shifts"] = all(marks == reports[0][0] and sizes is not None for marks, sizes in reports)
-    if mine is None or not state["has_shifts"]:
-        return state
+    if not mine or any(other != identity for other in identities):
+        return {**state, "has_shifts": False}
     ranks = {rank_key(0, state): mine}
-    for source, (_, sizes) in enumerate(reports[1:], start=1):
+    for source, sizes in enumerate(all_sizes[1:], start=1):
         if rank == 0:
             ranks[rank_key(source, state)] = theirs = dict(mine)
         for name, size in sizes.items():

@@ -56,7 +56,8 @@ class ShiftState(RankState):
         self._indices = {parameter: index for index, parameter in enumerate(trainable)}
         self._buckets: dict[int, tuple[list[int], Bucket]] = {}  # by DDP's index, with their parameters' ids
         self._seen: set[int] = set()  # the ids of the parameters that this step has reduced
-        self._expected = sum(p.requires_grad for p in (compat.reduced_parameters(ddp) if ddp else trainable))
+        reduced = compat.reduced_parameters(ddp) if ddp else trainable
+        self._expected = len([p for p in reduced if p.requires_grad])
 
     def _reduce_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
         # In static_graph's first step, every bucket claims to be the first and none the last. So we also count.
@@ -70,10 +71,11 @@ class ShiftState(RankState):
         last = bucket.is_last() or len(self._seen) == self._expected
         if last:
             self._seen.clear()
-        if index not in self._buckets or self._buckets[index][0] != ids:  # DDP rebuilds its buckets once
-            self._buckets[index] = ids, self._convert(bucket)
-        values = bucket.buffer()
-        return self._reduce(self._buckets[index][1], values, out=values, first=first, last=last)
+        known_ids, converted = self._buckets.get(index, (None, None))
+        if converted is None or known_ids != ids:  # DDP rebuilds its buckets once
+            converted = self._convert(bucket)
+            self._buckets[index] = ids, converted
+        return self._reduce(converted, bucket.buffer(), out=bucket.buffer(), first=first, last=last)
 
     def _convert(self, bucket: dist.GradBucket) -> Bucket:
         if bucket.buffer().is_sparse:

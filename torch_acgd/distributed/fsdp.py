@@ -40,7 +40,8 @@ def _find_units(module: nn.Module, units: dict[int, _Unit], enclosing: list[Tens
     if isinstance(module, FSDPModule):
         module.reshard()
         enclosing = units.setdefault(id(compat.fsdp_unit(module)), _Unit(module, [])).parameters
-    enclosing += [p for p in module.parameters(False) if p.requires_grad and hasattr(p, "device_mesh")]
+    sharded = [p for p in module.parameters(recurse=False) if hasattr(p, "device_mesh")]
+    enclosing.extend(p for p in sharded if p.requires_grad)
     for child in module.children():
         _find_units(child, units, enclosing)
 
@@ -60,7 +61,7 @@ class ShardedShiftState(RankState):
         if settings.compressor == "auto" or any(ours.theoretical for ours in our_optimizers(optimizer)):
             raise ValueError("compressor='auto' and from_theory need DDP. With FSDP2, name a compressor.")
         tensors, group = [unit.flat_gradient() for unit in units], parameters[0].device_mesh.get_group()
-        details = f"chunks={[tensor.shape[1] for tensor in tensors]}"
+        details = f"chunks={[tensor.shape[1] for tensor in tensors]}"  # format 1 calls the widths so
         super().__init__(parameters, optimizer, settings, group, details, tensors, ReduceScatter)
         self._modules = weakref.WeakSet(m for m in model.modules() if isinstance(m, FSDPModule))
         self._buckets: dict[int, tuple[object, Bucket]] = {}  # by unit, with the width and dtype that it has
@@ -77,10 +78,12 @@ class ShardedShiftState(RankState):
         # FSDP2 does not say when a step begins, but a unit that comes round again shows it.
         first = not self._seen or index in self._seen
         self._seen = {index} if first else self._seen | {index}
-        if index not in self._buckets or self._buckets[index][0] != (len(out), out.dtype):
-            self._buckets[index] = (len(out), out.dtype), self._convert(index, len(out))
+        made_for, bucket = self._buckets.get(index, (None, None))
+        if bucket is None or made_for != (len(out), out.dtype):
+            bucket = self._convert(index, width=len(out))
+            self._buckets[index] = (len(out), out.dtype), bucket
         # Nor does it say when a step ends, so each unit counts as a step for the compressors' random numbers.
-        self._reduce(self._buckets[index][1], values, out, first=first, last=True).wait()
+        self._reduce(bucket, values, out, first=first, last=True).wait()
 
     def _convert(self, index: int, width: int) -> Bucket:
         rows = self._reducer.layout.segments[index]

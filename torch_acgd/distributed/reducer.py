@@ -30,7 +30,7 @@ class Bucket:
 
 
 class Reducer:
-    """`tensors` show the shapes, dtypes and devices to come. ``method_rate(omega, world_size)`` may set the shift rate.
+    """`tensors` show the shapes, dtypes and devices to come. It keeps no shifts if `method_rate` gives 0.
 
     A step is `begin_step`, then `encode` and `send` for each bucket, then `end_step`. `average` does all of that.
     """
@@ -50,27 +50,26 @@ class Reducer:
             )
         self.settings, self.group = settings, group
         self.rank, self.world_size = dist.get_rank(group), dist.get_world_size(group)
-        self.exchange = exchange or choose_exchange(settings.exchange, self.world_size)
+        self.exchange_class = exchange or choose_exchange(settings.exchange, self.world_size)
         choices = [UNCOMPRESSED if tensor.numel() < settings.min_numel else None for tensor in tensors]
-        self.layout = self.exchange.layout(tensors, choices, self.world_size)
+        self.layout = self.exchange_class.layout(tensors, choices, self.world_size)
         self.compressor = settings.first_compressor()
         self.omega = self._largest_omega()
-        self._method_rate = method_rate(self.omega, self.world_size)
-        groups = self.layout.groups if self.omega > 0 and self.shift_rate.value > 0 else {}
-        self.shifts = Shifts(self.exchange.shifts, groups, self.rank)
+        rate = self.shift_rate(method_rate(self.omega, self.world_size))
+        groups = self.layout.groups if self.omega > 0 and rate.value > 0 else {}
+        self.shifts = Shifts(self.exchange_class.shifts, groups, self.rank)
         self.meter = Meter(self.world_size)
         self.step_number = 0  # seeds the compressors, so checkpoints keep it
-        self._unfinished: list[Exchange] = []
+        self._unfinished: list[Exchange] = []  # the exchange of this step's latest bucket
+        self._loss_scale: Tensor | None = None  # kept past its step, since a side stream may still read it
         self._single_buckets = [Bucket(segments) for segments in self.layout.segments]  # for `average`
 
     def _largest_omega(self) -> float:
         segments = [s for cut in self.layout.segments for s in cut if s.numel]
-        kinds = {(segment.compressor or self.compressor, segment.numel) for segment in segments}
-        return max((compressor.omega(numel) for compressor, numel in kinds), default=0.0)
+        return max(((s.compressor or self.compressor).omega(s.numel) for s in segments), default=0.0)
 
-    @property
-    def shift_rate(self) -> ShiftRate:
-        return choose_rate(self.omega, self._method_rate, self.settings.shift_rate)
+    def shift_rate(self, from_method: float | None) -> ShiftRate:
+        return choose_rate(self.omega, from_method, self.settings.shift_rate)
 
     def use(self, compressor: Compressor) -> None:
         """Change the compressor between steps. The shifts suit any."""
@@ -79,6 +78,8 @@ class Reducer:
 
     def average(self, tensors: Sequence[Tensor]) -> None:
         """Take a whole step, which replaces each of the contiguous `tensors` by its average over the ranks."""
+        if [t.numel() for t in tensors] != [sum(s.numel for s in cut) for cut in self.layout.segments]:
+            raise ValueError("tensors must have the sizes of those that the reducer was built for.")
         self.begin_step()
         pairs = zip(self._single_buckets, [tensor.view(-1) for tensor in tensors], strict=True)
         results = [self.send(self.encode(bucket, flat, flat, NextGradient())) for bucket, flat in pairs]
@@ -97,22 +98,25 @@ class Reducer:
     @torch.no_grad()
     def encode(self, bucket: Bucket, values: Tensor, out: Tensor, gradient: NextGradient) -> Reduction:
         """Prepare the flat `values` for `send`. It neither communicates nor changes a shift, so it may be repeated."""
-        exchange, shifts, scale = self._exchange_for(bucket, values), {}, None
+        if not self._unfinished and (scaler := self.settings.active_scaler):  # at the step's first bucket
+            self._loss_scale = scaler.scale(torch.ones(1, device=values.device))  # get_scale() would wait
+        shifts, scale = {}, self._loss_scale if self.omega > 0 else None
         if self.omega > 0 and bucket.segments and bucket.uses_shifts:
-            shifts = self.shifts.by_group.get(bucket.segments[0].group, {})
-        if self.omega > 0 and (scaler := self.settings.active_scaler):
-            scale = scaler.scale(torch.ones(1, device=values.device))  # get_scale() would wait for the device
-        step = Step(self.settings.seed, self.step_number, gradient, self.shift_rate, scale)
+            shifts = self.shifts.by_group.get(bucket.segments[0].shift_group, {})
+        rate = self.shift_rate(gradient.shift_rate)
+        step = Step(self.settings.seed, self.step_number, gradient, rate, scale)
+        reduction = Reduction(self._exchange_for(bucket, values), values, out, shifts, step)
         with self.meter.timing("encode"):
-            exchange.encode(reduction := Reduction(exchange, values, out, shifts, step))
+            reduction.exchange.encode(reduction)
         return reduction
 
     @torch.no_grad()
     def send(self, reduction: Reduction) -> Future[Tensor]:
         """All ranks must send the same buckets in the same order. Do not wait for the result before `end_step`."""
         exchange, values = reduction.exchange, reduction.values
-        for plan in exchange.stages[0].outgoing.compressed if exchange.stages and self.meter.sampling else ():
-            self.meter.sample(plan, values, reduction.shifts.get("own"), reduction.step.loss_scale)
+        if self.meter.sampling and exchange.stages:
+            for plan in exchange.stages[0].outgoing.compressed:
+                self.meter.sample(plan, values, reduction.shifts.get("own"), reduction.step.loss_scale)
         numel = stored_values(values).numel()  # a reduce-scatter does the work of half an all-reduce
         self.meter.count(exchange.bytes_sent(values), numel // 2 if exchange.returns_shard else numel)
         result = exchange.send(reduction, self.group)
@@ -132,12 +136,12 @@ class Reducer:
 
     def _exchange_for(self, bucket: Bucket, values: Tensor) -> Exchange:
         if (name := self.compressor.name) not in bucket.exchanges:
-            kind, plain = self.exchange, self.compressor == UNCOMPRESSED and not self.exchange.returns_shard
+            uncompressed = self.compressor == UNCOMPRESSED and not self.exchange_class.returns_shard
             # Beyond two ranks, all-reduce adds in an order that depends on the buckets, which spoils an exact
             # resume. "auto" accepts that, since it is there for speed.
             any_order_will_do = self.world_size <= 2 or self.settings.compressor == "auto"
-            if not bucket.segments or (plain and any_order_will_do):
-                kind = AllReduce
+            all_reduces = not bucket.segments or (uncompressed and any_order_will_do)
+            exchange_class = AllReduce if all_reduces else self.exchange_class
             segments = [s._replace(compressor=s.compressor or self.compressor) for s in bucket.segments]
-            bucket.exchanges[name] = kind(segments, values, self.rank, self.world_size, self.meter)
+            bucket.exchanges[name] = exchange_class(segments, values, self.rank, self.world_size, self.meter)
         return bucket.exchanges[name]

@@ -38,6 +38,8 @@ def register(
         min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`.
         seed: of the compressors' randomness, the same on all ranks. With 0 it is the optimizer's.
 
+    Under FSDP2, `exchange` has no effect, and `min_numel` applies to each sharded module as a whole.
+
     Returns:
         The state, with `stats`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """

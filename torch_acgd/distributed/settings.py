@@ -60,7 +60,5 @@ class Settings:
             raise ValueError("Exact ADIANA cannot run under a scaler. Use bf16 or fp32, or tuned=True.")
         exchange = AllGather.name if self.exchange == "auto" else self.exchange
         if not EXCHANGES[exchange].follows_paper:
-            raise ValueError(
-                f"No theorem covers exchange={exchange!r}. With from_theory, leave exchange out."
-            )
+            raise ValueError(f"No theorem covers exchange={exchange!r}. With from_theory, leave it out.")
         return replace(settings, exchange=exchange, min_numel=0)

@@ -2,7 +2,7 @@
 
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -56,13 +56,13 @@ class RankState(GradientSource):
         announce_hook(self, self._trainable)
 
     # The settings in use. "auto" changes some of them as it goes.
-    compressor: Any = property(lambda self: self._reducer.compressor)
-    exchange: Any = property(lambda self: self._reducer.exchange.name)
-    shift_rate: Any = property(lambda self: self._reducer.shift_rate.value)
+    compressor: Any = property(lambda self: self._reducer.compressor, lambda self, c: self._reducer.use(c))
+    exchange: Any = property(lambda self: self._reducer.exchange_class.name)
+    shift_rate: Any = property(lambda self: self._reducer.shift_rate(self.next_gradient.shift_rate).value)
     seed: Any = property(lambda self: self._reducer.settings.seed)
     workers: Any = property(lambda self: self._reducer.world_size)
     omega: Any = property(lambda self: self._reducer.omega)
-    variance: Any = property(lambda self: self._reducer.exchange.variance(self.omega, self.workers))
+    variance: Any = property(lambda self: self._reducer.exchange_class.variance(self.omega, self.workers))
 
     @property
     def auto_choice(self) -> str | None:
@@ -143,23 +143,31 @@ class RankState(GradientSource):
         reducer, reduction = self._reducer, None
         if first:
             reducer.begin_step()
-            # On a CPU the ranks vote at every step, so it is safe for only some of them to load a state in mid-run.
-            # On a GPU they do not, since the answer would make the host wait.
-            votes = values.is_cpu and self.workers > 1 and (self.omega > 0 or self._tuner or self._unchecked)
-            vote = agreement.start_vote(self._unchecked, reducer.group) if votes else None
-            if not self._unchecked and (self._tuner is None or self._tuner.choice):
-                reduction = reducer.encode(bucket, values, out, self.next_gradient)  # while the vote travels
-            if vote() if vote else self._unchecked:
+            tuning = self._tuner is not None and self._tuner.choice is None
+            some_rank_is_unchecked = self._start_vote(values.device)
+            if not self._unchecked and not tuning:  # encode while the vote travels
+                reduction = reducer.encode(bucket, values, out, self.next_gradient)
+            if some_rank_is_unchecked():
                 self._compare_ranks()
-                reduction = None
+                reduction = None  # the shifts or the step number may have changed
             if self._tuner and self._tuner.choice is None:
                 reducer.use(compressors.get(self._tuner.next_setting(reducer.group, values.device)))
-        if self.auto_choice and len(bucket.exchanges) > 1:
-            bucket.exchanges.clear()  # frees the buffers of the compressors that "auto" did not choose
-        result = reducer.send(reduction or reducer.encode(bucket, values, out, self.next_gradient))
+        reduction = reduction or reducer.encode(bucket, values, out, self.next_gradient)
+        if self.auto_choice:  # free the buffers of the compressors that it did not choose
+            bucket.exchanges = {self.auto_choice: reduction.exchange}
+        result = reducer.send(reduction)
         if last:
             reducer.end_step(self.next_gradient)
         return result
+
+    def _start_vote(self, device: torch.device) -> Callable[[], bool]:
+        """On a CPU the ranks vote at every step, so it is safe for only some of them to load a state in mid-run.
+
+        On a GPU each goes by its own state, since the answer would make the host wait.
+        """
+        if device.type == "cpu" and self.workers > 1 and (self.omega > 0 or self._tuner or self._unchecked):
+            return agreement.start_vote(self._unchecked, self._reducer.group)
+        return lambda: self._unchecked
 
     def _compare_ranks(self) -> None:
         reducer, name = self._reducer, "auto" if self._tuner else self.compressor.name

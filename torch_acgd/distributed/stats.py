@@ -121,7 +121,7 @@ class Meter:
             exchange,
             self.steps,
             bytes_sent=self._sent,
-            bytes_fp32=8 * self._elements * (self._world_size - 1) // self._world_size,
+            bytes_fp32=8 * self._elements * (self._world_size - 1) // self._world_size,  # 4 bytes, twice
             error=float(error / energy) if energy else 0.0,
             encode_seconds=self._seconds["encode"],
             wire_seconds=self._seconds["wire"],

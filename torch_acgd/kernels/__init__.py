@@ -65,8 +65,8 @@ def _check(
     ):
         raise ValueError(
             f"The {name} must be {max(rows, 1)} contiguous row(s) of at least {length} {dtype} on {device}, "
-            f"but it is {tuple(shape)} of {tensor.dtype} on {tensor.device}. Move or cast the model before "
-            "you set up compression."
+            f"but it is {tuple(shape)} of {tensor.dtype} on {tensor.device}. If you move or cast the model, "
+            "do so before you set up compression."
         )
 
 

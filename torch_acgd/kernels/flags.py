@@ -37,5 +37,5 @@ def refine(plan: Plan, wire: Tensor, peaks: Tensor, rate: float) -> None:
 
 
 def rate_factor(flag: Tensor) -> Tensor:
-    """2^-k for the flag OK + k. It is built from its bits, so that it is exact on every device."""
+    """2^-k for the flag OK + k. It is built from fp32's exponent, whose bias is 127, to be exact on every device."""
     return ((127 + OK - flag.int().clamp(max=OVERFLOW)) << 23).view(torch.float32)

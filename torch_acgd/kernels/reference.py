@@ -96,7 +96,7 @@ def _encode_dithering(fmt: Dithering, x: Tensor, seed: int) -> list[Tensor]:
     norm = (peak * torch.linalg.vector_norm(x / torch.where(peak > 0, peak, 1).view(1), fmt.p)).to(x.dtype)
     steps = (x.abs() / norm * s).nan_to_num(0.0).clamp(max=s)
     uniform = (hashing.words(seed, len(x), x.device) >> 8).to(x.dtype) * 2.0**-24
-    levels = steps.long() + (uniform < steps.frac())
+    levels = steps.long() + (uniform < steps.frac()).long()
     if width:
         stream = _to_bits(levels, width)
     else:
@@ -137,9 +137,9 @@ def _signs(seed: int, blocks: int, device: torch.device) -> tuple[Tensor, Tensor
 
 
 def _level(bits: int, index: Tensor) -> Tensor:
-    return sum(
-        ((index == i) * level for i, level in enumerate(formats.LEVELS[bits])), torch.zeros_like(index)
-    )
+    """``LEVELS[bits][index]``, without a table that would have to be uploaded."""
+    terms = ((index == i) * level for i, level in enumerate(formats.LEVELS[bits]))
+    return sum(terms, torch.zeros_like(index))
 
 
 def _encode_rotated(fmt: Rotated, x: Tensor, seed: int) -> list[Tensor]:

@@ -9,7 +9,6 @@ from torch.optim.optimizer import ParamsT
 from ..arguments import check_range
 from ..compressors import Compressor
 from ..kernels.hashing import Purpose, derive
-from ..sources import NextGradient
 from . import coefficients, rules
 from .base import Closure, CompressedOptimizer, Group
 from .batches import Batch
@@ -65,7 +64,8 @@ class ADIANA(CompressedOptimizer):
         compressor: str | Compressor | None = None,
         seed: int = 0,
     ) -> None:
-        lr = lr if lr is not None else 1e-3 if adaptive else 0.03
+        if lr is None:
+            lr = 1e-3 if adaptive else 0.03
         defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
         defaults |= {"adaptive": adaptive, "beta2": beta2, "eps": eps}
         super().__init__(params, defaults, compressor, seed, prox)
@@ -158,7 +158,7 @@ class ADIANA(CompressedOptimizer):
         started = [(p, state["w"]) for p, state in self.state.items() if state.get("step")]
         points = [p.clone() for p, _ in started]
         source, first = self._source, self._source.next_gradient
-        source.next_gradient = NextGradient(Purpose.GRADIENT_AT_W, moves_shifts=True)
+        source.next_gradient = first._replace(purpose=Purpose.GRADIENT_AT_W, moves_shifts=True)
         try:
             for parameter, w in started:
                 parameter.copy_(w)

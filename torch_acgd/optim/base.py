@@ -114,6 +114,8 @@ class CompressedOptimizer(SwappingOptimizer):
         for group in self.param_groups:
             group["steps"] += 1
         self._record_writes()
+        if self.shift_rate(self._source.omega, self._source.workers) != self._asked_rate:
+            self._use(self._source)  # a subclass may change its rate from step to step
         return loss
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, dict[Tensor, Tensor]]:
@@ -135,12 +137,15 @@ class CompressedOptimizer(SwappingOptimizer):
             state = self.state[parameter]
             state["step"] += 1
             row = {name: _local(state[name]) for name in self._state_names(group, parameter)}
-            row["parameter" if "x" in row else "x"] = _local(parameter)
+            if "x" in row:  # a 16-bit parameter, for which x is the fp32 master copy
+                row["parameter"] = _local(parameter)
+            else:
+                row["x"] = _local(parameter)
             row["g"] = _local(gradients[parameter])
             rows.append((state["step"], row))
         settings = {**group, "lr": float(group["lr"])}  # a tensor on a GPU is waited for only once
         for step, batch in batches(rows, may_split=self.prox is None):
-            if "parameter" in batch:  # it has 16 bits, so the rule works on x, its fp32 master copy
+            if "parameter" in batch:
                 self._update(settings, step, {**batch, "g": [g.float() for g in batch["g"]]})
                 compat.foreach.copy_(batch["parameter"], batch["x"])
             else:
@@ -207,8 +212,9 @@ class CompressedOptimizer(SwappingOptimizer):
 
     def _use(self, source: GradientSource) -> None:
         self._source = source
+        self._asked_rate = self.shift_rate(source.omega, source.workers)
+        source.next_gradient = NextGradient(moves_shifts=not self.needs_closure, shift_rate=self._asked_rate)
         if self.needs_closure:
-            source.next_gradient = NextGradient(moves_shifts=False)
             compat.show_scaler_to(self)  # so that a step can refuse it
 
     def _own_source(self) -> GradientSource:

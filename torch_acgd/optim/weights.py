@@ -26,7 +26,6 @@ class SwappingOptimizer(Optimizer):
             return {}
         return {p: state["y"] for p, state in self.state.items() if state.get("step") and "y" in state}
 
-    @torch.no_grad()
     def train(self, mode: bool = True) -> None:
         """Swap in the training weights, at which gradients are taken. Repeating it changes nothing."""
         if mode == self.training:
@@ -36,12 +35,13 @@ class SwappingOptimizer(Optimizer):
         for parameter, state in self.state.items():
             if not state.get("step") or "y" not in state:
                 continue
-            if "x" in state:  # a 16-bit parameter, whose fp32 master copy keeps x
-                parameter.copy_(state["x" if mode else "y"])
-            else:  # exchanging the two keeps x exactly, with no third buffer
-                held = parameter.clone()
-                parameter.copy_(state["y"])
-                state["y"].copy_(held)
+            with torch.no_grad():
+                if "x" in state:  # a 16-bit parameter, whose fp32 master copy keeps x
+                    parameter.copy_(state["x" if mode else "y"])
+                else:  # exchanging the two keeps x exactly, with no third buffer
+                    held = parameter.clone()
+                    parameter.copy_(state["y"])
+                    state["y"].copy_(held)
         for group in self.param_groups:
             group["training"] = mode
         self._record_writes()

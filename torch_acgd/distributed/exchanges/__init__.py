@@ -4,10 +4,7 @@ from .all_gather import AllGather
 from .base import Exchange
 from .two_stage import TwoStage
 
-EXCHANGES: dict[str, type[Exchange]] = {
-    "all_gather": AllGather,
-    "two_stage": TwoStage,
-}
+EXCHANGES: dict[str, type[Exchange]] = {exchange.name: exchange for exchange in (AllGather, TwoStage)}
 
 
 def choose_exchange(name: str, world_size: int) -> type[Exchange]:

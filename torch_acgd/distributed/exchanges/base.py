@@ -36,11 +36,16 @@ class Exchange:
     """
 
     name: ClassVar[str]
-    shifts: ClassVar[Sequence[ShiftSpec]] = ()
+    shifts: ClassVar[Sequence[ShiftSpec]] = ()  # the methods below use "own" and "mean", or none
     sharded: ClassVar[bool] = False  # each segment is averaged on its owner, and not on all ranks
     returns_shard: ClassVar[bool] = False  # a rank gets only the averages of the segments that it owns
     follows_paper: ClassVar[bool] = False  # the theorems cover it, so `from_theory` may use it
-    stage_count: ClassVar[int] = 1
+    stage_count: ClassVar[int] = 1  # for the benchmark's forecasts
+
+    def __init_subclass__(cls) -> None:
+        names = {spec.name for spec in cls.shifts}
+        if cls.send is Exchange.send and (cls.sharded or names not in (set(), {"own", "mean"})):
+            raise TypeError(f"{cls.__name__} must override send, which knows no shards and no other shifts.")
 
     def __init__(self, segments: Segments, like: Tensor, rank: int, world_size: int, meter: Meter) -> None:
         self.rank, self.world_size, self.meter = rank, world_size, meter

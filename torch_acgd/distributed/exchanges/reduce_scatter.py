@@ -26,7 +26,7 @@ class ReduceScatter(Exchange):
             width = tensor.shape[1]
             layout.segments.append([])
             for row in range(world_size):
-                segment = Segment(width, derive(index, row), compressor, group=index, owner=row)
+                segment = Segment(width, derive(index, row), compressor, shift_group=index, owner=row)
                 layout.segments[index].append(segment._replace(offset=row * width, shift_offset=row * width))
             if compressor != UNCOMPRESSED:
                 dtype = working_dtype(tensor.dtype)

@@ -18,8 +18,8 @@ from ..collectives import Group, new_future, on_side_stream
 from .base import Exchange, Reduction
 
 # The reply carries the first stage's agreed flags, so that every rank moves its own shift as the owner moved the
-# mean. This further bit says that the reply itself overflowed.
-_REPLY_OVERFLOWED = OVERFLOW + 1
+# mean. The top bit says that the reply itself overflowed. It lifts the flag above OVERFLOW, so decoding gives NaN.
+_REPLY_OVERFLOWED, _FIRST_STAGE_BITS = 0x80, 0x7F
 
 
 class TwoStage(Exchange):
@@ -31,7 +31,7 @@ class TwoStage(Exchange):
     )
     sharded = True
     stage_count = 2
-    _under_way: Any = None  # the first stage, from `send` until `finish`
+    _under_way: Any = None  # the reduction, the first stage's Work and the result, until `finish`
 
     @staticmethod
     def variance(omega: float, world_size: int) -> float:
@@ -58,7 +58,7 @@ class TwoStage(Exchange):
 
         def decode() -> None:
             flags = reply.decode(out, shifts.get("downlink"), reply_step)
-            to_owners.move_own(shifts.get("own"), step, flags % _REPLY_OVERFLOWED)
+            to_owners.move_own(shifts.get("own"), step, flags & _FIRST_STAGE_BITS)
 
         def resolve(done: Future[Tensor]) -> None:
             try:
@@ -72,6 +72,7 @@ class TwoStage(Exchange):
             with self.meter.timing("decode"):
                 agreed = to_owners.decode(out, shifts.get("mean"), step)
             with self.meter.timing("encode"):
+                # Without damping, encoding writes only the flags OK and OVERFLOW.
                 undamped = reply_step._replace(shift_rate=step.shift_rate._replace(damps_spikes=False))
                 reply.encode(out, shifts.get("downlink"), undamped)
                 message, positions = reply.sent[0], reply.outgoing.flag_positions

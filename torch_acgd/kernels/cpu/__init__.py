@@ -73,10 +73,11 @@ def _rows(tensor: Tensor | None) -> passes.Rows:
 
 
 def _settings(plan: Plan, numel: int) -> tuple[int, int, int]:
+    """A segment's last three columns: dithering's levels, bits a level and words, or rand_k's k."""
     fmt = plan.codec.format
     if isinstance(fmt, Dithering):
         return fmt.levels(numel), *fmt.stream(numel)
-    return fmt.kept(numel) if isinstance(fmt, RandK) else 0, 0, 0
+    return (fmt.kept(numel), 0, 0) if isinstance(fmt, RandK) else (0, 0, 0)
 
 
 @functools.cache
