@@ -68,11 +68,13 @@ class InProcess(GradientSource):
             self._packings[key] = Packing([[Segment(numel, derive(index, 0), self.compressor)]], like=out)
         if self._stage is None or self._stage.outgoing is not self._packings[key]:
             self._stage = Stage(self._packings[key], self._packings[key], 0, self.workers, simulated=True)
-        rows = gradients.detach().to(out.dtype).reshape(self.workers, numel).contiguous()
+        rows = gradients.detach() if gradients.requires_grad else gradients
+        if rows.dtype != out.dtype or rows.shape != (self.workers, numel) or not rows.is_contiguous():
+            rows = rows.to(out.dtype).reshape(self.workers, numel).contiguous()
         mean, own = state.get("mean_shift"), state.get("worker_shifts")
         step = Step(seed, number, self.next_gradient, choose_rate(self.omega, self.next_gradient.shift_rate))
         self._stage.encode(rows, mean if own is None else own, step)
-        self._stage.decode(out.view(-1), mean, step, own)
+        self._stage.decode(out if out.dim() == 1 else out.view(-1), mean, step, own)
         return out
 
 

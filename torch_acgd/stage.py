@@ -100,12 +100,13 @@ class Stage:
             send_buffer = torch.zeros(size, dtype=torch.uint8, device=outgoing.device)
         receive_buffer = send_buffer if simulated else send_buffer.new_zeros(sum(self._receive_sizes))
         self.sent = send_buffer.view(-1, sum(outgoing.lengths))
+        self._written = self.sent if simulated else self.sent[:1]  # `send` fills any further rows
         self.received = receive_buffer.view(-1, sum(incoming.lengths))
 
     def encode(self, values: Tensor, shift: Tensor | None, step: Step) -> None:
         """Write C(values - shift) into `sent`. Both are flat, or have a row for each simulated worker."""
         values, shift = _as_rows(values), None if shift is None else _as_rows(shift)
-        wire, damped_rate = self.sent[: values.shape[0]], step.rate if step.shift_rate.damps_spikes else 0.0
+        wire, damped_rate = self._written, step.rate if step.shift_rate.damps_spikes else 0.0
         for plan in self.outgoing.compressed:
             job = Encoding(plan, step.message_seed, self._seed_rank, values, wire, shift, step.loss_scale)
             kernels.encode(job, damped_rate)
@@ -142,7 +143,7 @@ class Stage:
             return
         for plan, plan_flags in _with_flags(self.outgoing, flags):
             # The average of one message is that message, so the kernel can treat `own` as a mean shift.
-            job = Combining(plan, step.message_seed, self._seed_rank, self.sent[:1], out=None, mean=own)
+            job = Combining(plan, step.message_seed, self._seed_rank, self._written, out=None, mean=own)
             kernels.combine(job._replace(rate=step.rate, flags=plan_flags))
 
 
@@ -151,5 +152,7 @@ def _as_rows(tensor: Tensor) -> Tensor:
 
 
 def _with_flags(packing: Packing, flags: Tensor) -> "zip[tuple[Plan, Tensor]]":
+    if len(packing.compressed) == 1:  # the usual case, in which splitting would only cost time
+        return zip(packing.compressed, [flags], strict=True)
     counts = [len(plan.segments) for plan in packing.compressed]
     return zip(packing.compressed, flags.split_with_sizes(counts), strict=True)

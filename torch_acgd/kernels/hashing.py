@@ -5,6 +5,7 @@ purpose) and `salt` hashes (parameter, shard). Its key is ``mix(seed)``, and `wo
 position into 32 random bits. Torch's generators are never touched.
 """
 
+import functools
 from enum import IntEnum
 
 import torch
@@ -36,6 +37,7 @@ def mix(value: int) -> int:
     return value ^ (value >> 31)
 
 
+@functools.lru_cache(maxsize=16)  # a step asks for the same seed several times
 def derive(*numbers: int) -> int:
     """Hash a sequence of integers into a seed below 2**63."""
     state = 0
