@@ -8,6 +8,7 @@ import hashlib
 import http.server
 import json
 import math
+import shutil
 import subprocess
 import sys
 import threading
@@ -95,6 +96,18 @@ def test_a_download_is_checked_and_kept(monkeypatch, tmp_path, image_folder, dam
         server.shutdown()
     assert first.name == data.load_images().name == ("digits" if damaged else "Fashion-MNIST")
     assert len(list(tmp_path.rglob("*.gz"))) == (3 if damaged else 4)
+
+
+@quick
+def test_a_damaged_cache_is_named_and_not_replaced_by_the_digits(monkeypatch, tmp_path, image_folder):
+    cache = shutil.copytree(image_folder / "FashionMNIST", tmp_path / "torch-acgd" / "FashionMNIST")
+    monkeypatch.setattr(data, "DEBIAN_FOLDER", tmp_path / "absent")
+    monkeypatch.setattr("torchvision.datasets.FashionMNIST.mirrors", [])
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert data.load_images().name == "Fashion-MNIST"
+    (cache / "raw" / "t10k-labels-idx1-ubyte").write_bytes(b"")
+    with pytest.raises(ValueError, match="t10k-labels-idx1-ubyte is damaged"):
+        data.load_images()
 
 
 def test_without_fashion_mnist_the_digits_stand_in(monkeypatch, tmp_path, capsys):

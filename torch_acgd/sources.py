@@ -11,7 +11,7 @@ from .kernels.hashing import Purpose
 
 
 class NextGradient(NamedTuple):
-    """What an optimizer asks of the next gradient. Only exact ADIANA, with its two a step, ever changes it."""
+    """What an optimizer asks of the next gradient. Only exact ADIANA, with its two a step, sets the first two."""
 
     purpose: Purpose = Purpose.GRADIENT_AT_X
     moves_shifts: bool = True

@@ -11,7 +11,7 @@ from torch import Tensor
 from . import kernels
 from .kernels.formats import round_up
 from .kernels.hashing import derive
-from .kernels.plan import Combining, Encoding, PackedSegment, Plan, to_device
+from .kernels.plan import Combining, Encoding, PackedSegment, Plan
 from .layout import UNCOMPRESSED, Segments
 from .shifts import ShiftRate
 from .sources import NextGradient
@@ -63,8 +63,8 @@ class Packing:
             self.lengths.append(position - sum(self.lengths))
         # The kernels take one plan at a call. Uncompressed segments have no shifts, and their flags are not read.
         self.uncompressed, *self.compressed = (Plan(c, like.dtype, packed[i]) for i, c in enumerate(codecs))
-        flags = [entry.flag for plan in self.compressed for entry in plan.segments]
-        self.flag_positions = to_device(torch.tensor(flags, dtype=torch.long, device="cpu"), like.device)
+        positions = [plan.flag_positions(like.device) for plan in self.compressed]
+        self.flag_positions = torch.cat(positions) if positions else like.new_empty(0, dtype=torch.long)
         self.device = like.device
 
 

@@ -37,8 +37,8 @@ def load_images(folder: str | Path | None = None) -> Images:
         return _read_folder(DEBIAN_FOLDER)
     cache = cache_folder() / "FashionMNIST" / "raw"
     try:
-        cached = all(any(cache.glob(f"{name}*")) for name in _FILES)
-        return _read_folder(cache if cached else _download(cache))
+        if not all(any(cache.glob(f"{name}*")) for name in _FILES):
+            _download(cache)
     except (ImportError, OSError, RuntimeError, ValueError) as error:
         reason = str(error).splitlines()[0].rstrip(":")
         print(
@@ -47,6 +47,7 @@ def load_images(folder: str | Path | None = None) -> Images:
             file=sys.stderr,
         )
         return digits()
+    return _read_folder(cache)
 
 
 def digits() -> Images:
@@ -58,7 +59,7 @@ def digits() -> Images:
     return Images("digits", x[:1400], y[:1400], x[1400:], y[1400:])
 
 
-def _download(folder: Path) -> Path:
+def _download(folder: Path) -> None:
     """torchvision knows the addresses and checksums, but its own download has no timeout."""
     import pooch
     from torchvision.datasets import FashionMNIST
@@ -66,7 +67,6 @@ def _download(folder: Path) -> Path:
     downloader = pooch.HTTPDownloader(timeout=10)
     for name, md5 in FashionMNIST.resources:
         pooch.retrieve(FashionMNIST.mirrors[0] + name, f"md5:{md5}", name, folder, downloader=downloader)
-    return folder
 
 
 def _read_folder(folder: Path) -> Images:

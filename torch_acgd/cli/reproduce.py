@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", default="results", help="for plots and CSV (default: results)")
     add("--quick", action="store_true", help=f"about a minute: l2 = {QUICK.l2:g}, to a gap of {QUICK.tol:g}")
     add("--datasets", nargs="+", metavar="NAME", default=[*datasets.SHAPES], help="default: the paper's four")
-    add("--processes", type=int, default=min(4, os.cpu_count() or 1), help="default: %(default)s")
+    add("--processes", type=int, default=min(4, os.cpu_count() or 1), help="runs at a time (%(default)s)")
     add("--seed", type=int, default=0, help="of the compressors and ADIANA's coin (default: 0)")
     add("--source", default=datasets.SOURCE, metavar="URL", help="for downloads (default: the LIBSVM site)")
 

@@ -154,7 +154,7 @@ class RankState(GradientSource):
                 reducer.use(compressors.get(self._tuner.next_setting(reducer.group, values.device)))
         reduction = reduction or reducer.encode(bucket, values, out, self.next_gradient)
         if self.auto_choice:  # free the buffers of the compressors that it did not choose
-            bucket.exchanges = {self.auto_choice: reduction.exchange}
+            bucket.exchanges = {self.compressor.name: reduction.exchange}
         result = reducer.send(reduction)
         if last:
             reducer.end_step(self.next_gradient)

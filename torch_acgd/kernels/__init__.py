@@ -50,7 +50,12 @@ def combine(job: Combining) -> None:
 
 
 def _check(
-    tensor: Tensor | None, name: str, device: torch.device, dtype: torch.dtype, length: int, rows: int = -1
+    tensor: Tensor | None,
+    name: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    length: int,
+    rows: int | None = None,
 ) -> None:
     """The kernels take addresses and check no bounds, so each buffer is checked here. Without `rows` it is flat."""
     if tensor is None:
@@ -59,12 +64,12 @@ def _check(
     if not (
         tensor.dtype == dtype
         and tensor.device == device
-        and (len(shape) == 1 if rows < 0 else len(shape) == 2 and shape[0] == rows)
+        and (len(shape) == 1 if rows is None else len(shape) == 2 and shape[0] == rows)
         and shape[-1] >= length
         and (shape[-1] <= 1 or tensor.stride(-1) == 1)
     ):
         raise ValueError(
-            f"The {name} must be {max(rows, 1)} contiguous row(s) of at least {length} {dtype} on {device}, "
+            f"The {name} must be {rows or 1} contiguous row(s) of at least {length} {dtype} on {device}, "
             f"but it is {tuple(shape)} of {tensor.dtype} on {tensor.device}. If you move or cast the model, "
             "do so before you set up compression."
         )
