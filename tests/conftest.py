@@ -14,7 +14,7 @@ from torch_acgd import compressors
 from torch_acgd.bench.data import digits
 from torch_acgd.bench.network import LOOPBACK
 
-os.environ.update(GLOO_SOCKET_IFNAME=LOOPBACK, HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1")
+os.environ.update(GLOO_SOCKET_IFNAME=LOOPBACK, OMP_NUM_THREADS="1")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -30,7 +30,7 @@ def compiled_kernels(worker_id, testrun_uid):
     }
     for kernel in sorted(passes, reverse=worker_id == "gw1"):  # two of pytest's workers share the work
         with FileLock(Path(tempfile.gettempdir()) / f"torch-acgd-{testrun_uid}-{kernel}.lock"):
-            for name in ("none", "rotated", "natural", "dithering", "rand_k"):
+            for name in ("none", "rotated", "balanced", "natural", "dithering", "rand_k"):
                 for dtype in (torch.float32, torch.float64):
                     passes[kernel](compressors.get(name), dtype)
 

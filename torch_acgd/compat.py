@@ -71,6 +71,14 @@ def fsdp_unit(module: nn.Module) -> object:
     return _private(module, "_get_fsdp_state")()
 
 
+def fsdp_parameters(module: Any) -> list[Any]:
+    """The sharded parameters of a `fully_shard` call, in the order in which their gradients are flattened."""
+    return [
+        _private(entry, "sharded_param")
+        for entry in _private(fsdp_unit(module), "_fsdp_param_group.fsdp_params")
+    ]
+
+
 def skips_backward(trainer: Any) -> bool:
     """Whether Lightning is in the epoch that SWA adds to update BatchNorm's statistics."""
     return _private(trainer, "fit_loop._skip_backward")

@@ -4,6 +4,7 @@ import io
 import os
 from pathlib import Path
 
+import webencodings
 from xopen import xopen
 
 
@@ -18,3 +19,8 @@ def read_unpacked(path: Path) -> bytes:
         return xopen(packed, "rb", threads=0).read()
     except Exception as error:  # each format has errors of its own
         raise ValueError(f"{path} is damaged or cut short ({error}). Fetch or pack it again.") from None
+
+
+def read_text(path: Path) -> str:
+    """A plain or compressed text file, in UTF-8 or as its byte-order mark says."""
+    return webencodings.decode(read_unpacked(path), "utf-8")[0]

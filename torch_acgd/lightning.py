@@ -18,6 +18,7 @@ from torch.optim import Optimizer
 
 from . import compat
 from .compressors import Compressor
+from .distributed.overrides import Overrides
 from .distributed.registration import register
 from .distributed.settings import Settings
 from .distributed.state import RankState
@@ -43,7 +44,7 @@ class CompressedTraining(Callback):
     One device has nothing to send, so there it does only that. Other distributed strategies are refused.
     It logs ``compression/bytes_saved``, ``compression/ratio`` and ``compression/error``.
 
-    The first six arguments are those of `torch_acgd.register`. The scaler is the precision plugin's unless given.
+    The first seven arguments are those of `torch_acgd.register`. The scaler is the precision plugin's unless given.
 
     Args:
         save_shifts: keep every rank's shifts in checkpoints, which makes resuming exact and adds a model's size
@@ -59,12 +60,13 @@ class CompressedTraining(Callback):
         scaler: torch.amp.GradScaler | None = None,
         shift_rate: float | None = None,
         exchange: str = "auto",
-        min_numel: int = 1024,
+        min_numel: int | None = None,
         seed: int = 0,
+        overrides: Overrides | None = None,
         save_shifts: bool = True,
         skip_nonfinite: bool = True,
     ) -> None:
-        self._settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed)
+        self._settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides)
         self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
         self._weights = EvaluationWeights([])

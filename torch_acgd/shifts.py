@@ -24,15 +24,15 @@ PRACTICAL_RATE = 0.05
 
 class ShiftRate(NamedTuple):
     value: float
-    damps_spikes: bool  # see `kernels.flags`
+    practical: bool  # then spikes are damped and stale shifts dropped, as `kernels.flags` describes
 
 
 def choose_rate(omega: float, from_method: float | None, from_user: float | None = None) -> ShiftRate:
     """The user's rate comes first. A method's own rate is used exactly as its theorem has it."""
     if from_user is None and from_method is not None:
-        return ShiftRate(from_method, damps_spikes=False)
+        return ShiftRate(from_method, practical=False)
     wanted = PRACTICAL_RATE if from_user is None else from_user
-    return ShiftRate(min(wanted, 1 / (1 + omega)), damps_spikes=True)
+    return ShiftRate(min(wanted, 1 / (1 + omega)), practical=True)
 
 
 class Placement(Enum):

@@ -9,9 +9,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from . import kernels
+from .kernels import flags as flag_rules
 from .kernels.formats import round_up
 from .kernels.hashing import derive
-from .kernels.plan import Combining, Encoding, PackedSegment, Plan
+from .kernels.plan import FLAG, Combining, Encoding, PackedSegment, Plan, to_device
 from .layout import UNCOMPRESSED, Segments
 from .shifts import ShiftRate
 from .sources import NextGradient
@@ -34,38 +35,64 @@ class Step(NamedTuple):
         return derive(self.seed, self.number, self.gradient.purpose)
 
     @property
+    def guards_shifts(self) -> bool:
+        return self.shift_rate.practical and self.rate > 0
+
+    @property
     def rate(self) -> float:
         return self.shift_rate.value if self.gradient.moves_shifts else 0.0
 
 
 class Packing:
-    """Messages laid end to end in bytes. A message is its segments' payloads, and then a flag for each.
+    """Messages laid end to end in bytes.
+
+    A message is its segments' payloads, then two fp32 peaks for each that is compressed, and then a flag for each.
+    The peaks are the largest magnitudes of the gradient and of its difference from the shift.
 
     The messages carry values of `like`'s dtype. With `sharded_shifts`, they address the owner's shard of a shift.
     """
 
     def __init__(self, messages: Sequence[Segments], like: Tensor, sharded_shifts: bool = False) -> None:
-        codecs: list[Any] = [UNCOMPRESSED]  # a list, since a user's compressor may be unhashable
-        packed: defaultdict[int, list[PackedSegment]] = defaultdict(list)  # by index in `codecs`
+        # The kernels take one plan at a call, so a kind is a compressor and whether there are shifts.
+        kinds: list[Any] = [(UNCOMPRESSED, False)]  # a list, since a user's compressor may be unhashable
+        packed: defaultdict[int, list[PackedSegment]] = defaultdict(list)  # by index in `kinds`
+        peaks: defaultdict[int, list[int]] = defaultdict(list)
         self.lengths: list[int] = []
         position = 0
         for segments in messages:
-            sizes = [round_up(s.compressor.nbytes(s.numel, like.dtype), 8) for s in segments if s.compressor]
-            first_flag = position + sum(sizes)
-            for flag, (segment, size) in enumerate(zip(segments, sizes, strict=True), start=first_flag):
-                if segment.compressor not in codecs:
-                    codecs.append(segment.compressor)
-                shift = segment.shard_offset if sharded_shifts else segment.shift_offset
-                entry = PackedSegment(segment.numel, segment.offset, shift, position, flag, segment.salt)
-                packed[codecs.index(segment.compressor)].append(entry)
+            sizes = [round_up(segment.nbytes(like.dtype), 8) for segment in segments]
+            peak = position + sum(sizes)
+            first_flag = peak + 8 * sum(segment.compressor != UNCOMPRESSED for segment in segments)
+            for flag, (s, size) in enumerate(zip(segments, sizes, strict=True), start=first_flag):
+                kind = (s.compressor, s.shifted and s.compressor != UNCOMPRESSED)
+                if kind not in kinds:
+                    kinds.append(kind)
+                index, shift = kinds.index(kind), s.shard_offset if sharded_shifts else s.shift_offset
+                packed[index].append(PackedSegment(s.numel, s.offset, shift, position, flag, s.salt, s.width))
                 position += size
+                if s.compressor != UNCOMPRESSED:
+                    peaks[index] += [peak // 4, peak // 4 + 1]
+                    peak += 8
             position = round_up(first_flag + max(1, len(segments)), 8)  # a message is never empty
             self.lengths.append(position - sum(self.lengths))
-        # The kernels take one plan at a call. Uncompressed segments have no shifts, and their flags are not read.
-        self.uncompressed, *self.compressed = (Plan(c, like.dtype, packed[i]) for i, c in enumerate(codecs))
-        positions = [plan.flag_positions(like.device) for plan in self.compressed]
+        # The flags of uncompressed segments are not read.
+        self.uncompressed, *self.compressed = (
+            Plan(c, like.dtype, packed[i]) for i, (c, _) in enumerate(kinds)
+        )
+        self.shifted: list[bool] = [shifted for _, shifted in kinds[1:]]  # for each compressed plan
+        # Where each plan's peaks lie, counted in floats.
+        self.peak_positions = [
+            to_device(torch.tensor(peaks[i], device="cpu"), like.device) for i in sorted(peaks)
+        ]
+        positions = [plan.column(FLAG, like.device) for plan in self.compressed]
         self.flag_positions = torch.cat(positions) if positions else like.new_empty(0, dtype=torch.long)
         self.device = like.device
+
+    def split(self, flags: Tensor) -> Sequence[Tensor]:
+        """The flags of each compressed plan."""
+        if len(self.compressed) == 1:  # splitting would only cost time
+            return [flags]
+        return flags.split_with_sizes([len(plan.segments) for plan in self.compressed])
 
 
 class Stage:
@@ -106,10 +133,21 @@ class Stage:
     def encode(self, values: Tensor, shift: Tensor | None, step: Step) -> None:
         """Write C(values - shift) into `sent`. Both are flat, or have a row for each simulated worker."""
         values, shift = _as_rows(values), None if shift is None else _as_rows(shift)
-        wire, damped_rate = self._written, step.rate if step.shift_rate.damps_spikes else 0.0
-        for plan in self.outgoing.compressed:
-            job = Encoding(plan, step.message_seed, self._seed_rank, values, wire, shift, step.loss_scale)
-            kernels.encode(job, damped_rate)
+        wire, packing = self._written, self.outgoing
+        for plan, shifted, positions in zip(
+            packing.compressed, packing.shifted, packing.peak_positions, strict=True
+        ):
+            job = Encoding(plan, step.message_seed, self._seed_rank, values, wire, None, step.loss_scale)
+            if shift is None or not shifted:
+                kernels.encode(job)
+            elif not step.guards_shifts:
+                kernels.encode(job._replace(shifts=shift))
+            else:
+                peaks = shift.new_zeros((len(wire), len(plan.segments), 3))
+                nonzeros = shift.new_zeros(peaks.shape[:2], dtype=torch.long)
+                kernels.encode(job._replace(shifts=shift, peaks=peaks, nonzeros=nonzeros))
+                flag_rules.refine(plan, wire, peaks, nonzeros, step.rate)
+                wire.view(torch.float32).index_copy_(1, positions, peaks[:, :, ::2].flatten(1).float())
         if self.outgoing.uncompressed.segments:
             kernels.encode(Encoding(self.outgoing.uncompressed, seed=0, rank=0, values=values, wire=wire))
 
@@ -127,11 +165,20 @@ class Stage:
 
         If this rank's whole message is among those received, the same pass can move its shift `own`.
         """
-        flags = self.received.index_select(1, self.incoming.flag_positions).amax(0)
+        wire, packing = self.received, self.incoming
+        flags = wire.index_select(1, packing.flag_positions).amax(0)
         own = None if own is None else _as_rows(own)
-        for plan, plan_flags in _with_flags(self.incoming, flags):
-            job = Combining(plan, step.message_seed, 0, self.received, out, mean, own, flags=plan_flags)
-            kernels.combine(job._replace(own_row=self._seed_rank, rate=step.rate, scale=step.loss_scale))
+        plans = zip(
+            packing.compressed, packing.shifted, packing.peak_positions, packing.split(flags), strict=True
+        )
+        for plan, shifted, positions, agreed in plans:
+            job = Combining(plan, step.message_seed, 0, wire, out, scale=step.loss_scale, flags=agreed)
+            if shifted and mean is not None:
+                job = job._replace(mean=mean, own=own, own_row=self._seed_rank, rate=step.rate)
+                if step.guards_shifts:
+                    peaks = wire.view(torch.float32).index_select(1, positions).amax(0)
+                    flag_rules.mark_stale(agreed, gradient=peaks[0::2], difference=peaks[1::2])
+            kernels.combine(job)
         if self.incoming.uncompressed.segments:
             job = Combining(self.incoming.uncompressed, seed=0, rank=0, wire=self.received, out=out)
             kernels.combine(job)
@@ -141,18 +188,24 @@ class Stage:
         """Move this rank's shift by the messages that it sent, given the agreed flags of their segments."""
         if own is None:
             return
-        for plan, plan_flags in _with_flags(self.outgoing, flags):
+        packing = self.outgoing
+        for plan, shifted, agreed in zip(
+            packing.compressed, packing.shifted, packing.split(flags), strict=True
+        ):
             # The average of one message is that message, so the kernel can treat `own` as a mean shift.
-            job = Combining(plan, step.message_seed, self._seed_rank, self._written, out=None, mean=own)
-            kernels.combine(job._replace(rate=step.rate, flags=plan_flags))
+            if shifted:
+                job = Combining(plan, step.message_seed, self._seed_rank, self._written, out=None, mean=own)
+                kernels.combine(job._replace(rate=step.rate, flags=agreed))
+
+    def level_flags(self) -> None:
+        """Give all messages the largest of their flags and peaks. They must have segments of the same sizes."""
+        messages = self.sent.view(len(self.outgoing.lengths), -1)
+        fields = [(messages, self.incoming.flag_positions)]
+        fields += [(messages.view(torch.float32), positions) for positions in self.incoming.peak_positions]
+        for table, positions in fields:
+            largest = table.index_select(1, positions).amax(0)
+            table.index_copy_(1, positions, largest.expand(len(table), -1))
 
 
 def _as_rows(tensor: Tensor) -> Tensor:
     return tensor.unsqueeze(0) if tensor.dim() == 1 else tensor
-
-
-def _with_flags(packing: Packing, flags: Tensor) -> "zip[tuple[Plan, Tensor]]":
-    if len(packing.compressed) == 1:  # the usual case, in which splitting would only cost time
-        return zip(packing.compressed, [flags], strict=True)
-    counts = [len(plan.segments) for plan in packing.compressed]
-    return zip(packing.compressed, flags.split_with_sizes(counts), strict=True)

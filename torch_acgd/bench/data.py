@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import cache_folder, read_unpacked
+from ..files import cache_folder, read_text, read_unpacked
 
 DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 _FILES = [f"{split}-{kind}-ubyte" for split in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
@@ -100,13 +100,17 @@ class Text(NamedTuple):
     train: Tensor
     validation: Tensor
     symbols: int
+    string: str = ""  # the whole text, for tasks that cut it into other tokens
 
 
 def load_text(path: str | Path | None = None) -> Text:
     """The file at `path`, or else the language reference that comes with Python."""
-    data = Path(path).read_bytes() if path else "\n".join(dict.fromkeys(topics.values())).encode()
+    string = read_text(Path(path)) if path else "\n".join(dict.fromkeys(topics.values()))
+    string = "\n".join(string.splitlines())
+    data = string.encode()
     if len(data) < 10_000:
         raise ValueError(f"{path} holds {len(data)} bytes. Give a text of at least 10,000.")
     symbols, codes = torch.frombuffer(bytearray(data), dtype=torch.uint8).unique(return_inverse=True)
     split = len(codes) * 9 // 10
-    return Text(Path(path).name if path else "Python's reference", codes[:split], codes[split:], len(symbols))
+    name = Path(path).name if path else "Python's reference"
+    return Text(name, codes[:split], codes[split:], len(symbols), string)

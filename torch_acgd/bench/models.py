@@ -1,5 +1,7 @@
 """The models that are trained and timed."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -23,6 +25,20 @@ def resnet18() -> nn.Module:
     return resnet18(num_classes=10)
 
 
+def small_resnet() -> nn.Module:
+    """Three of torchvision's residual blocks, with BatchNorm: about 309,000 parameters."""
+    from torchvision.models.resnet import BasicBlock, conv1x1
+
+    model = nn.Sequential(
+        nn.Conv2d(1, 32, 4, 3, 1, bias=False), nn.BatchNorm2d(32), nn.ReLU(), BasicBlock(32, 32)
+    )
+    for width in (64, 128):
+        shortcut = nn.Sequential(conv1x1(width // 2, width, 2), nn.BatchNorm2d(width))
+        model.append(BasicBlock(width // 2, width, 2, shortcut))
+    model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(128, 10)])
+    return model.to(memory_format=torch.channels_last)
+
+
 class Transformer(nn.Module):
     """A causal language model."""
 
@@ -43,6 +59,39 @@ class Transformer(nn.Module):
         for block in self.blocks:
             x = block(x, mask, is_causal=True)
         return self.head(x)
+
+
+def tied_transformer(symbols: int, context: int) -> nn.Module:
+    """Its embedding is also its output layer, and starts small, as GPT-2's does."""
+    model = Transformer(symbols, context)
+    model.head[1].weight = model.tokens.weight
+    for table in (model.tokens.weight, model.positions):
+        nn.init.normal_(table, std=0.02)
+    return model
+
+
+class Factorization(nn.Module):
+    """Predicts the rating for each row of (user, item)."""
+
+    def __init__(self, users: int, items: int, width: int) -> None:
+        super().__init__()
+        self.users, self.items = nn.Embedding(users, width), nn.Embedding(items, width)
+        for table in self.parameters():
+            nn.init.normal_(table, std=0.1)
+
+    def forward(self, pairs: Tensor) -> Tensor:
+        return (self.users(pairs[:, 0]) * self.items(pairs[:, 1])).sum(1)
+
+
+class PooledClassifier(nn.Module):
+    """A linear layer on the mean of the outputs of a Hugging Face encoder."""
+
+    def __init__(self, encoder: Any, classes: int) -> None:
+        super().__init__()
+        self.encoder, self.head = encoder, nn.Linear(encoder.config.hidden_size, classes)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.head(self.encoder(tokens).last_hidden_state.mean(1))
 
 
 def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:

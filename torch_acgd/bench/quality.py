@@ -1,7 +1,8 @@
-"""The quality benchmark: what each method reaches at its best learning rate."""
+"""The quality benchmark: what each method reaches at the learning rate that is best without compression."""
 
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,16 +10,32 @@ import torch.distributed as dist
 from tqdm import tqdm
 
 from ..distributed.collectives import gather_objects
-from .data import Images, Text
+from ..distributed.settings import DEFAULT_COMPRESSOR
+from . import tasks
+from .data import load_images, load_text
+from .tasks import Task
 from .training import Recipe, train
 
-GRIDS = {"cnn": (0.06, 0.12, 0.24), "transformer": (0.01, 0.02, 0.04, 0.08)}
-Rates = dict[tuple[str, str], float]  # by optimizer and hook
-_BITS = ("rotated:4", "rotated:2", "rotated:1")
+
+class Job(NamedTuple):
+    load: Callable[[Any, Any], Task]  # from the folder of images and the text file; either may be None
+    steps: int
+    rates: tuple[float, ...]
+
+
+JOBS = {
+    "cnn": Job(lambda images, _: tasks.cnn(load_images(images)), 600, (0.06, 0.12, 0.24)),
+    "resnet": Job(lambda images, _: tasks.resnet(load_images(images)), 500, (0.05, 0.15, 0.45)),
+    "transformer": Job(lambda _, text: tasks.transformer(load_text(text)), 600, (0.01, 0.02, 0.04)),
+    "words": Job(lambda _, text: tasks.tied_words(load_text(text)), 300, (0.003, 0.01, 0.03)),
+    "recommender": Job(lambda *_: tasks.recommender(), 800, (0.1, 0.2, 0.4)),
+    "finetune": Job(lambda _, text: tasks.fine_tune(load_text(text)), 100, (1e-4, 3e-4, 1e-3)),
+    "lora": Job(lambda _, text: tasks.fine_tune(load_text(text), lora_rank=16), 150, (1e-3, 3e-3, 1e-2)),
+}
 
 
 class Study(NamedTuple):
-    task: str
+    job: str
     ranks: int
     recipes: list[Recipe]  # the first is the baseline
 
@@ -27,18 +44,28 @@ def _each(optimizer: str, *hooks: str, **more: Any) -> list[Recipe]:
     return [Recipe(optimizer, hook, **more) for hook in hooks]
 
 
-# The studies on four ranks take their learning rates from those on two, which see the same batches.
-_CNN = _each("SGD", "fp32", "powersgd") + _each("ADIANA", *_BITS)
-_TRANSFORMER = _each("AdamW", "fp32", "powersgd", *_BITS) + _each("adaptive ADIANA", *_BITS[1:])
-_CNN_4 = _each("SGD", "fp32") + _each("ADIANA", *_BITS[1:])
-_TRANSFORMER_4 = _each("AdamW", "fp32", *_BITS[1:]) + _each("adaptive ADIANA", *_BITS[1:])
-_SHIFTS = _each("ADIANA", *_BITS[1:], shift_rate=0.0) + _each("ADIANA", "rotated:2", forget_every=100)
+def _on_two_and_four(job: str, optimizer: str, *on_both: Recipe, on_two: list[Recipe]) -> dict[str, Study]:
+    recipes = [*_each(optimizer, "fp32", DEFAULT_COMPRESSOR), *on_both]
+    return {job: Study(job, 2, recipes + on_two), f"{job}-4": Study(job, 4, recipes)}
+
+
+_ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT_COMPRESSOR) for optimizer in ("ADIANA", "adaptive ADIANA"))
+_SHIFTS = [
+    *_each("SGD", "fp32", DEFAULT_COMPRESSOR, sorted_shards=True),
+    Recipe("SGD", DEFAULT_COMPRESSOR, shift_rate=0.0, sorted_shards=True),
+    Recipe("SGD", DEFAULT_COMPRESSOR, forget_every=100, sorted_shards=True),
+]
 STUDIES = {
-    "cnn": Study("cnn", 2, _CNN),
-    "transformer": Study("transformer", 2, _TRANSFORMER),
-    "cnn-4": Study("cnn", 4, _CNN_4),
-    "transformer-4": Study("transformer", 4, _TRANSFORMER_4),
-    "sorted-4": Study("cnn", 4, [recipe._replace(sorted_shards=True) for recipe in _CNN_4 + _SHIFTS]),
+    **_on_two_and_four("cnn", "SGD", on_two=_each("SGD", "balanced:1", "powersgd") + _ADIANA),
+    **_on_two_and_four("resnet", "SGD", on_two=_ADIANA),
+    **_on_two_and_four(
+        "transformer", "AdamW", Recipe("AdamW", "balanced:1"), on_two=_each("AdamW", "powersgd") + _ADAPTIVE
+    ),
+    **_on_two_and_four("words", "AdamW", on_two=_each("AdamW", "rotated:2")),
+    **_on_two_and_four("recommender", "Adagrad", on_two=_each("Adagrad", "rotated:2")),
+    **_on_two_and_four("finetune", "AdamW", on_two=[]),
+    **_on_two_and_four("lora", "AdamW", on_two=_ADAPTIVE),
+    "sorted-4": Study("cnn", 4, _SHIFTS),
 }
 
 
@@ -51,15 +78,15 @@ class Row(NamedTuple):
 class Runs:
     """Trains each recipe once. With a `file`, finished runs outlast an interruption."""
 
-    def __init__(self, data: Images | Text, steps: int, file: Path | None) -> None:
-        self._data, self._steps, self._file = data, steps, file
+    def __init__(self, task: Task, steps: int, file: Path | None) -> None:
+        self._task, self._steps, self._file = task, steps, file
         saved = json.loads(file.read_text()) if file and file.exists() and dist.get_rank() == 0 else {}
         self._done: dict[str, list[float]] = gather_objects(saved, None)[0]
 
     def __call__(self, recipe: Recipe) -> list[float]:
-        key = repr((self._data.name, len(self._data[1]), self._steps, dist.get_world_size(), *recipe))
+        key = repr((self._task.name, len(self._task.train[1]), self._steps, dist.get_world_size(), *recipe))
         if key not in self._done:
-            outcome = train(self._data, recipe, self._steps)
+            outcome = train(self._task, recipe, self._steps)
             if not outcome.identical and math.isfinite(outcome.score):
                 raise RuntimeError(f"The replicas differ after {recipe}.")
             self._done[key] = [outcome.score, outcome.loopback_bytes / self._steps / dist.get_world_size()]
@@ -71,24 +98,23 @@ class Runs:
 
 
 def run_study(
-    name: str, data: Images | Text, steps: int, seeds: int, rates: Rates, file: Path | None
+    name: str, task: Task, steps: int, seeds: int, lr: float | None, file: Path | None
 ) -> list[Row]:
-    """A method without an entry in `rates` gets its best learning rate from the grid."""
-    study, runs, rows = STUDIES[name], Runs(data, steps, file), []
-    sign = 1 if study.task == "transformer" else -1
+    """Without an `lr`, the baseline's best one is found in the job's grid. All methods then use it unchanged."""
+    study, runs = STUDIES[name], Runs(task, steps, file)
 
     def scores(recipe: Recipe, count: int) -> list[float]:
         return [runs(recipe._replace(seed=seed))[0] for seed in range(count)]
 
-    def badness(recipe: Recipe, count: int) -> float:
-        total = sum(scores(recipe, count))
-        return sign * total if math.isfinite(total) else math.inf
+    def badness(rate: float, count: int) -> float:
+        total = sum(scores(study.recipes[0]._replace(lr=rate), count))
+        if not math.isfinite(total):
+            return math.inf
+        return -total if task.by_accuracy else total
 
-    for recipe in tqdm(study.recipes, name, disable=dist.get_rank() > 0, unit="method"):
-        known = rates.get((recipe.optimizer, recipe.hook))
-        grid = [recipe._replace(lr=lr) for lr in ([known] if known else GRIDS[study.task])]
-        # The winner on one seed may diverge on the next, so the best two run on all seeds.
-        finalists = sorted(grid, key=lambda candidate: badness(candidate, 1))[:2]
-        best = min(finalists, key=lambda candidate: badness(candidate, seeds))
-        rows.append(Row(best, scores(best, seeds), runs(best)[1]))
-    return rows
+    if lr is None:  # the winner on one seed may diverge on the next, so the best two run on all seeds
+        finalists = sorted(JOBS[study.job].rates, key=lambda rate: badness(rate, 1))[:2]
+        lr = min(finalists, key=lambda rate: badness(rate, seeds))
+    recipes = [recipe._replace(lr=lr) for recipe in study.recipes]
+    progress = tqdm(recipes, name, disable=dist.get_rank() > 0, unit="method")
+    return [Row(recipe, scores(recipe, seeds), runs(recipe)[1]) for recipe in progress]

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from . import hooks, models
 from .data import Images
 from .speed import Timing, timed
+from .tasks import cnn
 from .training import batches, make_optimizer
 
 WINDOW = 50  # steps that the training loss is averaged over
@@ -34,7 +35,7 @@ def _steps_to(
     optimizer = make_optimizer("SGD", model, _LR)  # the same for all, so that only the exchange differs
     ddp, _ = hooks.wrap(model, method, optimizer, seed=seed)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1 / _WARM_UP, total_iters=_WARM_UP)
-    stream, losses, times = batches(data, 16 * dist.get_world_size(), seed), [], []
+    stream, losses, times = batches(cnn(data)._replace(batch_size=16 * dist.get_world_size()), seed), [], []
     for step in tqdm(range(1, limit + 1), f"{method} to a loss of {loss}", disable=dist.get_rank() > 0):
         x, y = (tensor.to(device) for tensor in next(stream))
         optimizer.zero_grad()

@@ -13,14 +13,12 @@ from tqdm import trange
 from .. import ADIANA
 from ..distributed.agreement import checksums
 from ..distributed.collectives import gather_objects
-from . import hooks, models, network
-from .data import Images, Text, normalize
-
-IMAGE_BATCH, TEXT_BATCH, CONTEXT = 128, 32, 64  # batches are over all ranks together
+from . import hooks, network
+from .tasks import Task
 
 
 class Recipe(NamedTuple):
-    optimizer: str  # "SGD", "AdamW", "ADIANA" or "adaptive ADIANA"
+    optimizer: str  # "SGD", "AdamW", "Adagrad", "ADIANA" or "adaptive ADIANA"
     hook: str
     lr: float | None = None
     seed: int = 0
@@ -30,7 +28,7 @@ class Recipe(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    score: float  # test accuracy for images, validation loss for text
+    score: float  # the held-out accuracy or loss
     seconds: float
     loopback_bytes: int  # of all ranks
     message_bytes: int | None  # of all ranks, for our hook and for fp32
@@ -41,68 +39,58 @@ def make_optimizer(name: str, model: nn.Module, lr: float | None) -> torch.optim
     if name == "SGD":
         return torch.optim.SGD(model.parameters(), lr or 0.03, momentum=0.9, nesterov=True)
     if name == "AdamW":
-        return torch.optim.AdamW(model.parameters(), lr or 1e-3, betas=(0.9, 0.99), weight_decay=0.0)
+        return torch.optim.AdamW(
+            model.parameters(), lr or 1e-3, betas=(0.9, 0.99), weight_decay=0.0, fused=True
+        )
+    if name == "Adagrad":
+        return torch.optim.Adagrad(model.parameters(), lr or 0.1, fused=True)
     return ADIANA(model.parameters(), lr, adaptive=name == "adaptive ADIANA")
 
 
-def batches(
-    data: Images | Text, size: int, seed: int, sorted_shards: bool = False
-) -> Iterator[tuple[Tensor, Tensor]]:
+def batches(task: Task, seed: int, sorted_shards: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
     """This rank's share of endless random batches, which are the same on any number of ranks."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
-    generator = torch.Generator().manual_seed(seed)
-    if isinstance(data, Text):
-        windows = data.train.unfold(0, CONTEXT + 1, 1)
-        while True:
-            picked = windows[torch.randint(len(windows), (size,), generator=generator)[rank::ranks]]
-            yield picked[:, :-1], picked[:, 1:]
-    pool = torch.arange(len(data.train_y))
+    generator, (inputs, targets) = torch.Generator().manual_seed(seed), task.train
+    pool = torch.arange(len(targets))
     if sorted_shards:
-        pool = data.train_y.argsort(stable=True).tensor_split(ranks)[rank]
+        pool = targets.argsort(stable=True).tensor_split(ranks)[rank]
     while True:
-        rows = pool[torch.randint(len(pool), (size,), generator=generator)[rank::ranks]]
-        yield normalize(data.train_x[rows]), data.train_y[rows]
+        rows = pool[torch.randint(len(pool), (task.batch_size,), generator=generator)[rank::ranks]]
+        yield inputs[rows], targets[rows]
 
 
 @torch.no_grad()
-def _score(model: nn.Module, data: Images | Text) -> float:
-    if isinstance(data, Text):
-        windows = data.validation.unfold(0, CONTEXT + 1, CONTEXT)
-        x, y = windows[:, :-1], windows[:, 1:]
-    else:
-        x, y = normalize(data.test_x), data.test_y
+def _score(model: nn.Module, task: Task) -> float:
+    model.eval()
     total = torch.zeros((), dtype=torch.float64)
-    chunks = list(zip(x.split(128), y.split(128), strict=True))
-    for inputs, labels in chunks[dist.get_rank() :: dist.get_world_size()]:
-        logits = model(inputs)
-        if isinstance(data, Text):
-            total += models.cross_entropy(logits, labels) * len(labels)
+    chunks = list(zip(*(tensor.split(task.batch_size) for tensor in task.held_out), strict=True))
+    for inputs, targets in chunks[dist.get_rank() :: dist.get_world_size()]:
+        outputs = model(inputs)
+        if task.by_accuracy:
+            total += (outputs.argmax(1) == targets).sum()
         else:
-            total += (logits.argmax(1) == labels).sum()
+            total += task.loss(outputs, targets) * len(targets)
     dist.all_reduce(total)
-    return total.item() / len(y)
+    return total.item() / len(task.held_out[1])
 
 
-def train(data: Images | Text, recipe: Recipe, steps: int, label: str | None = None) -> Outcome:
+def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> Outcome:
     """Train with a short warm-up and cosine decay. With a `label`, rank 0 shows a progress bar."""
     torch.manual_seed(recipe.seed)
-    model: nn.Module
-    if isinstance(data, Text):
-        model, batch_size = models.Transformer(data.symbols, CONTEXT), TEXT_BATCH
-    else:
-        model, batch_size = models.small_cnn(data.train_x.shape[1]), IMAGE_BATCH
+    model = task.build()
+    torch.manual_seed(recipe.seed * dist.get_world_size() + dist.get_rank())  # for dropout
     optimizer = make_optimizer(recipe.optimizer, model, recipe.lr)
     ddp, state = hooks.wrap(model, recipe.hook, optimizer, shift_rate=recipe.shift_rate, seed=recipe.seed)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
     )
-    stream = batches(data, batch_size, recipe.seed, recipe.sorted_shards)
+    stream = batches(task, recipe.seed, recipe.sorted_shards)
     dist.barrier()
     start, sent = time.perf_counter(), network.bytes_sent()
     for step in trange(1, steps + 1, desc=label, disable=not label or dist.get_rank() > 0, mininterval=0.5):
         x, y = next(stream)
         optimizer.zero_grad()
-        models.cross_entropy(ddp(x), y).backward()
+        task.loss(ddp(x), y).backward()
         optimizer.step()
         schedule.step()
         if state and recipe.forget_every and step % recipe.forget_every == 0:
@@ -111,9 +99,9 @@ def train(data: Images | Text, recipe: Recipe, steps: int, label: str | None = N
     seconds, sent = time.perf_counter() - start, network.bytes_sent() - sent
     if isinstance(optimizer, ADIANA):
         optimizer.eval()
-    flat = [p.detach().flatten() for p in model.parameters()]
+    flat = [p.detach().flatten() for p in model.parameters() if p.requires_grad]
     reports = gather_objects((checksums(flat), state.stats.bytes_sent if state else 0), None)
     ring = 8 * (len(reports) - 1) * sum(map(len, flat)) * steps if recipe.hook == "fp32" else None
     messages = sum(count for _, count in reports) if state else ring
     identical = all(sums == reports[0][0] for sums, _ in reports)
-    return Outcome(_score(model, data), seconds, sent, messages, identical)
+    return Outcome(_score(model, task), seconds, sent, messages, identical)

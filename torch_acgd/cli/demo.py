@@ -8,28 +8,33 @@ from .. import compressors
 from ..bench import hooks
 from ..bench.data import Images, load_images
 from ..bench.launch import launch
+from ..bench.tasks import cnn
 from ..bench.training import Outcome, Recipe, train
+from ..distributed.settings import DEFAULT_COMPRESSOR
 from .options import add_images, positive
 from .report import Report, table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_images(parser)
-    parser.add_argument("--compressor", default="rotated:2", help="default: %(default)s")
+    parser.add_argument("--compressor", default=DEFAULT_COMPRESSOR, help="default: %(default)s")
     parser.add_argument("--steps", type=positive, default=1000, help="default: %(default)s")
     parser.add_argument("--ranks", type=positive, default=2, help="default: %(default)s")
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
 
 
 def _train_both(data: Images, recipes: dict[str, Recipe], steps: int) -> list[Outcome]:
-    return [train(data, recipe, steps, label) for label, recipe in recipes.items()]
+    return [train(cnn(data), recipe, steps, label) for label, recipe in recipes.items()]
 
 
 def run(args: argparse.Namespace) -> Report:
     hooks.check_name(args.compressor)
     data = load_images(args.data)
     print(f"Training a CNN on {data.name} across {args.ranks} ranks. A first run also compiles the kernels.")
-    for name in ("none", "rotated" if args.compressor in ("auto", *hooks.PEERS) else args.compressor):
+    for name in (
+        "none",
+        DEFAULT_COMPRESSOR if args.compressor in ("auto", *hooks.PEERS) else args.compressor,
+    ):
         compressor = compressors.get(name)  # once here, rather than on every rank and on the clock
         compressor.decode(compressor.encode(torch.ones(1), 0), 1, 0)
     recipes = {

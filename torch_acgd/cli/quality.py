@@ -6,9 +6,8 @@ import statistics
 from pathlib import Path
 
 from ..bench import network
-from ..bench.data import load_images, load_text
 from ..bench.launch import launch
-from ..bench.quality import STUDIES, Row, run_study
+from ..bench.quality import JOBS, STUDIES, Row, run_study
 from .options import add_images, positive
 from .report import Report, table
 
@@ -16,18 +15,18 @@ from .report import Report, table
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_images(parser)
     add = parser.add_argument
-    add("--text", metavar="FILE", help="for the transformer (default: Python's language reference)")
+    add("--text", metavar="FILE", help="for the language tasks (default: Python's language reference)")
     add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES), help="default: all")
-    add("--steps", type=positive, default=600, help="default: %(default)s")
+    add("--steps", type=positive, help="default: each task's own, from 100 to 800")
     add("--seeds", type=positive, default=3, help="default: %(default)s")
     add("--cache", type=Path, metavar="FILE", help="keep finished runs here, and carry on from them")
 
 
-def _table(task: str, rows: list[Row]) -> str:
+def _table(by_accuracy: bool, rows: list[Row]) -> str:
     baseline, lines = statistics.mean(rows[0].scores), []
     for recipe, scores, sent in rows:
         mean, ratio = statistics.mean(scores), f"{rows[0].bytes_a_step / sent:.1f}" if sent else "-"
-        if task == "cnn":
+        if by_accuracy:
             spread = f"{100 * mean:.2f} ({100 * min(scores):.2f} to {100 * max(scores):.2f})"
             figures = spread, f"{100 * (mean - baseline):+.2f}"
         else:
@@ -36,24 +35,27 @@ def _table(task: str, rows: list[Row]) -> str:
         if recipe.forget_every:
             note = ", shifts dropped often"
         lines.append((recipe.optimizer, recipe.hook + note, recipe.lr, *figures, ratio))
-    score = "Test accuracy, %" if task == "cnn" else "Validation loss"
+    score = "Test accuracy, %" if by_accuracy else "Held-out loss"
     return table(("Optimizer", "Exchange", "lr", score, "Against fp32", "Times fewer bytes"), lines)
 
 
 def run(args: argparse.Namespace) -> Report:
     names = [name for name in STUDIES if name in args.studies]
-    tasks = {STUDIES[name].task for name in names}
-    data = {task: load_images(args.data) if task == "cnn" else load_text(args.text) for task in tasks}
+    tasks = {job: JOBS[job].load(args.data, args.text) for job in {STUDIES[name].job for name in names}}
     isolated = network.namespace_prefix() is not None  # so that no other traffic is counted
-    rates: dict[tuple[str, str], float] = {}
+    rates: dict[str, float | None] = {}  # four ranks see the same batches as two, and take their rate
     texts: list[str] = []
     results: dict[str, list[object]] = {}
     for name in names:
-        task, ranks, _ = STUDIES[name]
-        job = (name, data[task], args.steps, args.seeds, rates, args.cache)
-        rows = launch(run_study, ranks, *job, isolated=isolated)
-        rates |= {(row.recipe.optimizer, row.recipe.hook): row.recipe.lr for row in rows if row.recipe.lr}
-        texts.append(f"{name}: {data[task].name} on {ranks} ranks\n\n{_table(task, rows)}")
+        job, ranks, _ = STUDIES[name]
+        task, steps = tasks[job], args.steps or JOBS[job].steps
+        rows = launch(
+            run_study, ranks, name, task, steps, args.seeds, rates.get(job), args.cache, isolated=isolated
+        )
+        rates[job] = rows[0].recipe.lr
+        texts.append(
+            f"{name}: {task.name}, {steps} steps on {ranks} ranks\n\n{_table(task.by_accuracy, rows)}"
+        )
         results[name] = []
         for recipe, scores, sent in rows:
             finite = [score if math.isfinite(score) else None for score in scores]

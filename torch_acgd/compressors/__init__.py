@@ -15,19 +15,20 @@ import difflib
 import inspect
 from collections.abc import Callable
 
+from .balanced import balanced
 from .base import Compressor
 from .builtin import _Builtin as _Builtin  # pickled optimizers of format 1 look for it here
 from .builtin import dithering, natural, none, rand_k, rotated
 
-__all__ = ["Compressor", "dithering", "get", "natural", "none", "rand_k", "rotated"]
+__all__ = ["Compressor", "balanced", "dithering", "get", "natural", "none", "rand_k", "rotated"]
 
-_BUILT_IN: list[Callable[..., Compressor]] = [none, rand_k, natural, dithering, rotated]
+_BUILT_IN: list[Callable[..., Compressor]] = [none, rand_k, natural, dithering, rotated, balanced]
 _BY_NAME = {function.__name__: function for function in _BUILT_IN}
-_EXAMPLES = "'rotated:1', 'rotated:2', 'rotated:4', 'natural', 'dithering:p=2,s=16', 'rand_k:0.25' or 'none'"
+_EXAMPLES = "'balanced:2', 'rotated:2', 'natural', 'dithering:p=2,s=16', 'rand_k:0.25' or 'none'"
 
 
 def get(compressor: "str | Compressor") -> Compressor:
-    """The compressor for a name such as ``"rotated:2"`` or ``"dithering:p=inf,s=4"``, or the one given."""
+    """The compressor for a name such as ``"balanced:2"`` or ``"dithering:p=inf,s=4"``, or the one given."""
     if isinstance(compressor, Compressor):
         return compressor
     if not isinstance(compressor, str):

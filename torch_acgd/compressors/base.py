@@ -66,8 +66,11 @@ class Compressor:
         return self._sizes.get(key, 0)
 
     def encode(self, x: Tensor, seed: int) -> Tensor:
-        """Compress `x`, of any shape, into a uint8 tensor of ``nbytes(x.numel(), x.dtype)`` bytes."""
-        return self.encode_batch(x.reshape(1, x.numel()), seed)[0]
+        """Compress `x`, of any shape, into a uint8 tensor of ``nbytes(x.numel(), x.dtype)`` bytes.
+
+        Only `balanced` looks at the shape. It needs that many bytes for a vector, and fewer for a matrix.
+        """
+        return self.encode_batch(x.reshape(1, *x.shape or (1,)), seed)[0]
 
     def decode(self, payload: Tensor, numel: int, seed: int, dtype: torch.dtype = torch.float32) -> Tensor:
         """Give C(x) as a flat tensor. `numel`, `seed` and `dtype` are those of the encoding."""
@@ -75,12 +78,18 @@ class Compressor:
             raise ValueError("payload must be the flat uint8 tensor that encode returned.")
         return self.decode_batch(payload.unsqueeze(0), numel, seed, dtype)[0]
 
+    def round_trip(self, x: Tensor, seed: int) -> Tensor:
+        """C(x), in the shape of `x`."""
+        return self.decode(self.encode(x, seed), x.numel(), seed, x.dtype).view(x.shape)
+
     def encode_batch(self, rows: Tensor, seed: int) -> Tensor:
         """Compress each of `rows` with randomness of its own. Row 0 is compressed as by `encode`."""
         _check_dtype(rows.dtype, "x")
-        rows, seed = rows.detach().flatten(1).contiguous(), check_integer("seed", seed) & MASK63
+        rows, seed = rows.detach().contiguous(), check_integer("seed", seed) & MASK63
         if rows.numel() == 0:
-            return rows.new_empty((len(rows), self.nbytes(rows.shape[1], rows.dtype)), dtype=torch.uint8)
+            return rows.new_empty(
+                (len(rows), self.nbytes(math.prod(rows.shape[1:]), rows.dtype)), dtype=torch.uint8
+            )
         return self._encode_rows(rows, seed)
 
     def decode_batch(
@@ -90,7 +99,11 @@ class Compressor:
         _check_dtype(dtype, "dtype")
         numel, seed = check_integer("numel", numel, 0), check_integer("seed", seed) & MASK63
         expected = self.nbytes(numel, dtype)
-        if payloads.dtype != torch.uint8 or payloads.dim() != 2 or payloads.shape[1] != expected:
+        if (
+            payloads.dtype != torch.uint8
+            or payloads.dim() != 2
+            or not self._has_length(payloads, numel, dtype)
+        ):
             raise ValueError(
                 f"payload must be {expected} bytes of uint8 for {numel} elements of {dtype} under {self.name}, "
                 f"but has shape {tuple(payloads.shape[1:])} and {payloads.dtype}. Decode with the compressor, "
@@ -103,6 +116,9 @@ class Compressor:
             self._decode_into(out[row], payload, message_seed(seed, 0, row))
         return out
 
+    def _has_length(self, payloads: Tensor, numel: int, dtype: torch.dtype) -> bool:
+        return payloads.shape[1] == self.nbytes(numel, dtype)
+
     def _call(self, x: Tensor, seed: int) -> Tensor:
         encode, _ = self._functions
         payload = encode(x, seed)
@@ -111,8 +127,8 @@ class Compressor:
         return payload.flatten()
 
     def _encode_rows(self, rows: Tensor, seed: int) -> Tensor:
+        rows = rows.flatten(1).to(working_dtype(rows.dtype))
         expected = self.nbytes(rows.shape[1], rows.dtype)
-        rows = rows.to(working_dtype(rows.dtype))
         payloads = [self._call(x, message_seed(seed, 0, row)) for row, x in enumerate(rows)]
         if wrong := {len(payload) for payload in payloads} - {expected}:
             raise ValueError(

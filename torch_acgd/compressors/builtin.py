@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels.formats import Dithering, Format, Natural, RandK, Raw, Rotated, round_up
+from ..kernels.formats import Balanced, Dithering, Format, Natural, RandK, Raw, Rotated, round_up
 from ..kernels.plan import Combining, Encoding, PackedSegment, Plan
 from .base import Compressor
 
 # Measured, not proved: the largest mean error over normal, constant and spiky blocks.
 _ROTATED_OMEGA = {1: 0.572, 2: 0.133, 4: 0.0096}
+# The same over normal, sparse and heavy-tailed matrices with uneven rows and columns. It is typical, and no bound.
+BALANCED_OMEGA = {1: 0.75, 2: 0.175, 4: 0.0126}
 
 
 class _Builtin(Compressor):
@@ -42,19 +44,27 @@ class _Builtin(Compressor):
                 return min(ratio, ratio**2)
             case Rotated(bits):
                 return _ROTATED_OMEGA[bits]
+            case Balanced(bits):
+                return BALANCED_OMEGA[bits]
 
     def nbytes(self, numel: int, dtype: torch.dtype = torch.float32) -> int:
         return self.format.nbytes(numel, dtype)
 
     def _encode_rows(self, rows: Tensor, seed: int) -> Tensor:
-        plan = whole_tensor(self, rows.dtype, rows.shape[1])
-        wire = rows.new_empty((len(rows), round_up(plan.flag_end, 8)), dtype=torch.uint8)
-        kernels.encode(Encoding(plan, seed, 0, rows, wire))
-        return wire[:, : plan.payload_end]
+        return encode_plan(whole_tensor(self, rows.dtype, rows[0].numel()), rows.flatten(1), seed)
 
     def _decode_into(self, out: Tensor, payload: Tensor, seed: int) -> None:
-        plan = whole_tensor(self, out.dtype, len(out))
-        kernels.combine(Combining(plan, seed, 0, payload.unsqueeze(0), out))
+        decode_plan(whole_tensor(self, out.dtype, len(out)), out, payload, seed)
+
+
+def encode_plan(plan: Plan, rows: Tensor, seed: int) -> Tensor:
+    wire = rows.new_zeros((len(rows), round_up(plan.flag_end, 8)), dtype=torch.uint8)
+    kernels.encode(Encoding(plan, seed, 0, rows, wire))
+    return wire[:, : plan.payload_end]
+
+
+def decode_plan(plan: Plan, out: Tensor, payload: Tensor, seed: int) -> None:
+    kernels.combine(Combining(plan, seed, 0, payload.unsqueeze(0), out))
 
 
 @functools.lru_cache(maxsize=4096)

@@ -12,7 +12,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..layout import UNCOMPRESSED
 from ..shifts import Placement, Shifts
 from .collectives import Group, gather_objects
 from .reducer import Reducer
@@ -75,7 +74,7 @@ def reason_to_reset(summaries: list[RankSummary]) -> str | None:
 def drift(reducer: Reducer, device: torch.device) -> float:
     """How far each shift is from the average that its exchange declares it to be, relative to what it averages."""
     gap = size = 0.0
-    segments = [s for cut in reducer.layout.segments for s in cut if s.compressor != UNCOMPRESSED]
+    segments = [s for cut in reducer.layout.segments for s in cut if s.shifted]
     averages = [spec for spec in reducer.exchange_class.shifts if spec.average_of]
     for spec, (group, buffers) in itertools.product(averages, reducer.shifts.by_group.items()):
         own, sharded = buffers[spec.average_of].double(), spec.placement is Placement.SHARDED

@@ -8,8 +8,9 @@ import torch
 import torch.distributed as dist
 
 logger = logging.getLogger("torch_acgd")
-CANDIDATES = ("none", "rotated:4", "rotated:2", "rotated:1")  # the mildest first
-_WARM_UP = ("rotated:2", "rotated:2")  # kernels load and DDP rebuilds its buckets
+CANDIDATES = ("none", "balanced:4", "balanced:2", "balanced:1")  # the mildest first
+EARLIER_CANDIDATES = ("rotated:4", "rotated:2", "rotated:1")  # a checkpoint may hold one, and then it is kept
+_WARM_UP = ("balanced:2", "balanced:2")  # kernels load and DDP rebuilds its buckets
 _ROUNDS = 15
 _TOLERANCE = 1.03  # a milder setting may be this much slower than the fastest
 

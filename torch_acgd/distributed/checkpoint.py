@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..arguments import check_format, is_dense
 from .agreement import fingerprint
-from .auto import CANDIDATES
+from .auto import CANDIDATES, EARLIER_CANDIDATES
 from .collectives import gather_objects
 from .reducer import Reducer
 
@@ -46,7 +46,7 @@ def check(saved: Any, shapes: list[list[int]]) -> None:
     if damaged := [name for name, kind in _FIELDS.items() if not isinstance(saved.get(name), kind)]:
         raise _refuse(f"{damaged} are missing or damaged")
     in_range = saved["format"] >= 1 and saved["step"] >= 0 and saved["world_size"] >= 1
-    if not in_range or saved["auto"] not in ("", *CANDIDATES):
+    if not in_range or saved["auto"] not in ("", *CANDIDATES, *EARLIER_CANDIDATES):
         raise _refuse("its 'format', 'step', 'world_size' or 'auto' is impossible")
     if saved["has_shifts"] and not (isinstance(saved.get("ranks"), Mapping) and saved["ranks"]):
         raise _refuse("its shifts are missing")

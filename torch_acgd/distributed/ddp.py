@@ -15,6 +15,7 @@ from ..arguments import check_parameter
 from ..compressors import Compressor
 from ..kernels.formats import working_dtype
 from ..optim.unwrap import Optimizers
+from .overrides import Overrides
 from .reducer import Bucket
 from .settings import Settings
 from .state import RankState
@@ -39,10 +40,11 @@ class ShiftState(RankState):
         scaler: torch.amp.GradScaler | None = None,
         shift_rate: float | None = None,
         exchange: str = "auto",
-        min_numel: int = 1024,
+        min_numel: int | None = None,
         seed: int = 0,
+        overrides: Overrides | None = None,
     ) -> None:
-        settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed)
+        settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides)
         parameters, ddp = _parameters_and_wrapper(params)
         if ddp is not None:
             _check_options(ddp)
@@ -51,7 +53,8 @@ class ShiftState(RankState):
         frozen = [index for index, p in enumerate(parameters) if not p.requires_grad]
         places = dict.fromkeys((p.device, working_dtype(p.dtype)) for p in trainable)
         details = f"dtypes={[str(dtype) for _, dtype in places]}, frozen={frozen}"
-        super().__init__(parameters, optimizer, settings, process_group, layout_details=details)
+        model = None if ddp is None else ddp.module
+        super().__init__(model, parameters, optimizer, settings, process_group, layout_details=details)
         self._ddp = None if ddp is None else weakref.ref(ddp)
         self._indices = {parameter: index for index, parameter in enumerate(trainable)}
         self._buckets: dict[int, tuple[list[int], Bucket]] = {}  # by DDP's index, with their parameters' ids

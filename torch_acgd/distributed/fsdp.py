@@ -1,5 +1,6 @@
 """FSDP2. The reducer takes the place of each sharded module's reduce-scatter."""
 
+import math
 import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,13 +12,15 @@ from torch.distributed.fsdp import FSDPModule
 
 from .. import compat
 from ..arguments import check_parameter
+from ..kernels.bands import matrix_width
 from ..kernels.formats import ceil_div
+from ..layout import UNCOMPRESSED, UNKNOWN_PARAMETER, Part
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..sources import hook_on
 from .exchanges.reduce_scatter import ReduceScatter
 from .reducer import Bucket
 from .settings import Settings
-from .state import RankState
+from .state import Flattened, RankState
 
 
 class _Unit(NamedTuple):
@@ -26,14 +29,22 @@ class _Unit(NamedTuple):
     module: FSDPModule
     parameters: list[Any]  # the trainable ones
 
-    def flat_gradient(self) -> Tensor:
-        """A tensor like the one that FSDP2 reduces: a row for each rank, with its shards padded to one size."""
-        mesh, width = self.parameters[0].device_mesh, 0
-        for parameter in dict.fromkeys(self.parameters):
-            length = parameter.shape[parameter.placements[0].dim]
-            width += ceil_div(length, mesh.size()) * parameter.numel() // max(length, 1)
+    def parts(self, indices: dict[Tensor, int]) -> list[Part]:
+        """Where each parameter's shard lies in a row of the gradient that FSDP2 reduces. All are padded to one size."""
+        parts, start = [], 0
+        for parameter in compat.fsdp_parameters(self.module):
+            if parameter.requires_grad:
+                shape, dim = list(parameter.shape), parameter.placements[0].dim
+                shape[dim] = ceil_div(shape[dim], parameter.device_mesh.size())
+                parts.append(Part(indices[parameter], start, math.prod(shape), matrix_width(shape)))
+                start += parts[-1].numel
+        return parts
+
+    def flat_gradient(self, parts: list[Part]) -> Tensor:
+        """A tensor like the one that FSDP2 reduces, with a row for each rank."""
+        mesh = self.parameters[0].device_mesh
         scalar = torch.empty((), dtype=self.parameters[0].dtype, device=mesh.device_type)
-        return scalar.expand(mesh.size(), width)  # takes no memory
+        return scalar.expand(mesh.size(), sum(part.numel for part in parts))  # takes no memory
 
 
 def _find_units(module: nn.Module, units: dict[int, _Unit], enclosing: list[Tensor]) -> None:
@@ -60,9 +71,12 @@ class ShardedShiftState(RankState):
             raise ValueError("Shard model over a single one-dimensional mesh. HSDP and TP are not supported.")
         if settings.compressor == "auto" or any(ours.theoretical for ours in our_optimizers(optimizer)):
             raise ValueError("compressor='auto' and from_theory need DDP. With FSDP2, name a compressor.")
-        tensors, group = [unit.flat_gradient() for unit in units], parameters[0].device_mesh.get_group()
+        indices = {parameter: index for index, parameter in enumerate(parameters)}
+        parts = [unit.parts(indices) for unit in units]
+        tensors = [unit.flat_gradient(held) for unit, held in zip(units, parts, strict=True)]
+        group, flattened = parameters[0].device_mesh.get_group(), Flattened(tensors, parts, ReduceScatter)
         details = f"chunks={[tensor.shape[1] for tensor in tensors]}"  # format 1 calls the widths so
-        super().__init__(parameters, optimizer, settings, group, details, tensors, ReduceScatter)
+        super().__init__(model, parameters, optimizer, settings, group, details, flattened)
         self._modules = weakref.WeakSet(m for m in model.modules() if isinstance(m, FSDPModule))
         self._buckets: dict[int, tuple[object, Bucket]] = {}  # by unit, with the width and dtype that it has
         self._seen: set[int] = set()  # the units that this step has reduced
@@ -89,9 +103,14 @@ class ShardedShiftState(RankState):
         rows = self._reducer.layout.segments[index]
         if width > rows[0].numel:
             raise RuntimeError("More parameters have gradients than at register(). Unfreeze them before it.")
-        # FSDP2 leaves out parameters with no gradient, without saying which. The rest would meet the wrong shifts.
-        segments = [row._replace(numel=width, offset=row.owner * width) for row in rows]
-        return Bucket(segments, uses_shifts=width == rows[0].numel)
+        if width == rows[0].numel:
+            return Bucket(rows)
+        # FSDP2 leaves out parameters with no gradient, without saying which. The rest would meet the wrong shifts,
+        # shapes and overrides. So they travel as one vector, and uncompressed if any of them may have an override.
+        overridden = any(part.compressor for part in rows[0].parts)
+        unknown = Part(UNKNOWN_PARAMETER, 0, width, width, UNCOMPRESSED if overridden else None)
+        segments = [row._replace(numel=width, offset=row.owner * width, parts=(unknown,)) for row in rows]
+        return Bucket(segments, uses_shifts=False)
 
 
 class _CustomReduceScatter(NamedTuple):

@@ -1,6 +1,7 @@
 """Averages tensors over the ranks, with compression. It knows nothing of DDP, FSDP2 or optimizers."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 import torch.distributed as dist
@@ -9,7 +10,8 @@ from torch.futures import Future
 
 from ..compat import stored_values
 from ..compressors import Compressor
-from ..layout import UNCOMPRESSED, Segments
+from ..kernels.bands import matrix_width
+from ..layout import UNCOMPRESSED, Contents, Part, Segment, Segments, fit
 from ..shifts import ShiftRate, Shifts, choose_rate
 from ..sources import NextGradient
 from ..stage import Step
@@ -17,6 +19,7 @@ from .collectives import Group
 from .exchanges import choose_exchange
 from .exchanges.all_reduce import AllReduce
 from .exchanges.base import Exchange, Reduction
+from .report import ErrorSampler, ParameterReport, Report
 from .settings import Settings
 from .stats import Meter
 
@@ -32,6 +35,7 @@ class Bucket:
 class Reducer:
     """`tensors` show the shapes, dtypes and devices to come. It keeps no shifts if `method_rate` gives 0.
 
+    `parts` tell which parameters each tensor holds, and `names` what those are called. By default each is one.
     A step is `begin_step`, then `encode` and `send` for each bucket, then `end_step`. `average` does all of that.
     """
 
@@ -42,6 +46,8 @@ class Reducer:
         group: Group = None,
         exchange: type[Exchange] | None = None,
         method_rate: Callable[[float, int], float | None] = lambda omega, world_size: None,
+        parts: Sequence[tuple[Part, ...]] | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         if not dist.is_initialized():
             raise RuntimeError(
@@ -51,9 +57,16 @@ class Reducer:
         self.settings, self.group = settings, group
         self.rank, self.world_size = dist.get_rank(group), dist.get_world_size(group)
         self.exchange_class = exchange or choose_exchange(settings.exchange, self.world_size)
-        choices = [UNCOMPRESSED if tensor.numel() < settings.min_numel else None for tensor in tensors]
-        self.layout = self.exchange_class.layout(tensors, choices, self.world_size)
         self.compressor = settings.first_compressor()
+        parts = parts or [(Part(i, 0, t.numel(), matrix_width(t.shape)),) for i, t in enumerate(tensors)]
+        self.contents = [
+            Contents(held, self._has_shifts(t, held)) for t, held in zip(tensors, parts, strict=True)
+        ]
+        self.layout = self.exchange_class.layout(tensors, self.contents, self.world_size)
+        self._dtypes = [tensor.dtype for tensor in tensors]
+        self._names = names or [f"tensor {index}" for index in range(len(tensors))]
+        self.errors = ErrorSampler(self._names)
+        self._omegas: dict[str, float] = {}  # by compressor, since "auto" changes that at every step
         self.omega = self._largest_omega()
         rate = self.shift_rate(method_rate(self.omega, self.world_size))
         groups = self.layout.groups if self.omega > 0 and rate.value > 0 else {}
@@ -64,9 +77,45 @@ class Reducer:
         self._loss_scale: Tensor | None = None  # kept past its step, since a side stream may still read it
         self._single_buckets = [Bucket(segments) for segments in self.layout.segments]  # for `average`
 
+    def _has_shifts(self, tensor: Tensor, parts: tuple[Part, ...]) -> bool:
+        if tensor.numel() < self.settings.small_below:
+            return False
+        return not self.settings.overrides or any(
+            (p.compressor or self.compressor) != UNCOMPRESSED for p in parts
+        )
+
+    def _fit(self, segments: Segments, dtype: torch.dtype) -> list[Segment]:
+        """The segments as they are sent under the compressor in use."""
+        large, small = self.compressor, self.settings.for_small_tensors(self.compressor)
+        return [piece for s in segments for piece in fit(s, large if s.shifted else small, dtype)]
+
+    def _all_pieces(self) -> Iterator[tuple[Segment, torch.dtype]]:
+        for segments, dtype in zip(self.layout.segments, self._dtypes, strict=True):
+            yield from ((piece, dtype) for piece in self._fit(segments, dtype))
+
     def _largest_omega(self) -> float:
-        segments = [s for cut in self.layout.segments for s in cut if s.numel]
-        return max(((s.compressor or self.compressor).omega(s.numel) for s in segments), default=0.0)
+        if (name := self.compressor.name) not in self._omegas:
+            omegas = (s.compressor.omega(s.numel) for s, _ in self._all_pieces() if s.compressor and s.numel)
+            self._omegas[name] = max(omegas, default=0.0)
+        return self._omegas[name]
+
+    def report(self) -> Report:
+        sizes: Counter[int] = Counter()
+        numels: Counter[int] = Counter()
+        compressor_names: dict[int, str] = {}
+        for piece, dtype in self._all_pieces():
+            for part in piece.parts:
+                numel = min(part.numel, piece.numel)  # one of the two holds the other
+                numels[part.parameter] += numel
+                sizes[part.parameter] += piece.nbytes(dtype) * numel // max(1, piece.numel)
+                if piece.compressor and piece.compressor != UNCOMPRESSED:
+                    compressor_names[part.parameter] = piece.compressor.name
+        rows = []
+        for index, name in enumerate(self._names):
+            errors = self.errors.errors_of(index) if index in compressor_names else (0.0, 0.0)
+            compressor = compressor_names.get(index, UNCOMPRESSED.name)
+            rows.append(ParameterReport(name, compressor, numels[index], sizes[index], *errors))
+        return Report.of(rows)
 
     def shift_rate(self, from_method: float | None) -> ShiftRate:
         return choose_rate(self.omega, from_method, self.settings.shift_rate)
@@ -80,7 +129,7 @@ class Reducer:
         """Take a whole step, which replaces each of the contiguous `tensors` by its average over the ranks."""
         if [t.numel() for t in tensors] != [sum(s.numel for s in cut) for cut in self.layout.segments]:
             raise ValueError("tensors must have the sizes of those that the reducer was built for.")
-        self.begin_step()
+        self.begin_step(NextGradient())
         pairs = zip(self._single_buckets, [tensor.view(-1) for tensor in tensors], strict=True)
         results = [self.send(self.encode(bucket, flat, flat, NextGradient())) for bucket, flat in pairs]
         self.end_step(NextGradient())
@@ -91,9 +140,10 @@ class Reducer:
         cuts = self.layout.segments
         return Bucket([s._replace(offset=start + s.offset) for i, start in offsets.items() for s in cuts[i]])
 
-    def begin_step(self) -> None:
+    def begin_step(self, gradient: NextGradient) -> None:
         self.meter.next_step()
         self._unfinished.clear()  # in case the last step failed halfway
+        self.errors.next_step(self.meter.steps, warns=self.shift_rate(gradient.shift_rate).practical)
 
     @torch.no_grad()
     def encode(self, bucket: Bucket, values: Tensor, out: Tensor, gradient: NextGradient) -> Reduction:
@@ -114,9 +164,10 @@ class Reducer:
     def send(self, reduction: Reduction) -> Future[Tensor]:
         """All ranks must send the same buckets in the same order. Do not wait for the result before `end_step`."""
         exchange, values = reduction.exchange, reduction.values
-        if self.meter.sampling and exchange.stages:
-            for plan in exchange.stages[0].outgoing.compressed:
-                self.meter.sample(plan, values, reduction.shifts.get("own"), reduction.step.loss_scale)
+        if self.errors.sampling and exchange.stages:
+            self.errors.sample(
+                exchange.windows, values, reduction.shifts.get("own"), reduction.step.loss_scale
+            )
         numel = stored_values(values).numel()  # a reduce-scatter does the work of half an all-reduce
         self.meter.count(exchange.bytes_sent(values), numel // 2 if exchange.returns_shard else numel)
         result = exchange.send(reduction, self.group)
@@ -136,12 +187,13 @@ class Reducer:
 
     def _exchange_for(self, bucket: Bucket, values: Tensor) -> Exchange:
         if (name := self.compressor.name) not in bucket.exchanges:
+            segments = self._fit(bucket.segments, values.dtype)
             uncompressed = self.compressor == UNCOMPRESSED and not self.exchange_class.returns_shard
+            uncompressed &= all(segment.compressor == UNCOMPRESSED for segment in segments)
             # Beyond two ranks, all-reduce adds in an order that depends on the buckets, which spoils an exact
             # resume. "auto" accepts that, since it is there for speed.
             any_order_will_do = self.world_size <= 2 or self.settings.compressor == "auto"
             all_reduces = not bucket.segments or (uncompressed and any_order_will_do)
             exchange_class = AllReduce if all_reduces else self.exchange_class
-            segments = [s._replace(compressor=s.compressor or self.compressor) for s in bucket.segments]
             bucket.exchanges[name] = exchange_class(segments, values, self.rank, self.world_size, self.meter)
         return bucket.exchanges[name]

@@ -10,6 +10,7 @@ from ..compat import has_comm_hook
 from ..compressors import Compressor
 from ..optim.unwrap import Optimizers
 from .ddp import ShiftState, shift_hook
+from .overrides import Overrides
 from .settings import Settings
 from .state import RankState
 
@@ -22,28 +23,32 @@ def register(
     scaler: torch.amp.GradScaler | None = None,
     shift_rate: float | None = None,
     exchange: str = "auto",
-    min_numel: int = 1024,
+    min_numel: int | None = None,
     seed: int = 0,
+    overrides: Overrides | None = None,
 ) -> RankState:
     """Compress the gradients of a DDP or FSDP2 model. Call it on every rank, before the first backward pass.
 
     Args:
         ddp: a ``DistributedDataParallel`` model, or one sharded by ``fully_shard``. Its process group is used.
         optimizer: any optimizer, or a list of them. Ours hand their compression over to the hook.
-        compressor: a name, a `Compressor`, or ``"auto"``. By default the optimizer's, else ``"rotated:2"``.
+        compressor: a name, a `Compressor`, or ``"auto"``. By default the optimizer's, else ``"balanced:2"``.
         scaler: the ``GradScaler``, if there is one, so that the shifts stay free of the loss scale.
         shift_rate: how fast the shifts follow the gradients; 0.05 by default, and never above
             1 / (1 + omega). With 0 there are no shifts, and they take no memory.
         exchange: ``"all_gather"``, ``"two_stage"``, or ``"auto"``, which takes two stages from three ranks on.
-        min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`.
+        min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`. By default,
+            those below 1024 elements have no shifts, and only `balanced` compresses them.
         seed: of the compressors' randomness, the same on all ranks. With 0 it is the optimizer's.
+        overrides: compressors by parameter, such as ``{"embed.*": "none"}``. The keys are shell patterns on the
+            unwrapped model's parameter names, and the first that matches wins.
 
     Under FSDP2, `exchange` has no effect, and `min_numel` applies to each sharded module as a whole.
 
     Returns:
-        The state, with `stats`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
+        The state, with `stats`, `report`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """
-    settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed)
+    settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides)
     modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
     for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's
         if isinstance(model, DistributedDataParallel) and set(model.parameters()) == set(ddp.parameters()):

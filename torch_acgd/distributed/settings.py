@@ -9,10 +9,14 @@ import torch
 from .. import compressors
 from ..arguments import check_integer, check_range
 from ..compressors import Compressor
+from ..layout import UNCOMPRESSED, needs_shape
 from ..optim.base import CompressedOptimizer
 from .exchanges import EXCHANGES, AllGather
+from .overrides import Overrides, check_overrides
 
-DEFAULT_COMPRESSOR = "rotated:2"
+DEFAULT_COMPRESSOR = "balanced:2"
+_THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for every input
+_MIN_NUMEL = 1024
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,9 @@ class Settings:
     scaler: torch.amp.GradScaler | None = None
     shift_rate: float | None = None
     exchange: str = "auto"
-    min_numel: int = 1024
+    min_numel: int | None = None
     seed: int = 0
+    overrides: Overrides | None = None
 
     def __post_init__(self) -> None:
         self.first_compressor()
@@ -34,12 +39,25 @@ class Settings:
             check_range("shift_rate", self.shift_rate, high=1, ends="[]")
         if self.exchange not in (names := ["auto", *EXCHANGES]):
             raise ValueError(f"exchange cannot be {self.exchange!r}. Choose one of {names}.")
-        object.__setattr__(self, "min_numel", check_integer("min_numel", self.min_numel, 0))
+        if self.min_numel is not None:
+            object.__setattr__(self, "min_numel", check_integer("min_numel", self.min_numel, 0))
+        if self.overrides is not None:
+            check_overrides(self.overrides)
+            object.__setattr__(self, "overrides", dict(self.overrides))
         object.__setattr__(self, "seed", check_integer("seed", self.seed))
 
     @property
     def active_scaler(self) -> torch.amp.GradScaler | None:
         return self.scaler if self.scaler is not None and self.scaler.is_enabled() else None
+
+    @property
+    def small_below(self) -> int:
+        """A tensor with fewer elements is small. It has no shifts, and is not cut into shards."""
+        return _MIN_NUMEL if self.min_numel is None else self.min_numel
+
+    def for_small_tensors(self, compressor: Compressor) -> Compressor:
+        """Biases and norms' weights differ too much in size, from entry to entry, for any but `balanced`."""
+        return compressor if self.min_numel is None and needs_shape(compressor) else UNCOMPRESSED
 
     def first_compressor(self) -> Compressor:
         """The compressor to start with. Only "auto" goes on to try others."""
@@ -61,4 +79,4 @@ class Settings:
         exchange = AllGather.name if self.exchange == "auto" else self.exchange
         if not EXCHANGES[exchange].follows_paper:
             raise ValueError(f"No theorem covers exchange={exchange!r}. With from_theory, leave it out.")
-        return replace(settings, exchange=exchange, min_numel=0)
+        return replace(settings, compressor=compressor or _THEORY_COMPRESSOR, exchange=exchange, min_numel=0)

@@ -3,51 +3,73 @@
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.futures import Future
 
 from .. import compressors
+from ..kernels.bands import width_in_memory
+from ..layout import Part
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..sources import GradientSource, announce_hook, hook_on
-from . import agreement, checkpoint
+from . import agreement, checkpoint, overrides
 from .agreement import RankSummary
 from .auto import Tuner, logger
 from .collectives import Group, gather_objects
 from .exchanges.base import Exchange
 from .reducer import Bucket, Reducer
+from .report import Report
 from .settings import DEFAULT_COMPRESSOR, Settings
 from .stats import Stats
+
+
+class Flattened(NamedTuple):
+    """Tensors that each hold the gradients of several parameters, and the exchange that averages them."""
+
+    tensors: Sequence[Tensor]
+    parts: Sequence[Sequence[Part]]
+    exchange: type[Exchange] | None = None
 
 
 class RankState(GradientSource):
     """One rank's state of compression, under DDP or FSDP2.
 
-    `parameters` are the model's, frozen ones included. Unless other `tensors` are given, the trainable ones' gradients
-    are what is averaged. `layout_details` is the text by which a checkpoint tells whether its shifts fit.
+    `parameters` are the model's, frozen ones included. The trainable ones' gradients are averaged: each by itself, or
+    as `flattened` says. `model` gives them their names. `layout_details` is the text by which a checkpoint tells
+    whether its shifts fit.
     """
 
     def __init__(
         self,
+        model: nn.Module | None,
         parameters: Sequence[Tensor],
         optimizer: Optimizers,
         settings: Settings,
         group: Group,
         layout_details: str,
-        tensors: Sequence[Tensor] | None = None,
-        exchange: type[Exchange] | None = None,
+        flattened: Flattened | None = None,
     ) -> None:
         ours = our_optimizers(optimizer, inside_zero=True)
         settings = settings.for_optimizers(ours)
         self._trainable = [parameter for parameter in parameters if parameter.requires_grad]
         _check_optimizers(optimizer, set(self._trainable))
         method_rate = ours[0].shift_rate if ours else lambda omega, workers: None
-        self._reducer = Reducer(tensors or self._trainable, settings, group, exchange, method_rate)
+        self._choices = overrides.choose(model, self._trainable, settings.overrides or {})
+        tensors, parts, exchange = flattened or _each_by_itself(self._trainable)
+        chosen = [
+            tuple(p._replace(compressor=self._choices[p.parameter].compressor) for p in held)
+            for held in parts
+        ]
+        names = [choice.name for choice in self._choices]
+        self._reducer = Reducer(tensors, settings, group, exchange, method_rate, chosen, names)
         self._tuner = Tuner() if settings.compressor == "auto" else None
         self._shapes = [list(parameter.shape) for parameter in parameters]
-        self._layout_name = f"min_numel={settings.min_numel}, {layout_details}"
+        self._layout_name = f"min_numel={settings.small_below}, {layout_details}"
+        pairs = enumerate(zip(tensors, self._reducer.contents, strict=True))
+        if exempt := [i for i, (t, held) in pairs if t.numel() >= settings.small_below and not held.shifted]:
+            self._layout_name += f", uncompressed={exempt}"
         self._exact_optimizers = weakref.WeakSet(o for o in ours if o.needs_closure)
         self._unchecked = True  # started or loaded since the ranks last compared their states
         self._load_problem: str | None = None
@@ -75,7 +97,11 @@ class RankState(GradientSource):
         name = self.compressor.name
         if self._tuner:
             name = f"auto, chose {name}" if self._tuner.choice else f"auto, trying {name}"
-        return self._reducer.meter.read(name, self.exchange, self.omega)
+        return self._reducer.meter.read(name, self.exchange, self.omega, self._reducer.errors.error())
+
+    def report(self) -> Report:
+        """A table by parameter: its compressor, its bytes, and its error on this rank. It does not communicate."""
+        return self._reducer.report()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.compressor.name} by {self.exchange}; see .stats>"
@@ -142,7 +168,7 @@ class RankState(GradientSource):
         """Average one bucket. Before a step's `first` bucket, the ranks make sure that they agree."""
         reducer, reduction = self._reducer, None
         if first:
-            reducer.begin_step()
+            reducer.begin_step(self.next_gradient)
             tuning = self._tuner is not None and self._tuner.choice is None
             some_rank_is_unchecked = self._start_vote(values.device)
             if not self._unchecked and not tuning:  # encode while the vote travels
@@ -175,8 +201,11 @@ class RankState(GradientSource):
             "compressor": name,
             "seed": self.seed,
             "parameters": [f"{tuple(p.shape)} of {p.dtype}" for p in self._trainable],
+            "overrides": {name: chosen.name for name, chosen in self._choices if chosen},
+            "memory format": [part.width for held in reducer.contents for part in held.parts],
             "exchange": self.exchange,
             "layout": self._layout_name,
+            "min_numel": reducer.settings.min_numel,
             "shift_rate": reducer.settings.shift_rate if self._tuner else self.shift_rate,
             "scaler": reducer.settings.active_scaler is not None,
             "the optimizer's seed": [optimizer.seed for optimizer in self._exact_optimizers],
@@ -199,6 +228,12 @@ class RankState(GradientSource):
         if self._tuner:
             self._tuner = Tuner(choice)
             self._reducer.use(compressors.get(choice or DEFAULT_COMPRESSOR))
+
+
+def _each_by_itself(parameters: Sequence[Tensor]) -> Flattened:
+    return Flattened(
+        parameters, [[Part(i, 0, p.numel(), width_in_memory(p))] for i, p in enumerate(parameters)]
+    )
 
 
 def _check_optimizers(optimizer: Optimizers, trainable: set[Tensor]) -> None:

@@ -6,14 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 
-import torch
-from torch import Tensor
-
-from ..kernels.plan import NUMEL, SHIFT, VALUE, Plan, to_device
-
-SAMPLE_EVERY = 16  # steps
-_SAMPLE_SIZE = 4096
-
 
 @dataclass(frozen=True)
 class Stats:
@@ -66,7 +58,6 @@ class Meter:
     def __init__(self, world_size: int) -> None:
         self._world_size, self._lock = world_size, threading.Lock()
         self._seconds = {"encode": 0.0, "wire": 0.0, "decode": 0.0}
-        self._samples: list[Tensor] = []
         self._start_seconds = 0.0
         self.steps = self._sent = self._elements = 0
 
@@ -89,40 +80,15 @@ class Meter:
         self.steps += 1
         if self.steps == 2:
             self._start_seconds = self._seconds["encode"] + self._seconds["decode"]
-        if self.sampling:
-            self._samples = []
 
-    @property
-    def sampling(self) -> bool:
-        return self.steps % SAMPLE_EVERY == 1
-
-    def sample(self, plan: Plan, values: Tensor, shifts: Tensor | None, scale: Tensor | None) -> None:
-        """Compress evenly spread entries once more, by themselves, and keep the error on the device."""
-        if "sample" not in plan.prepared:
-            table = torch.from_numpy(plan.table)
-            count, ends = min(_SAMPLE_SIZE, plan.numel), table[:, NUMEL].cumsum(0)
-            spots = torch.arange(count, device="cpu") * plan.numel // count
-            segment = torch.searchsorted(ends, spots, right=True)
-            inside = spots - ends[segment] + table[segment, NUMEL]
-            positions = [table[segment, column] + inside for column in (VALUE, SHIFT)]
-            plan.prepared["sample"] = [to_device(indices, values.device) for indices in positions]
-        in_values, in_shifts = plan.prepared["sample"]
-        g = values[in_values].to(torch.promote_types(values.dtype, torch.float32))
-        g = g if scale is None else g / scale
-        x = (g if shifts is None else g - shifts[in_shifts]).nan_to_num(0.0, 0.0, 0.0)
-        error = plan.codec.decode(plan.codec.encode(x, self.steps), len(x), self.steps, x.dtype) - x
-        self._samples.append(torch.stack([error, g]).double().square().mean(1) * plan.numel)
-
-    def read(self, compressor: str, exchange: str, omega: float) -> Stats:
-        finite = [sample.cpu() for sample in self._samples if sample.isfinite().all()]
-        error, energy = sum(finite, torch.zeros(2, device="cpu"))
+    def read(self, compressor: str, exchange: str, omega: float, error: float) -> Stats:
         return Stats(
             compressor,
             exchange,
             self.steps,
             bytes_sent=self._sent,
             bytes_fp32=8 * self._elements * (self._world_size - 1) // self._world_size,  # 4 bytes, twice
-            error=float(error / energy) if energy else 0.0,
+            error=error,
             encode_seconds=self._seconds["encode"],
             wire_seconds=self._seconds["wire"],
             decode_seconds=self._seconds["decode"],

@@ -11,7 +11,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from . import flags, piecewise
+from . import piecewise
 from .formats import working_dtype
 from .plan import Combining, Encoding, Plan
 
@@ -19,20 +19,13 @@ REFERENCE_VARIABLE = "TORCH_ACGD_REFERENCE"
 _loaded: dict[str, ModuleType] = {}
 
 
-def encode(job: Encoding, damped_rate: float = 0.0) -> None:
-    """See `Encoding`. Given the shift rate as `damped_rate`, the flags also report spikes and all-zero segments."""
+def encode(job: Encoding) -> None:
     plan, rows = job.plan, job.wire.shape[0]
     device = job.wire.device
     _check(job.wire, "message", device, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
     _check(job.values, "gradient", device, plan.dtype, plan.value_end, rows)
     _check(job.shifts, "shift", device, working_dtype(plan.dtype), plan.shift_end, rows)
-    if not plan.segments:
-        return
-    if damped_rate and job.shifts is not None:
-        peaks = job.shifts.new_zeros((rows, len(plan.segments), 2))
-        _backend(plan, device).encode(job._replace(peaks=peaks))
-        flags.refine(plan, job.wire, peaks, damped_rate)
-    else:
+    if plan.segments:
         _backend(plan, device).encode(job)
 
 

@@ -6,36 +6,79 @@ The ranks may send different flags. All of them obey the largest, which we call 
 | --- | --- | --- | --- |
 | `ZERO` | the gradient is all zeros | zeros | stay |
 | `OK` + k | if k > 0, the gradient is far larger than its shift | as decoded | move by rate / 2^k |
+| `SPARSE` | most of a `balanced` gradient is zeros | as decoded | become zeros |
+| `STALE` + k | the shifts are larger than the gradients | divided by 2^k | are divided by 2^(k + 6) |
+| `STALE` + 23 | the same, by more than fp32's precision | zeros | become zeros |
 | `OVERFLOW` or more | the gradient is not finite, or nearly so | NaN | stay |
 
-Without that damping, one spike would fill a shift. The error of compressing it away would swamp later gradients,
-and rounding at its size would leave the mean shift different from the average of the ranks' own for good.
+Without damping, one spike would fill a shift. A stale shift, left from a time of larger gradients, makes up most of
+the message, and the error of compressing it swamps the gradient. Such shifts shrink to a small fraction of the
+gradient rather than to zero, so that damping still applies when large and small gradients take turns.
+
+A sparse gradient, such as an embedding table's, is better off without shifts. They would put the rows of earlier
+batches into each message, and so add noise to rows that this batch did not touch.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .plan import Plan
+from .formats import Balanced
+from .plan import FLAG, NUMEL, Plan
 
-ZERO, OK, OVERFLOW = 0, 1, 127
+ZERO, OK, SPARSE, STALE, OVERFLOW = 0, 1, 102, 103, 127
 _MOST_GROWTH = 2  # how many doublings a step may add to a shift's largest entry, give or take one
-_MOST_HALVINGS = 100  # so that the damped rate stays a normal number
+_MOST_HALVINGS = SPARSE - 1 - OK  # the damped rate stays a normal number
+_STALE_RATIO = 1.5  # of the largest difference to the largest gradient; without a shift it would be 1
+_FURTHER_HALVINGS = 6
 
 
-def refine(plan: Plan, wire: Tensor, peaks: Tensor, rate: float) -> None:
-    """Turn each OK flag in `wire` into ZERO or OK + k, given the `peaks` that encoding found."""
-    gradient_exponent, shift_exponent = peaks.frexp().exponent.unbind(2)
-    no_gradient, no_shift = (peaks == 0).unbind(2)
+def refine(plan: Plan, wire: Tensor, peaks: Tensor, nonzeros: Tensor, rate: float) -> None:
+    """Turn each OK flag in `wire` into ZERO, OK + k or SPARSE, given what encoding found."""
+    gradient_exponent, shift_exponent, _ = peaks.frexp().exponent.unbind(2)
+    no_gradient, no_shift, _ = (peaks == 0).unbind(2)
     growth = gradient_exponent - shift_exponent + (math.frexp(rate)[1] - _MOST_GROWTH)
     halvings = growth.clamp_(0, _MOST_HALVINGS).masked_fill_(no_shift, 0)
-    refined = halvings.add_(OK).masked_fill_(no_gradient, ZERO).byte()
-    positions = plan.flag_positions(wire.device)
+    refined = halvings.add_(OK)
+    if isinstance(plan.codec.format, Balanced):
+        refined.masked_fill_(2 * nonzeros < plan.column(NUMEL, wire.device), SPARSE)
+    refined, positions = refined.masked_fill_(no_gradient, ZERO).byte(), plan.column(FLAG, wire.device)
     flags = wire.index_select(1, positions)
     wire.index_copy_(1, positions, torch.where(flags == OK, refined, flags))
 
 
-def rate_factor(flag: Tensor) -> Tensor:
-    """2^-k for the flag OK + k. It is built from fp32's exponent, whose bias is 127, to be exact on every device."""
-    return ((127 + OK - flag.int().clamp(max=OVERFLOW)) << 23).view(torch.float32)
+def mark_stale(agreed: Tensor, gradient: Tensor, difference: Tensor) -> None:
+    """Raise the `agreed` flags to STALE + k where the peaks, each the largest of any rank, call for it.
+
+    So one rank whose gradient happens to be small drops nothing. Below a ratio of 4, k is 0 and the result unbiased.
+    """
+    stale = (difference > _STALE_RATIO * gradient) & (agreed != ZERO)
+    halvings = ((difference / gradient).view(torch.int32) >> 23) - (127 + 1)
+    flags = halvings.clamp_(0, OVERFLOW - 1 - STALE).add_(STALE).masked_fill_(~stale, ZERO)
+    agreed.clamp_(min=flags.byte())
+
+
+class Factors(NamedTuple):
+    """What a flag between ZERO and OVERFLOW multiplies by."""
+
+    rate: Tensor
+    shift: Tensor
+    result: Tensor
+
+
+def factors(flag: Tensor) -> Factors:
+    number = flag.int().clamp(OK, OVERFLOW)
+    stale = (number >= STALE) & (number < OVERFLOW)
+    result = torch.where(number == OVERFLOW - 1, 0, _halved(number - STALE))
+    return Factors(
+        rate=torch.where(number >= SPARSE, 0, _halved(number - OK)),
+        shift=torch.where(stale, result * 2.0**-_FURTHER_HALVINGS, number != SPARSE),
+        result=torch.where(stale, result, 1),
+    )
+
+
+def _halved(times: Tensor) -> Tensor:
+    """2^-times. It is built from fp32's exponent, whose bias is 127, to be exact on every device."""
+    return ((127 - times) << 23).view(torch.float32)

@@ -28,6 +28,13 @@ LIMIT = {torch.float32: 2.0**112, torch.float64: 2.0**1008}
 # A rotated block whose entries are all below this is sent as zeros: its scale would be subnormal.
 NEGLIGIBLE = {torch.float32: 2.0**-112, torch.float64: 2.0**-1008}
 
+# A row's or column's scale is sent as the fp32 exponent of its mean or sum of squares, kept within these codes.
+# The code 0 says that all its entries are zero. Any other stands for the fp32 number whose bits are
+# (code + 127) << 22, which is near the square root: 1 for 127, 1.5 for 128, 2 for 129, and so on.
+LOWEST_CODE, HIGHEST_CODE = 1, 254
+# Each entry that is not zero adds this to its column's sum of squares, so that no underflow passes for a zero.
+TRACE = 2.0**-126
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The type of the arithmetic, the shifts and the floats on the wire for gradients of `dtype`."""
@@ -91,4 +98,17 @@ class Rotated(NamedTuple):
         return ceil_div(numel, BLOCK) * (BLOCK * self.bits // 8 + working_dtype(dtype).itemsize)
 
 
-Format = Raw | RandK | Natural | Dithering | Rotated
+class Balanced(NamedTuple):
+    """`Rotated`, after a scale has been taken out of each row and then each column. A segment is one of `bands`."""
+
+    bits: int
+
+    def nbytes(self, numel: int, dtype: torch.dtype, width: int = 0) -> int:
+        """A `width` of 0 stands for a single row."""
+        if numel == 0:
+            return 0
+        width = width or numel
+        return Rotated(self.bits).nbytes(numel, dtype) + numel // width + width
+
+
+Format = Raw | RandK | Natural | Dithering | Rotated | Balanced

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from . import reference
-from .flags import OK, OVERFLOW, ZERO, rate_factor
+from .flags import OK, OVERFLOW, ZERO, factors
 from .formats import LIMIT, Raw, working_dtype
 from .hashing import message_seed
 from .plan import Combining, Encoding
@@ -28,8 +28,9 @@ def encode(job: Encoding) -> None:
                 x = x * job.scale.to(real).reciprocal()
             if job.shifts is not None:
                 shift = job.shifts[row].narrow(0, segment.shift, segment.numel)
-                if job.peaks is not None:
-                    job.peaks[row, index] = torch.stack([x.abs().max(), shift.abs().max()])
+                if job.peaks is not None and job.nonzeros is not None:
+                    job.nonzeros[row, index] = x.count_nonzero()
+                    job.peaks[row, index] = torch.stack([x, shift, x - shift]).abs().amax(1)
                 x = x - shift
             in_range = x.abs().max() < LIMIT[real]
             wire[segment.flag].copy_(torch.where(in_range, OK, OVERFLOW))
@@ -38,7 +39,8 @@ def encode(job: Encoding) -> None:
                 # The flag reports an overflow, so a user's function need not cope with one.
                 payload = plan.codec.encode(torch.where(in_range, x, 0), seed)
             else:
-                payload = reference.encode(fmt, narrow(x, plan.dtype) if isinstance(fmt, Raw) else x, seed)
+                x = narrow(x, plan.dtype) if isinstance(fmt, Raw) else x
+                payload = reference.encode(fmt, x, seed, segment.width)
             wire.narrow(0, segment.payload, nbytes).copy_(payload)
 
 
@@ -47,7 +49,8 @@ def combine(job: Combining) -> None:
     fmt, real = plan.codec.format, working_dtype(plan.dtype)
     for index, (segment, nbytes) in enumerate(zip(plan.segments, plan.nbytes, strict=True)):
         flag = job.wire.new_full((), OK) if job.flags is None else job.flags[index]
-        zero, overflow, rate = flag == ZERO, flag >= OVERFLOW, rate_factor(flag).to(real) * job.rate
+        zero, overflow, factor = flag == ZERO, flag >= OVERFLOW, factors(flag)
+        rate = factor.rate.to(real) * job.rate
         total = job.wire.new_empty(0)
         for row, wire in enumerate(job.wire):
             payload = wire.narrow(0, segment.payload, nbytes)
@@ -57,17 +60,17 @@ def combine(job: Combining) -> None:
             if fmt is None:
                 message = plan.codec.decode(payload, segment.numel, seed, real)
             else:
-                message = reference.decode(fmt, payload, segment.numel, seed, plan.dtype)
+                message = reference.decode(fmt, payload, segment.numel, seed, plan.dtype, segment.width)
             if job.own is not None and 0 <= row - job.own_row < len(job.own):
                 own = job.own[row - job.own_row].narrow(0, segment.shift, segment.numel)
-                own += torch.where(zero | overflow, 0, message * rate)
+                own.mul_(factor.shift).add_(torch.where(zero | overflow, 0, message * rate))
             total = total + message if row else message
         result = average = total * (1 / len(job.wire))
         if job.mean is not None:
             mean = job.mean.narrow(0, segment.shift, segment.numel)
             result = mean + average
-            mean += torch.where(zero | overflow, 0, average * rate)
+            mean.mul_(factor.shift).add_(torch.where(zero | overflow, 0, average * rate))
         if job.out is not None:
-            result = result if job.scale is None else result * job.scale.to(real)
+            result = result * (factor.result if job.scale is None else factor.result * job.scale.to(real))
             result = narrow(torch.where(overflow, torch.nan, torch.where(zero, 0, result)), plan.dtype)
             job.out.narrow(0, segment.value, segment.numel).copy_(result)

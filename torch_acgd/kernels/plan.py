@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .formats import Format
+from .formats import Balanced, Format
 
 
 class Codec(Protocol):
@@ -23,8 +23,15 @@ class Codec(Protocol):
     def decode(self, payload: Tensor, numel: int, seed: int, dtype: torch.dtype) -> Tensor: ...
 
 
+def payload_bytes(codec: Codec, dtype: torch.dtype, numel: int, width: int) -> int:
+    """The size of one segment's payload."""
+    if isinstance(codec.format, Balanced):
+        return codec.format.nbytes(numel, dtype, width)
+    return codec.nbytes(numel, dtype)
+
+
 class PackedSegment(NamedTuple):
-    """Where a segment lies in each buffer. It is a tensor or a shard of one, and is never empty."""
+    """Where a segment lies in each buffer. It is a tensor or a stretch of one, and is never empty."""
 
     numel: int
     value: int  # offset in the gradient
@@ -32,9 +39,10 @@ class PackedSegment(NamedTuple):
     payload: int  # byte offset in the message, a multiple of 8
     flag: int  # byte offset in the message of its flag; see `flags`
     salt: int  # sets this segment's randomness apart
+    width: int = 0  # of its rows, for `Balanced`; 0 stands for a single row
 
 
-NUMEL, VALUE, SHIFT, PAYLOAD, FLAG, SALT = range(6)
+NUMEL, VALUE, SHIFT, PAYLOAD, FLAG, SALT, WIDTH = range(7)
 
 
 class Plan:
@@ -43,7 +51,8 @@ class Plan:
     def __init__(self, codec: Codec, dtype: torch.dtype, segments: Sequence[PackedSegment]) -> None:
         self.codec, self.dtype, self.segments = codec, dtype, segments
         self.table = np.array(segments, dtype=np.int64).reshape(-1, len(PackedSegment._fields))
-        self.nbytes = [codec.nbytes(segment.numel, dtype) for segment in segments]
+        self.table[:, WIDTH] = [segment.width or segment.numel for segment in segments]
+        self.nbytes = [payload_bytes(codec, dtype, segment.numel, segment.width) for segment in segments]
         self.numel = sum(segment.numel for segment in segments)
         # How long each buffer must be. The kernels check no bounds, so `kernels` checks these.
         self.value_end = max((segment.value + segment.numel for segment in segments), default=0)
@@ -52,9 +61,10 @@ class Plan:
         self.flag_end = max((segment.flag + 1 for segment in segments), default=0)
         self.prepared: dict[Any, Any] = {}  # what a back end has worked out for this plan
 
-    def flag_positions(self, device: torch.device) -> Tensor:
-        if (key := ("flags", device)) not in self.prepared:
-            self.prepared[key] = to_device(torch.from_numpy(self.table[:, FLAG].copy()), device)
+    def column(self, field: int, device: torch.device) -> Tensor:
+        """One field of all segments, such as FLAG."""
+        if (key := (field, device)) not in self.prepared:
+            self.prepared[key] = to_device(torch.from_numpy(self.table[:, field].copy()), device)
         return self.prepared[key]
 
 
@@ -67,7 +77,8 @@ class Encoding(NamedTuple):
     """For each row r: ``wire[r] = C(values[r] / scale - shifts[r])``, with the seed of rank `rank + r`.
 
     Each segment's flag becomes OK or OVERFLOW. With shifts, ``peaks[r, segment]`` may take the largest magnitudes
-    of ``values[r] / scale`` and of ``shifts[r]``.
+    of ``values[r] / scale``, of ``shifts[r]`` and of their difference, and ``nonzeros[r, segment]`` the number of
+    those values that are not zero. The two come together, and start as zeros.
     """
 
     plan: Plan
@@ -78,6 +89,7 @@ class Encoding(NamedTuple):
     shifts: Tensor | None = None
     scale: Tensor | None = None
     peaks: Tensor | None = None
+    nonzeros: Tensor | None = None  # of int64
 
 
 class Combining(NamedTuple):

@@ -1,16 +1,17 @@
 """Every format in plain torch: the definition that the fast kernels are tested against.
 
-Runs on any device and never waits for it. `x` is flat and not empty. Bits and numbers are little-endian.
+Runs on any device and never waits for it. `x` is flat and not empty, and only `Balanced` looks at the `width` of
+its rows. Bits and numbers are little-endian.
 """
 
 import torch
 from torch import Tensor
 
 from . import formats, hashing
-from .formats import BLOCK, Dithering, Format, Natural, RandK, Raw, Rotated, ceil_div, working_dtype
+from .formats import BLOCK, Balanced, Dithering, Format, Natural, RandK, Raw, Rotated, ceil_div, working_dtype
 
 
-def encode(fmt: Format, x: Tensor, seed: int) -> Tensor:
+def encode(fmt: Format, x: Tensor, seed: int, width: int = 0) -> Tensor:
     wide = x.to(working_dtype(x.dtype))
     match fmt:
         case Raw():
@@ -23,10 +24,12 @@ def encode(fmt: Format, x: Tensor, seed: int) -> Tensor:
             fields = _encode_dithering(fmt, wide, seed)
         case Rotated():
             fields = _encode_rotated(fmt, wide, seed)
+        case Balanced():
+            fields = _encode_balanced(fmt, wide.view(-1, width or len(x)), seed)
     return torch.cat([field.contiguous().view(-1).view(torch.uint8) for field in fields])
 
 
-def decode(fmt: Format, payload: Tensor, numel: int, seed: int, dtype: torch.dtype) -> Tensor:
+def decode(fmt: Format, payload: Tensor, numel: int, seed: int, dtype: torch.dtype, width: int = 0) -> Tensor:
     """Decode what `encode` made from a tensor of `dtype`. The result has the working dtype."""
     real = working_dtype(dtype)
     match fmt:
@@ -42,6 +45,8 @@ def decode(fmt: Format, payload: Tensor, numel: int, seed: int, dtype: torch.dty
             return _decode_dithering(fmt, payload, numel, real)
         case Rotated():
             return _decode_rotated(fmt, payload, numel, seed, real)
+        case Balanced():
+            return _decode_balanced(fmt, payload, numel, width or numel, seed, real)
 
 
 def _to_bits(values: Tensor, width: int) -> Tensor:
@@ -168,3 +173,38 @@ def _decode_rotated(fmt: Rotated, payload: Tensor, numel: int, seed: int, real: 
     first, second = _signs(seed, blocks, payload.device)
     whole = first * _hadamard(second * _hadamard(levels), without=8)
     return _tilt(whole.to(real) * scales.view(real).unsqueeze(1)).flatten()[:numel]
+
+
+def _scale_code(energy: Tensor, is_zero: Tensor) -> Tensor:
+    exponent = (energy.float().view(torch.int32) >> 23) & 255
+    return torch.where(is_zero, 0, exponent.clamp(formats.LOWEST_CODE, formats.HIGHEST_CODE)).to(torch.uint8)
+
+
+def _scale(code: Tensor) -> Tensor:
+    return torch.where(code == 0, 0, (code.int() + 127) << 22).view(torch.float32)
+
+
+def _reciprocal(code: Tensor, real: torch.dtype) -> Tensor:
+    return torch.where(code == 0, 0, _scale(code).to(real).reciprocal())
+
+
+def _encode_balanced(fmt: Balanced, x: Tensor, seed: int) -> list[Tensor]:
+    """What `rotated` makes of the scaled matrix, then the rows' codes, then the columns'.
+
+    The scales do not depend on the seed, so they add no bias.
+    """
+    rows = _scale_code(x.square().sum(1) / x.shape[1], (x == 0).all(1))
+    x = x * _reciprocal(rows, x.dtype).unsqueeze(1)
+    energies = torch.where(x == 0, 0, x.square() + formats.TRACE).sum(0)
+    columns = _scale_code(energies, energies == 0)
+    x = x * _reciprocal(columns, x.dtype)
+    return [*_encode_rotated(Rotated(fmt.bits), x.flatten(), seed), rows, columns]
+
+
+def _decode_balanced(
+    fmt: Balanced, payload: Tensor, numel: int, width: int, seed: int, real: torch.dtype
+) -> Tensor:
+    rotated = Rotated(fmt.bits)
+    blocks, rows, columns = payload.split([rotated.nbytes(numel, real), numel // width, width])
+    x = _decode_rotated(rotated, blocks, numel, seed, real).view(-1, width)
+    return (x * _scale(columns) * _scale(rows).unsqueeze(1)).flatten()

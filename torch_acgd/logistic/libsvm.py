@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import webencodings
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
 from ..arguments import check_integer
-from ..files import read_unpacked
+from ..files import read_text
 
 _FORM = "Write each row as 'label index:value index:value ...', with whole indices in rising order."
 
@@ -50,7 +49,7 @@ def read_libsvm(path: str | Path, features: int | None = None) -> Dataset:
     The labels are any two numbers or any two words. Indices start at 1, unless the index 0 occurs. `features`
     sets the width, for a file that never uses its last features.
     """
-    lines = _Lines(webencodings.decode(read_unpacked(Path(path)), "utf-8")[0])  # or as a byte-order mark says
+    lines = _Lines(read_text(Path(path)))
     try:
         rows, order = load_svmlight_file(lines)
     except (ValueError, OverflowError) as error:

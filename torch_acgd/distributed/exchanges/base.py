@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.futures import Future
 
-from ...layout import Choices, Layout, Segments, cut_tensors
+from ...layout import Contents, Layout, Segments, cut_tensors
 from ...shifts import ShiftSpec
 from ...stage import Stage, Step
 from ..collectives import Group, on_side_stream
+from ..report import find_windows
 from ..stats import Meter
 
 
@@ -49,6 +50,7 @@ class Exchange:
 
     def __init__(self, segments: Segments, like: Tensor, rank: int, world_size: int, meter: Meter) -> None:
         self.rank, self.world_size, self.meter = rank, world_size, meter
+        self.windows = find_windows(segments)  # where the error is sampled
         self.stages = self.build_stages(segments, like)
 
     @staticmethod
@@ -57,8 +59,8 @@ class Exchange:
         return omega / world_size
 
     @classmethod
-    def layout(cls, tensors: Sequence[Tensor], choices: Choices, world_size: int) -> Layout:
-        return cut_tensors(tensors, choices, owners=world_size if cls.sharded else 1)
+    def layout(cls, tensors: Sequence[Tensor], contents: Sequence[Contents], world_size: int) -> Layout:
+        return cut_tensors(tensors, contents, owners=world_size if cls.sharded else 1)
 
     def build_stages(self, segments: Segments, like: Tensor) -> list[Stage]:
         return []

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 from torch.futures import Future
 
 from ...kernels.formats import working_dtype
 from ...kernels.hashing import derive
-from ...layout import UNCOMPRESSED, Choices, Layout, Segment, Segments, ShiftGroup
+from ...layout import Contents, Layout, Segment, Segments, ShiftGroup, group_by_owner
 from ...shifts import Placement, ShiftSpec
 from ...stage import Packing, Stage
 from ..collectives import Group, new_future
@@ -20,34 +21,38 @@ class ReduceScatter(Exchange):
     sharded = returns_shard = True
 
     @classmethod
-    def layout(cls, tensors: Sequence[Tensor], choices: Choices, world_size: int) -> Layout:
+    def layout(cls, tensors: Sequence[Tensor], contents: Sequence[Contents], world_size: int) -> Layout:
+        """The parts of `contents` describe one row."""
         layout = Layout([], {})
-        for index, (tensor, compressor) in enumerate(zip(tensors, choices, strict=True)):
+        for index, (tensor, (parts, shifted)) in enumerate(zip(tensors, contents, strict=True)):
             width = tensor.shape[1]
             layout.segments.append([])
             for row in range(world_size):
-                segment = Segment(width, derive(index, row), compressor, shift_group=index, owner=row)
-                layout.segments[index].append(segment._replace(offset=row * width, shift_offset=row * width))
-            if compressor != UNCOMPRESSED:
+                segment = Segment(width, derive(index, row), shift_group=index, shifted=shifted, parts=parts)
+                segment = segment._replace(owner=row, offset=row * width, shift_offset=row * width)
+                layout.segments[index].append(segment)
+            if shifted:
                 dtype = working_dtype(tensor.dtype)
                 layout.groups[index] = ShiftGroup(tensor.device, dtype, tensor.numel(), [width] * world_size)
         return layout
 
     def build_stages(self, segments: Segments, like: Tensor) -> list[Stage]:
-        outgoing = Packing([[segment] for segment in segments], like)
-        incoming = Packing([[segments[self.rank]._replace(offset=0)]], like, sharded_shifts=True)
-        return [Stage(outgoing, incoming, self.rank, self.world_size)]
+        by_owner = group_by_owner(segments, self.world_size)
+        mine = by_owner[self.rank]
+        in_shard = [segment._replace(offset=segment.offset - mine[0].offset) for segment in mine]
+        incoming = Packing([in_shard], like, sharded_shifts=True)
+        return [Stage(Packing(by_owner, like), incoming, self.rank, self.world_size)]
 
     def send(self, reduction: Reduction, group: Group) -> Future[Tensor]:
         stage, shifts, step = self.stages[0], reduction.shifts, reduction.step
-        # No reply will tell this rank what each owner decided. So all owners get its largest flag, and decide alike.
-        if len(positions := stage.outgoing.flag_positions):
-            stage.sent[0, positions] = stage.sent[0, positions].max()
+        # No reply will tell this rank what each owner decided. So all owners get the same flags, and decide alike.
+        stage.level_flags()
         with self.meter.timing("wire"):
             stage.send(group).wait()  # FSDP2 reads the result at once, on this stream
         with self.meter.timing("decode"):
             agreed = stage.decode(reduction.out, shifts.get("mean"), step)
-            stage.move_own(shifts.get("own"), step, agreed.repeat(self.world_size))
+            if repeated := [flags.repeat(self.world_size) for flags in stage.incoming.split(agreed)]:
+                stage.move_own(shifts.get("own"), step, torch.cat(repeated))
         result = new_future(reduction.out.device)
         result.set_result(reduction.out)
         return result

@@ -11,7 +11,7 @@ from torch.futures import Future
 
 from ...kernels.flags import OVERFLOW
 from ...kernels.hashing import Purpose
-from ...layout import Segments
+from ...layout import Segments, group_by_owner
 from ...shifts import Placement, ShiftSpec
 from ...stage import Packing, Stage
 from ..collectives import Group, new_future, on_side_stream
@@ -39,7 +39,7 @@ class TwoStage(Exchange):
 
     def build_stages(self, segments: Segments, like: Tensor) -> list[Stage]:
         rank, world_size = self.rank, self.world_size
-        by_owner = [[s for s in segments if s.owner == owner] for owner in range(world_size)]
+        by_owner = group_by_owner(segments, world_size)
         all_shards, my_shard = Packing(by_owner, like), [by_owner[rank]]
         to_owners = Stage(all_shards, Packing(my_shard, like, sharded_shifts=True), rank, world_size)
         reply = Stage(Packing(my_shard, like), all_shards, rank, world_size, send_buffer=to_owners.received)
@@ -54,7 +54,11 @@ class TwoStage(Exchange):
         to_owners, reply = self.stages
         (reduction, work, result), self._under_way = self._under_way, None
         out, shifts, step = reduction.out, reduction.shifts, reduction.step
-        reply_step = step._replace(gradient=step.gradient._replace(purpose=Purpose.REPLY))
+        # The reply obeys the first stage's flags, also for its own shift, so it must not judge for itself.
+        reply_step = step._replace(
+            gradient=step.gradient._replace(purpose=Purpose.REPLY),
+            shift_rate=step.shift_rate._replace(practical=False),
+        )
 
         def decode() -> None:
             flags = reply.decode(out, shifts.get("downlink"), reply_step)
@@ -72,9 +76,7 @@ class TwoStage(Exchange):
             with self.meter.timing("decode"):
                 agreed = to_owners.decode(out, shifts.get("mean"), step)
             with self.meter.timing("encode"):
-                # Without damping, encoding writes only the flags OK and OVERFLOW.
-                undamped = reply_step._replace(shift_rate=step.shift_rate._replace(damps_spikes=False))
-                reply.encode(out, shifts.get("downlink"), undamped)
+                reply.encode(out, shifts.get("downlink"), reply_step)  # writes only OK and OVERFLOW
                 message, positions = reply.sent[0], reply.outgoing.flag_positions
                 overflowed = message[positions] == OVERFLOW
                 message[positions] = torch.where(overflowed, agreed | _REPLY_OVERFLOWED, agreed)

@@ -11,35 +11,40 @@ import torch
 from torch import Tensor
 
 from ..flags import OK
-from ..formats import DTYPES, LIMIT, Dithering, RandK, Rotated, working_dtype
-from ..plan import FLAG, Combining, Encoding, Plan
+from ..formats import DTYPES, LIMIT, Balanced, Dithering, RandK, Rotated, working_dtype
+from ..plan import FLAG, NUMEL, WIDTH, Combining, Encoding, Plan
 from . import passes
 
 _ELEMENTS_A_THREAD = 1 << 18  # with fewer, waking a thread costs more than it saves
 
 
 def supports(plan: Plan, device: torch.device) -> bool:
-    return not (isinstance(plan.codec.format, Rotated) and plan.dtype == torch.float64)
+    return not (isinstance(plan.codec.format, Rotated | Balanced) and plan.dtype == torch.float64)
 
 
 def encode(job: Encoding) -> None:
-    plan, real, threads, peaks = job.plan, _real(job.plan), _threads(job), job.peaks
-    if threads > 1:  # they share the flags, and each finds peaks of its own
+    plan, real, threads = job.plan, _real(job.plan), _threads(job)
+    peaks, nonzeros = job.peaks, job.nonzeros
+    if threads > 1:  # they share the flags, and each has peaks and counts of its own
         job.wire.numpy()[:, plan.table[:, FLAG]] = OK
-        peaks = None if peaks is None else peaks.repeat(threads, 1, 1, 1)
+        if peaks is not None and nonzeros is not None:
+            peaks, nonzeros = peaks.repeat(threads, 1, 1, 1), nonzeros.repeat(threads, 1, 1)
     encode_share = functools.partial(
         passes.encode,
         *_describe(job),
         values=_rows(job.values),
         shifts=_rows(job.shifts),
         all_peaks=_address(peaks),
-        survey_first=isinstance(plan.codec.format, Dithering),
+        all_nonzeros=_address(nonzeros),
+        survey_first=isinstance(plan.codec.format, Dithering | Balanced),
+        band_size=_band_size(plan),
         factor=real(1) if job.scale is None else real(1) / real(job.scale.item()),
         limit=real(LIMIT[working_dtype(plan.dtype)]),
     )
     _run(encode_share, threads)
-    if peaks is not None and threads > 1:
+    if threads > 1 and peaks is not None and nonzeros is not None:
         torch.amax(peaks, 0, out=job.peaks)
+        torch.sum(nonzeros, 0, out=job.nonzeros)
 
 
 def combine(job: Combining) -> None:
@@ -72,9 +77,18 @@ def _rows(tensor: Tensor | None) -> passes.Rows:
     return passes.Rows(tensor.data_ptr(), tensor.stride(0) * tensor.itemsize, tensor.shape[0])
 
 
-def _settings(plan: Plan, numel: int) -> tuple[int, int, int]:
-    """A segment's last three columns: dithering's levels, bits a level and words, or rand_k's k."""
+def _band_size(plan: Plan) -> int:
+    """How many floats `balanced` needs for a segment and its columns."""
+    if not isinstance(plan.codec.format, Balanced):
+        return 0
+    return int((plan.table[:, NUMEL] + plan.table[:, WIDTH]).max())
+
+
+def _settings(plan: Plan, numel: int, width: int) -> tuple[int, int, int]:
+    """A segment's last three columns: balanced's width, dithering's levels, bits a level and words, or rand_k's k."""
     fmt = plan.codec.format
+    if isinstance(fmt, Balanced):
+        return width, 0, 0
     if isinstance(fmt, Dithering):
         return fmt.levels(numel), *fmt.stream(numel)
     return (fmt.kept(numel), 0, 0) if isinstance(fmt, RandK) else (0, 0, 0)
@@ -94,7 +108,8 @@ def _describe(job: Encoding | Combining) -> tuple[Any, np.ndarray, passes.Wire]:
     """The format, the table of segments and the messages, with which both passes' arguments begin."""
     plan = job.plan
     if "cpu" not in plan.prepared:
-        plan.prepared["cpu"] = np.array([(*s, *_settings(plan, s.numel)) for s in plan.segments], np.int64)
+        rows = [(*row, *_settings(plan, row[NUMEL], row[WIDTH])) for row in plan.table.tolist()]
+        plan.prepared["cpu"] = np.array(rows, np.int64)
     wire = passes.Wire(_rows(job.wire), job.seed, job.rank, DTYPES.index(plan.dtype))
     return plan.codec.format, plan.prepared["cpu"], wire
 

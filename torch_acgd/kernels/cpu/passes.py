@@ -7,17 +7,28 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numba.extending import overload
 
-from ..flags import OK, OVERFLOW, ZERO
-from ..formats import Dithering, Format, Natural, RandK, Raw, Rotated
+from ..flags import OK, OVERFLOW, ZERO, factors
+from ..formats import BLOCK, Balanced, Dithering, Format, Natural, RandK, Raw, Rotated
 from ..plan import FLAG, NUMEL, PAYLOAD, SALT, SHIFT, VALUE
-from . import dithering, floats, natural, rand_k, raw, rotated
+from . import balanced, dithering, floats, natural, rand_k, raw, rotated, rotated_tile
 from .message import Message
 from .support import CHUNK, OPTIONS, WORK_BYTES, Array, address_of, at, entry_point, jit, message_key
 
-_MODULES = {Raw: raw, RandK: rand_k, Natural: natural, Dithering: dithering, Rotated: rotated}
-_STEP = CHUNK // 2  # of encoding, whose values and shifts share the first-level cache with the chunk
+_MODULES = {
+    Raw: raw,
+    RandK: rand_k,
+    Natural: natural,
+    Dithering: dithering,
+    Rotated: rotated,
+    Balanced: balanced,
+}
+_STEP = (
+    rotated_tile.ENCODED_BLOCKS * BLOCK
+)  # of encoding, whose values and shifts share the cache with the chunk
+_FACTORS = torch.stack(factors(torch.arange(256, device="cpu")), dim=1).numpy()  # for each flag
 
 
 class Rows(NamedTuple):
@@ -71,29 +82,22 @@ def _share(numel: int, index: int, thread: int, threads: int) -> tuple[int, int]
 
 
 @jit
-def _load(
-    chunk: Array, values: int, kind: int, shifts: int, start: int, factor: Any, limit: Any, peaks: Array
-) -> bool:
-    """Fill `chunk` with values * factor - shifts, raise the `peaks`, and tell whether all is below `limit`."""
-    source = floats.read(values, kind, start, chunk)
-    if kind >= floats.HALF:  # widened in place, and a loop over overlapping arrays would not be vectorized
-        source = at(address_of(chunk) + CHUNK * chunk.itemsize, len(chunk), chunk.dtype)
-        floats.write(chunk, address_of(source), 0, 0)
-    in_range = np.int32(0)
-    if shifts:
-        shift = at(shifts + start * chunk.itemsize, len(chunk), chunk.dtype)
-        top, top_shift = peaks[0], peaks[1]
+def _load(chunk: Array, source: Array, shift_address: int, factor: Any, peaks: Array) -> Any:
+    """Fill `chunk` with source * factor - shifts, and raise the `peaks`. With shifts, count the source's nonzeros."""
+    top, top_shift, top_difference, nonzeros = peaks[0], peaks[1], peaks[2], np.int32(0)
+    if shift_address:
+        shift = at(shift_address, len(chunk), chunk.dtype)
         for i in range(len(chunk)):
             gradient, old = source[i] * factor, shift[i]
             top, top_shift = max(top, floats.magnitude(gradient)), max(top_shift, floats.magnitude(old))
-            value = gradient - old
-            chunk[i], in_range = value, np.int32(in_range + np.int32(abs(value) < limit))
-        peaks[0], peaks[1] = top, top_shift
+            value, nonzeros = gradient - old, np.int32(nonzeros + (gradient != 0))
+            chunk[i], top_difference = value, max(top_difference, floats.magnitude(value))
     else:
         for i in range(len(chunk)):
             value = source[i] * factor
-            chunk[i], in_range = value, np.int32(in_range + np.int32(abs(value) < limit))
-    return in_range == len(chunk)
+            chunk[i], top_difference = value, max(top_difference, floats.magnitude(value))
+    peaks[0], peaks[1], peaks[2] = top, top_shift, top_difference
+    return nonzeros
 
 
 @entry_point
@@ -104,18 +108,24 @@ def encode(
     values: Rows,
     shifts: Rows,
     all_peaks: int,
+    all_nonzeros: int,
     survey_first: bool,
+    band_size: int,
     factor: Any,
     limit: Any,
     thread: int,
     threads: int,
 ) -> Array:
-    """See `plan.Encoding`. Threads share the flags, so with several the caller must preset those."""
+    """See `plan.Encoding`. Threads share the flags, so with several the caller must preset those.
+
+    With `survey_first`, the format sees a whole segment before it encodes any of it. With a `band_size` too, the
+    segment stays in scratch space in between, with room after it for a float for each of its columns.
+    """
     dtype, kind = np.array([factor]).dtype, wire.kind
     size = np.empty(0, dtype).itemsize
     value_size = 2 if kind >= floats.HALF else size
-    memory, work, buffer = _scratch(3, size)
-    cursor = buffer + 2 * CHUNK * size
+    memory, work, buffer = _scratch(4 + (band_size + CHUNK - 1) // CHUNK, size)
+    spare, cursor, band = buffer + CHUNK * size, buffer + 2 * CHUNK * size, buffer + 3 * CHUNK * size
     bits = np.array([floats.magnitude(factor)]).dtype
     for row in range(values.length):
         for index in range(len(table)):
@@ -133,37 +143,45 @@ def encode(
             flag = at(sent + segment[FLAG], 1, np.uint8)
             if threads == 1:
                 flag[0] = OK
-            place = ((thread * values.length + row) * len(table) + index) * 2 * size
-            peaks = at(all_peaks + place if all_peaks else cursor + 32, 2, bits)
+            place, nonzeros = (thread * values.length + row) * len(table) + index, 0
+            peaks = at(all_peaks + place * 3 * size if all_peaks else cursor + 32, 3, bits)
+            peaks[:] = 0
             for passes_left in range(2 if survey_first else 1, 0, -1):
                 for start in range(low, high, _STEP):
-                    chunk = at(buffer, min(_STEP, high - start), dtype)
-                    if not _load(chunk, source, kind, shift, start, factor, limit, peaks):
-                        flag[0] = OVERFLOW
+                    count = min(_STEP, high - start)
+                    chunk = at(band + start * size if band_size else buffer, count, dtype)
+                    if passes_left == 2 or not band_size:
+                        widened = floats.read(source, kind, start, at(spare, count, dtype))
+                        found = _load(chunk, widened, shift + start * size if shift else 0, factor, peaks)
+                        nonzeros += found if passes_left == 1 or band_size else 0
                     if passes_left == 2:
                         _survey(fmt, chunk, message)
                         continue
-                    next_values = source + (start + _STEP) * value_size
-                    next_shift = shift + (start + _STEP) * size if shift else buffer
-                    _encode(fmt, chunk, start, message, (next_values, next_shift, buffer))
+                    following = start + (numel if band_size else _STEP)  # the next band usually lies there
+                    next_shift = shift + following * size if shift else buffer
+                    _encode(fmt, chunk, start, message, (source + following * value_size, next_shift, buffer))
+            if all_nonzeros:
+                at(all_nonzeros + 8 * place, 1, np.int64)[0] = nonzeros
+            if peaks[2] >= floats.magnitude(limit):
+                flag[0] = OVERFLOW
     return memory
 
 
 @jit
-def _move(shift: int, message: Array, rate: Any) -> None:
+def _move(shift: int, message: Array, keep: Any, rate: Any) -> None:
     target = at(shift, len(message), message.dtype)
     for i in range(len(message)):
-        target[i] += message[i] * rate
+        target[i] = target[i] * keep + message[i] * rate
 
 
 @jit
-def _finish(total: Array, share: Any, mean: int, rate: Any, scale: Any, result: Array) -> None:
+def _finish(total: Array, share: Any, mean: int, keep: Any, rate: Any, scale: Any, result: Array) -> None:
     if mean:
         shift = at(mean, len(total), total.dtype)
         for i in range(len(total)):
             average, old = total[i] * share, shift[i]
             result[i] = (old + average) * scale
-            shift[i] = old + average * rate
+            shift[i] = old * keep + average * rate
     else:
         for i in range(len(total)):
             result[i] = total[i] * share * scale
@@ -195,7 +213,8 @@ def combine(
         segment = table[index]
         numel, settings = segment[NUMEL], (segment[-3], segment[-2], segment[-1])
         flag = np.int64(at(flags + index, 1, np.uint8)[0]) if flags else OK
-        damped_rate = rate * dtype.type(0.5 ** (flag - OK))
+        damped_rate, keep = rate * _FACTORS[flag, 0], dtype.type(_FACTORS[flag, 1])
+        held_scale = scale * _FACTORS[flag, 2]
         at(cursors, 4 * rows, np.int64)[:] = 0
         low, high = _share(numel, index, thread, threads)
         for start in range(low, high, CHUNK):
@@ -220,10 +239,10 @@ def combine(
                     decoded = other if row else total
                     _decode(fmt, decoded, start, message, ahead)
                     if mine:
-                        _move(mine, decoded, damped_rate)
+                        _move(mine, decoded, keep, damped_rate)
                     if row:
-                        _move(buffer, other, dtype.type(1))
-                _finish(total, share, mean + place if mean else 0, damped_rate, scale, result)
+                        _move(buffer, other, dtype.type(1), dtype.type(1))
+                _finish(total, share, mean + place if mean else 0, keep, damped_rate, held_scale, result)
             if out:
                 floats.write(result, target, kind, 0)
     return memory

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..formats import BLOCK, NEGLIGIBLE, Rotated
+from ..formats import BLOCK, NEGLIGIBLE, Balanced, Rotated
 from . import rotated_tile as tile
 from .message import Ahead, Message
 from .support import CHUNK, Array, address_of, at, jit
 
-_NEGLIGIBLE = NEGLIGIBLE[torch.float32]
+_NEGLIGIBLE, _LANES = NEGLIGIBLE[torch.float32], tile.ENCODED_BLOCKS
 # Where a short tile is staged in the work space.
 _CODES = tile.TILE_BYTES
 _SCALES = _CODES + CHUNK // 2
@@ -49,16 +49,18 @@ def _normalize(address: int) -> Any:
 
 
 @jit
-def encode(fmt: Rotated, chunk: Array, start: int, message: Message, ahead: Ahead) -> None:
+def encode(fmt: Rotated | Balanced, chunk: Array, start: int, message: Message, ahead: Ahead) -> None:
     size, work = 32 * fmt.bits, message.work
     blocks, all_blocks = (len(chunk) + BLOCK - 1) // BLOCK, (message.numel + BLOCK - 1) // BLOCK
-    at(address_of(chunk), CHUNK, np.float32)[len(chunk) : (blocks + 7) // 8 * 8 * BLOCK] = 0
-    energy, dot = at(work + tile.ENERGY, 8, np.float32), at(work + tile.DOT, 8, np.float32)
-    for first in range(0, blocks, 8):
-        block, lanes, offset = start // BLOCK + first, min(8, blocks - first), 4 * BLOCK * first
+    at(address_of(chunk), CHUNK, np.float32)[
+        len(chunk) : (blocks + _LANES - 1) // _LANES * _LANES * BLOCK
+    ] = 0
+    energy, dot = at(work + tile.ENERGY, _LANES, np.float32), at(work + tile.DOT, _LANES, np.float32)
+    for first in range(0, blocks, _LANES):
+        block, lanes, offset = start // BLOCK + first, min(_LANES, blocks - first), 4 * BLOCK * first
         values, codes = address_of(chunk) + offset, message.payload + block * size
         scales = at(message.payload + all_blocks * size + 4 * block, lanes, np.float32)
-        target = codes if lanes == 8 else work + _CODES
+        target = codes if lanes == _LANES else work + _CODES
         arguments = (values, target, work, np.int64(message.key), block, ahead[0] + offset, ahead[1] + offset)
         _encode_tile(fmt.bits, arguments)
         again = False
@@ -72,12 +74,12 @@ def encode(fmt: Rotated, chunk: Array, start: int, message: Message, ahead: Ahea
         for lane in range(lanes):
             if scales[lane] != 0:
                 scales[lane] *= energy[lane] / dot[lane]
-        if lanes < 8:
+        if lanes < _LANES:
             _copy(target, codes, lanes * size)
 
 
 @jit
-def decode(fmt: Rotated, chunk: Array, start: int, message: Message, ahead: Ahead) -> None:
+def decode(fmt: Rotated | Balanced, chunk: Array, start: int, message: Message, ahead: Ahead) -> None:
     size, work, lanes = 32 * fmt.bits, message.work, 8 if fmt.bits == 4 else 16
     blocks, all_blocks = (len(chunk) + BLOCK - 1) // BLOCK, (message.numel + BLOCK - 1) // BLOCK
     for first in range(0, blocks, lanes):

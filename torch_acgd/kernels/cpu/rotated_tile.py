@@ -1,9 +1,12 @@
 """The vector code of `rotated`, for one tile: a few blocks side by side, each in its own lane.
 
-A tile is 256 rows of one 256-bit vector. A 256-point transform is a 16-point one over the low four bits of
+A tile is 256 rows of one vector. A 256-point transform is a 16-point one over the low four bits of
 the row number and another over the high four. In the order low, high, signs, high, low, both rounds take
 three trips over the tile, each with sixteen rows in registers and no shuffles. Only the way in and out
 transposes, so that a block is 256 neighbouring values and has a scale of its own.
+
+With 512-bit vectors, the encoder takes twice as many blocks. The decoder's would then outgrow the first-level
+cache, so its rows stay at 256 bits, and it works on two groups of sixteen at once.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,25 +19,27 @@ from numba.extending import intrinsic
 
 from ..formats import BLOCK, GAIN, LEVELS, THRESHOLDS, TILT
 from ..hashing import ROUNDS
-from .vectors import F32, I16, I32, Vector, butterflies, lanes_to_rows, load_transposed, loop
+from .vectors import F32, I16, I32, WIDE, Vector, butterflies, join, lanes_to_rows, load_transposed, loop
 
-ROW = 32  # bytes
+ENCODED_BLOCKS = 16 if WIDE else 8
+_GROUPS_AT_ONCE = 2 if WIDE else 1  # in the decoder
+_ENCODER_ROW, _DECODER_ROW = 4 * ENCODED_BLOCKS, 32  # bytes
 # Byte offsets in the work space, after the tile itself.
-SIGNS, CODES, ENERGY, DOT = (ROW * row for row in (BLOCK, BLOCK + 32, BLOCK + 96, BLOCK + 97))
-TILE_BYTES = DOT + ROW
+SIGNS, CODES, ENERGY, DOT = (_ENCODER_ROW * row for row in (BLOCK, BLOCK + 32, BLOCK + 96, BLOCK + 97))
+TILE_BYTES = DOT + _ENCODER_ROW
 SIGN_BIT = 1 << 31
 # At 4 bits, a polynomial that is k at the k-th threshold finds the level in fewer steps than a search.
 _TOP = 2.5
 _CURVE = np.polyfit(THRESHOLDS[4], np.arange(1, 8) / THRESHOLDS[4], 3, w=THRESHOLDS[4]).tolist()
 
 
-def _store_halves(address: Vector, word: Vector) -> None:
-    """Split 32-bit words into two rows of 16 bits, as wide as fits the lanes."""
+def _store_halves(address: Vector, word: Vector, row: int) -> None:
+    """Split 32-bit words into two rows of 16 bits, in lanes as wide as fits the `row`."""
     for i, half in enumerate((word, word >> 16)):
-        (address + i * ROW).store(half.cast("trunc", I16) if word.lanes == 16 else half)
+        (address + i * row).store(half if 4 * word.lanes == row else half.cast("trunc", I16))
 
 
-def _draw_signs(work: Vector, key: Vector, block: Vector, lanes: int) -> None:
+def _draw_signs(work: Vector, key: Vector, block: Vector, lanes: int, row: int) -> None:
     """`hashing.words` for these blocks, as 32 rows of 16 signs."""
     addends = [half.cast("trunc", I32).broadcast(lanes) for half in (key, key >> 32)]
     offsets = Vector(work.builder, ir.VectorType(I32, lanes)(list(range(0, 16 * lanes, 16))))
@@ -43,42 +48,47 @@ def _draw_signs(work: Vector, key: Vector, block: Vector, lanes: int) -> None:
         for (multiplier, shift), addend in zip(ROUNDS, addends + [state.like(0)] * 2, strict=True):
             state = state * multiplier + addend
             state = state ^ (state >> shift)
-        _store_halves(work + SIGNS + i * (2 * ROW), state)
+        _store_halves(work + SIGNS + i * (2 * row), state, row)
 
 
-def _negate_where(mask: Vector, row: Vector) -> Vector:
+def _negate_where(word: Vector, bit: int, row: Vector) -> Vector:
     if row.element == F32:
-        return (row.cast("bitcast", I32) ^ (mask & SIGN_BIT)).cast("bitcast", F32)
-    return (row ^ mask) - mask
+        return (row.cast("bitcast", I32) ^ (word.bit_mask(bit) & SIGN_BIT)).cast("bitcast", F32)
+    if WIDE:  # this form suits its mask registers
+        return word.has_bit(bit).select(row.like(0) - row, row)
+    return (row ^ word.bit_mask(bit)) - word.bit_mask(bit)
 
 
 def _flip(rows: list[Vector], signs: Vector) -> list[Vector]:
-    word = signs.load(I16 if rows[0].lanes == 16 else I32, rows[0].lanes)
-    return [_negate_where(word.bit_mask(i), row) for i, row in enumerate(rows)]
+    word = signs.load(I16 if rows[0].element == I16 else I32, rows[0].lanes)
+    return [_negate_where(word, i, row) for i, row in enumerate(rows)]
 
 
-def _load_rows(address: Vector, step: int, element: Any) -> list[Vector]:
-    return [(address + i * step * ROW).load(element, 16 if element == I16 else 8) for i in range(16)]
+def _load_rows(address: Vector, stride: int, element: Any, lanes: int) -> list[Vector]:
+    return [(address + i * stride).load(element, lanes) for i in range(16)]
 
 
-def _store_rows(address: Vector, step: int, rows: list[Vector]) -> None:
+def _store_rows(address: Vector, stride: int, rows: list[Vector]) -> None:
     for i, row in enumerate(rows):
-        (address + i * step * ROW).store(row)
+        (address + i * stride).store(row)
 
 
-def _prefetch(ahead: Sequence[Vector], trip: int, step: Vector, lanes: int) -> None:
+def _prefetch(ahead: Sequence[Vector], trip: int, step: Vector, blocks: int, steps: int = 16) -> None:
     """Fetch a little of the memory that the caller needs next, evenly over the three trips' steps."""
-    first, last = lanes * trip // 3, lanes * (trip + 1) // 3
+    first, last = blocks * trip // 3, blocks * (trip + 1) // 3
+    lines = (last - first) * 16 // steps
     for stream in ahead:
-        for line in range(last - first):
-            (stream + step * (64 * (last - first)) + 64 * (16 * first + line)).prefetch()
+        for line in range(lines):
+            (stream + step * (64 * lines) + 64 * (16 * first + line)).prefetch()
 
 
-def _middle_trip(work: Vector, element: Any, ahead: Sequence[Vector]) -> None:
-    with loop(work.builder, 16) as column:
-        rows = butterflies(_load_rows(work + column * ROW, 16, element))
-        _prefetch(ahead, 1, column, rows[0].lanes)
-        _store_rows(work + column * ROW, 16, butterflies(_flip(rows, work + SIGNS + (column + 16) * ROW)))
+def _middle_trip(work: Vector, element: Any, blocks: int, ahead: Sequence[Vector], at_once: int = 1) -> None:
+    row = blocks * (2 if element == I16 else 4)
+    with loop(work.builder, 16 // at_once) as step:
+        column = work + step * (at_once * row)
+        rows = butterflies(_load_rows(column, 16 * row, element, at_once * blocks))
+        _prefetch(ahead, 1, step, blocks, 16 // at_once)
+        _store_rows(column, 16 * row, butterflies(_flip(rows, column + SIGNS + 16 * row)))
 
 
 def _index_and_level(bits: int, size: Vector, deviation: Vector) -> tuple[Vector, Vector]:
@@ -94,12 +104,12 @@ def _index_and_level(bits: int, size: Vector, deviation: Vector) -> tuple[Vector
     for coefficient in _CURVE[1:]:
         slope = slope.call("fmuladd", size, size.like(coefficient))
     index = (slope * size).cast("fptosi", I32)
-    return index, index.look_up(F32, LEVELS[4])
+    return index, index.look_up(F32, LEVELS[4] * (index.lanes // 8))
 
 
 def _quantize(rows: list[Vector], bits: int, deviation: Vector, work: Vector, codes: Vector) -> None:
     """Store the codes of sixteen rows, 16 bits to a row of `codes`, and add to the dot product."""
-    dots = [deviation.like(0), (work + DOT).load(F32, 8)]  # two chains hide the latency
+    dots = [deviation.like(0), (work + DOT).load(F32, ENCODED_BLOCKS)]  # two chains hide the latency
     for part in range(bits):
         word = deviation.cast("bitcast", I32).like(0)
         for i, row in enumerate(rows[part * 16 // bits : (part + 1) * 16 // bits]):
@@ -107,53 +117,64 @@ def _quantize(rows: list[Vector], bits: int, deviation: Vector, work: Vector, co
             index, level = _index_and_level(bits, size, deviation)
             word |= (index | (row.cast("bitcast", I32) >> 31 << (bits - 1))) << (i * bits)
             dots[i % 2] = size.call("fmuladd", level, dots[i % 2])
-        (codes + part * ROW).store(word)
+        (codes + part * _ENCODER_ROW).store(word)
     (work + DOT).store(dots[0] + dots[1])
 
 
 def _encode(
     bits: int, values: Vector, codes: Vector, work: Vector, key: Vector, block: Vector, *ahead: Vector
 ) -> None:
-    """Write the codes of 8 blocks, and leave |x|^2 at ENERGY and <Rx, Q(Rx)> at DOT."""
-    builder = work.builder
-    _draw_signs(work, key, block, 8)
+    """Write the codes of ENCODED_BLOCKS blocks, and leave |x|^2 at ENERGY and <Rx, Q(Rx)> at DOT."""
+    builder, lanes, row_bytes = work.builder, ENCODED_BLOCKS, _ENCODER_ROW
+    _draw_signs(work, key, block, lanes, row_bytes)
     for total in (ENERGY, DOT):
-        (work + total).store(Vector(builder, ir.VectorType(F32, 8)(None)))
+        (work + total).store(Vector(builder, ir.VectorType(F32, lanes)(None)))
     with loop(builder, 16) as group:
-        _prefetch(ahead, 0, group, 8)
-        rows = [row for i in (0, 32) for row in load_transposed(values + group * 64 + i, 4 * BLOCK, F32)]
-        energies = [rows[0].like(0), (work + ENERGY).load(F32, 8)]
+        _prefetch(ahead, 0, group, lanes)
+        rows = [
+            row for i in (0, 32) for row in load_transposed(values + group * 64 + i, 4 * BLOCK, F32, lanes)
+        ]
+        energies = [rows[0].like(0), (work + ENERGY).load(F32, lanes)]
         for i, row in enumerate(rows):
             energies[i % 2] = row.call("fmuladd", row, energies[i % 2])
         (work + ENERGY).store(energies[0] + energies[1])
         pairs, tilt = list(zip(rows[:8], rows[8:], strict=True)), rows[0].like(TILT)
         rows = [b.call("fmuladd", tilt, a) for a, b in pairs]
         rows += [a.call("fmuladd", tilt, b.apply("fneg", b)) for a, b in pairs]
-        rows = _flip(rows, work + SIGNS + group * ROW)
-        _store_rows(work + group * (16 * ROW), 1, butterflies(rows[:8]) + butterflies(rows[8:]))
-    _middle_trip(work, F32, ahead)
-    deviation = (work + ENERGY).load(F32, 8).call("sqrt") * GAIN
+        rows = _flip(rows, work + SIGNS + group * row_bytes)
+        _store_rows(work + group * (16 * row_bytes), row_bytes, butterflies(rows[:8]) + butterflies(rows[8:]))
+    _middle_trip(work, F32, lanes, ahead)
+    deviation = (work + ENERGY).load(F32, lanes).call("sqrt") * GAIN
     with loop(builder, 16) as group:
-        _prefetch(ahead, 2, group, 8)
-        rows = butterflies(_load_rows(work + group * (16 * ROW), 1, F32))
-        _quantize(rows, bits, deviation, work, work + CODES + group * (bits * ROW))
+        _prefetch(ahead, 2, group, lanes)
+        rows = butterflies(_load_rows(work + group * (16 * row_bytes), row_bytes, F32, lanes))
+        _quantize(rows, bits, deviation, work, work + CODES + group * (bits * row_bytes))
     with loop(builder, bits) as part:
-        halves = _load_rows(work + CODES + part * (16 * ROW), 1, I32)
+        halves = _load_rows(work + CODES + part * (16 * row_bytes), row_bytes, I32, lanes)
         words = [low | (high << 16) for low, high in zip(halves[::2], halves[1::2], strict=True)]
-        for lane, row in enumerate(lanes_to_rows(words)):
+        for lane, row in enumerate(lanes_to_rows(words, lanes)):
             (codes + part * 32 + lane * 32 * bits).store(row)
 
 
+def _load_groups(address: Vector, stride: int, element: Any, lanes: int) -> Vector:
+    """The same row of each group that the decoder has in hand."""
+    return join([(address + i * stride).load(element, lanes) for i in range(_GROUPS_AT_ONCE)])
+
+
 def _dequantize(bits: int, codes: Vector, element: Any, lanes: int) -> list[Vector]:
-    rows = []
+    rows, levels = [], LEVELS[bits]
     for part in range(bits):
-        word = (codes + part * ROW).load(element, lanes)
+        word = _load_groups(codes + part * _DECODER_ROW, bits * _DECODER_ROW, element, lanes)
         for low in range(0, 16, bits):
+            if WIDE:  # the table has room for the signs, and repeats so that higher bits do not matter
+                signed = (*levels, *(-level for level in levels)) * (word.lanes >> bits)
+                rows.append(((word >> low) & (word.lanes - 1)).look_up(element, signed))
+                continue
             if bits == 4:
-                size = ((word >> low) & 7).look_up(I32, LEVELS[4])
+                size = ((word >> low) & 7).look_up(I32, levels)
             else:
-                size = (word.bit_mask(low) & (LEVELS[bits][0] ^ LEVELS[bits][-1])) ^ LEVELS[bits][0]
-            rows.append(_negate_where(word.bit_mask(low + bits - 1), size))
+                size = (word.bit_mask(low) & (levels[0] ^ levels[-1])) ^ levels[0]
+            rows.append(_negate_where(word, low + bits - 1, size))
     return rows
 
 
@@ -168,31 +189,38 @@ def _decode(
     *ahead: Vector,
 ) -> None:
     """Decode in whole numbers: 16 blocks in int16, or at 4 bits 8 blocks in int32."""
-    builder = work.builder
+    builder, row_bytes, steps = work.builder, _DECODER_ROW, 16 // _GROUPS_AT_ONCE
     element, lanes = (I32, 8) if bits == 4 else (I16, 16)
-    _draw_signs(work, key, block, lanes)
+    _draw_signs(work, key, block, lanes, row_bytes)
     with loop(builder, bits) as part:
-        words = load_transposed(codes + part * 32, 32 * bits, I32)
-        if lanes == 16:
-            more = load_transposed(codes + part * 32 + 8 * 32 * bits, 32 * bits, I32)
-            words = [a.shuffle(b, range(16)) for a, b in zip(words, more, strict=True)]
-        for i, word in enumerate(words):
-            _store_halves(work + CODES + (part * 8 + i) * (2 * ROW), word)
-    with loop(builder, 16) as group:
-        _prefetch(ahead, 0, group, lanes)
-        rows = _dequantize(bits, work + CODES + group * (bits * ROW), element, lanes)
-        _store_rows(work + group * (16 * ROW), 1, butterflies(rows))
-    _middle_trip(work, element, ahead)
-    with loop(builder, 16) as group:
-        _prefetch(ahead, 2, group, lanes)
-        rows = _load_rows(work + group * (16 * ROW), 1, element)
-        rows = _flip(butterflies(rows[:8]) + butterflies(rows[8:]), work + SIGNS + group * ROW)
-        for lane, wholes in enumerate(zip(lanes_to_rows(rows[:8]), lanes_to_rows(rows[8:]), strict=True)):
-            scale = (scales + 4 * lane).load(F32, 1).broadcast(8)
+        for i, word in enumerate(load_transposed(codes + part * 32, 32 * bits, I32, lanes)):
+            _store_halves(work + CODES + (part * 8 + i) * (2 * row_bytes), word, row_bytes)
+    with loop(builder, steps) as step:
+        _prefetch(ahead, 0, step, lanes, steps)
+        group = step * _GROUPS_AT_ONCE
+        rows = butterflies(_dequantize(bits, work + CODES + group * (bits * row_bytes), element, lanes))
+        for i in range(_GROUPS_AT_ONCE):
+            _store_rows(
+                work + (group + i) * (16 * row_bytes), row_bytes, [r.part(i * lanes, lanes) for r in rows]
+            )
+    _middle_trip(work, element, lanes, ahead, _GROUPS_AT_ONCE)
+    with loop(builder, steps) as step:
+        _prefetch(ahead, 2, step, lanes, steps)
+        group = step * _GROUPS_AT_ONCE
+        rows = [
+            _load_groups(work + (group * 16 + i) * row_bytes, 16 * row_bytes, element, lanes)
+            for i in range(16)
+        ]
+        rows = _flip(butterflies(rows[:8]) + butterflies(rows[8:]), work + SIGNS + group * row_bytes)
+        halves = zip(lanes_to_rows(rows[:8], lanes), lanes_to_rows(rows[8:], lanes), strict=True)
+        for lane, wholes in enumerate(halves):
+            scale = (scales + 4 * lane).load(F32, 1).broadcast(wholes[0].lanes)
             a, b = (whole.cast("sitofp", F32) * scale for whole in wholes)
-            target = out + group * 64 + 4 * BLOCK * lane
-            target.store(a + b * TILT)  # not fused, so that every processor rounds alike
-            (target + 32).store(a * TILT - b)
+            first, second = a + b * TILT, a * TILT - b  # not fused, so that every processor rounds alike
+            for i in range(_GROUPS_AT_ONCE):
+                target = out + (group + i) * 64 + 4 * BLOCK * lane
+                target.store(first.part(8 * i, 8))
+                (target + 32).store(second.part(8 * i, 8))
 
 
 def _callable(body: Callable[..., None], bits: int) -> Any:

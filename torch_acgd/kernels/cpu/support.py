@@ -16,7 +16,7 @@ from ..hashing import MASK63, MIX, RANK_STRIDE, ROUNDS
 
 Array = np.ndarray
 CHUNK = 4096  # elements handled at a time: a few chunks fit the first-level cache
-WORK_BYTES = 5 * CHUNK + 64  # scratch space that a format may use
+WORK_BYTES = 7 * CHUNK  # scratch space that a format may use
 OPTIONS = {"nogil": True, "error_model": "numpy"}
 jit = numba.njit(**OPTIONS)
 

@@ -8,9 +8,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+from numba import config
+from numba.core import cgutils, codegen
 
 I16, I32, I64, F32 = ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
+# Whether numba's target has 512-bit vectors. It decides only the speed: both widths give the same bits anywhere.
+WIDE = "+avx512bw" in (
+    codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+)
 
 
 class Vector:
@@ -65,6 +70,9 @@ class Vector:
         compare = "fcmp_ordered" if self.element == F32 else "icmp_signed"
         return self.apply(compare, ">", self, self.like(other))
 
+    def has_bit(self, bit: int) -> "Vector":
+        return self.apply("icmp_signed", "!=", self & (1 << bit), self.like(0))
+
     def select(self, if_true: "Vector", if_false: "Vector") -> "Vector":
         return self.apply("select", self, if_true, if_false)
 
@@ -93,6 +101,9 @@ class Vector:
 
     def shuffle(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
         return self.apply("shuffle_vector", self, other, ir.VectorType(I32, len(lanes))(list(lanes)))
+
+    def part(self, start: int, lanes: int) -> "Vector":
+        return self.shuffle(self, range(start, start + lanes))
 
     def broadcast(self, lanes: int) -> "Vector":
         one = self.apply("insert_element", ir.VectorType(self.type, lanes)(None), self, I32(0))
@@ -135,17 +146,25 @@ def butterflies(rows: list[Vector]) -> list[Vector]:
     return [total for total, _ in results] + [difference for _, difference in results]
 
 
-def transpose_within_halves(rows: list[Vector]) -> list[Vector]:
-    """Transpose the square matrix in each 128-bit half of 256-bit vectors; such shuffles are the cheap ones."""
-    side = len(rows)
+def join(vectors: Sequence[Vector]) -> Vector:
+    """Lay a power of two of vectors end to end."""
+    if len(vectors) == 1:
+        return vectors[0]
+    half = len(vectors) // 2
+    return join(vectors[:half]).shuffle(join(vectors[half:]), range(len(vectors) * vectors[0].lanes))
+
+
+def transpose_squares(rows: list[Vector]) -> list[Vector]:
+    """Transpose the square matrix in each 128 bits of the vectors; such shuffles are the cheap ones."""
+    side, lanes = len(rows), rows[0].lanes
     width = 1
     while width < side:
         masks = [
             [
-                source + half + part + run + i
-                for half in (0, side)
+                source + square + part + run + i
+                for square in range(0, lanes, side)
                 for run in range(0, side // 2, width)
-                for source in (0, 2 * side)
+                for source in (0, lanes)
                 for i in range(width)
             ]
             for part in (0, side // 2)
@@ -160,20 +179,25 @@ def transpose_within_halves(rows: list[Vector]) -> list[Vector]:
     return rows
 
 
-def load_transposed(address: Vector, stride: int, element: Any) -> list[Vector]:
-    """Read 8 x 8 words, rows `stride` bytes apart, so that each row becomes a lane."""
+def load_transposed(address: Vector, stride: int, element: Any, lanes: int) -> list[Vector]:
+    """Read 8 words from each of `lanes` rows, `stride` bytes apart, so that each row becomes a lane."""
     columns = []
     for offset in (0, 16):
-        halves = [(address + (row * stride + offset)).load(element, 4) for row in range(8)]
-        columns += transpose_within_halves([halves[i].shuffle(halves[i + 4], range(8)) for i in range(4)])
+        fours = [(address + (row * stride + offset)).load(element, 4) for row in range(lanes)]
+        columns += transpose_squares([join(fours[i::4]) for i in range(4)])
     return columns
 
 
-def lanes_to_rows(vectors: list[Vector]) -> list[Vector]:
-    """For each lane of eight 256-bit vectors, its eight values."""
-    if vectors[0].lanes == 16:
-        pairs = transpose_within_halves(vectors)
-        return [pair.shuffle(pair, range(half, half + 8)) for half in (0, 8) for pair in pairs]
-    low, high = transpose_within_halves(vectors[:4]), transpose_within_halves(vectors[4:])
-    masks = ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
-    return [low[i].shuffle(high[i], mask) for mask in masks for i in range(4)]
+def lanes_to_rows(vectors: list[Vector], count: int) -> list[Vector]:
+    """For each of the first `count` lanes, its values in eight vectors, and then those of the lane `count` further."""
+    lanes, side = vectors[0].lanes, 8 if vectors[0].element == I16 else 4
+    low = transpose_squares(vectors[:side])
+    high = low if side == 8 else transpose_squares(vectors[side:])
+    rows = []
+    for first in range(0, count, side):
+        starts = [
+            start + source * lanes for start in range(first, lanes, count) for source in range(8 // side)
+        ]
+        mask = [start + i for start in starts for i in range(side)]
+        rows += [low[i].shuffle(high[i], mask) for i in range(side)]
+    return rows
