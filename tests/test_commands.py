@@ -17,10 +17,10 @@ from unittest import mock
 import pytest
 import torch
 
-from torch_acgd.bench import data, forecast, micro, network, quality, soak, target
+from torch_acgd.bench import data, forecast, micro, network, quality, soak, target, tasks
 from torch_acgd.bench.models import small_cnn
 from torch_acgd.bench.speed import Timing
-from torch_acgd.bench.training import Recipe
+from torch_acgd.bench.training import Recipe, train
 from torch_acgd.cli import bench as bench_command
 from torch_acgd.cli import bench_tables, main
 
@@ -131,22 +131,35 @@ def test_quality_picks_the_best_rate_and_remembers_its_runs(capfd, image_folder,
     arguments = ("--data", image_folder, "--steps", 4, "--seeds", 2, "--cache", cache)
     result = run(capfd, "quality", "--studies", "cnn", "transformer", *arguments)
     runs = json.loads(cache.read_text())
-    for study, sign in (("cnn", 1), ("transformer", -1)):
-        for row in result[study]:
-            tried = collections.defaultdict(list)
-            for key, (score, _) in runs.items():
-                optimizer, hook, lr = ast.literal_eval(key)[4:7]
-                if (optimizer, hook) == (row["optimizer"], row["hook"]):
-                    tried[lr].append(sign * score)
-            finalists = [scores for scores in tried.values() if len(scores) == 2]
-            assert tuple(tried) == quality.GRIDS[study] and len(finalists) == 2
-            assert sorted(s[0] for s in finalists) == sorted(s[0] for s in tried.values())[-2:]
-            assert [sign * score for score in row["scores"]] == tried[row["lr"]] == max(finalists, key=sum)
+    for study, task, sign in (("cnn", "A CNN", 1), ("transformer", "A character model", -1)):
+        baseline, tried = result[study][0], collections.defaultdict(list)
+        for key, (score, _) in runs.items():
+            name, _, _, _, _, hook, lr, *_ = ast.literal_eval(key)
+            if name.startswith(task) and hook == "fp32":
+                tried[lr].append(sign * score)
+        finalists = [scores for scores in tried.values() if len(scores) == 2]
+        assert tuple(tried) == quality.JOBS[study].rates and len(finalists) == 2
+        assert sorted(s[0] for s in finalists) == sorted(s[0] for s in tried.values())[-2:]
+        assert [sign * s for s in baseline["scores"]] == tried[baseline["lr"]] == max(finalists, key=sum)
+        assert {(row["lr"], len(row["scores"])) for row in result[study]} == {(baseline["lr"], 2)}
 
     winner = result["cnn"][0]["lr"]
     runs[next(key for key in runs if f"'SGD', 'fp32', {winner}, 1," in key)][0] = math.nan
     cache.write_text(json.dumps(runs))
     assert run(capfd, "quality", "--studies", "cnn", *arguments)["cnn"][0]["lr"] != winner
+
+
+def _briefly(rank, task):
+    plain, ours = (train(task, Recipe("AdamW", hook, 1e-4), steps=2) for hook in ("fp32", "balanced:2"))
+    assert ours.identical and ours.score == pytest.approx(plain.score, abs=0.07)
+    return plain.message_bytes / ours.message_bytes
+
+
+@pytest.mark.parametrize("job", quality.JOBS)
+def test_each_quality_task_trains_on_a_tenth_of_the_bytes(ranks, image_folder, job):
+    task = quality.JOBS[job].load(image_folder, None)
+    task = task._replace(held_out=tuple(tensor[:32] for tensor in task.held_out))
+    assert ranks(2, _briefly, task)[0] > 10
 
 
 @quick
@@ -163,8 +176,9 @@ def test_quality_prints_each_method_against_the_baseline(capfd, monkeypatch):
 
 def _best_rate(rank, images):
     study = quality.Study("cnn", 2, [Recipe("SGD", "fp32")])
-    with mock.patch.dict(quality.STUDIES, one=study), mock.patch.dict(quality.GRIDS, cnn=(1e-6, 0.1, 1e6)):
-        return quality.run_study("one", images, 12, 1, {}, None)
+    job = quality.JOBS["cnn"]._replace(rates=(1e-6, 0.1, 1e6))
+    with mock.patch.dict(quality.STUDIES, one=study), mock.patch.dict(quality.JOBS, cnn=job):
+        return quality.run_study("one", tasks.cnn(images), 12, 1, None, None)
 
 
 @quick
@@ -179,8 +193,9 @@ def test_bench_on_a_capped_link(capfd, tmp_path):
     result = run(capfd, "bench", *arguments)
     rows = {row["method"]: row for row in result["timings"]}
     assert rows["fp32"]["sent"] == pytest.approx(4.004e6, rel=0.03)
-    assert rows["fp16"]["sent"] == pytest.approx(2.002e6, rel=0.03)
-    assert rows["rotated:2"]["sent"] < 0.4e6 and rows["auto"]["choice"] and len(rows) == 7
+    assert [rows[half]["sent"] for half in ("fp16", "bf16")] == pytest.approx([2.002e6] * 2, rel=0.03)
+    assert rows["batched-powersgd"]["sent"] < 0.1e6
+    assert rows["balanced:2"]["sent"] < 0.4e6 and rows["auto"]["choice"] and len(rows) == 9
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG") and "stops paying" in str(
         result["advice"]
     )
@@ -258,13 +273,13 @@ def test_advice_and_forecasts():
 
 @quick
 def test_a_kernel_is_timed_beside_a_copy(monkeypatch):
-    monkeypatch.setattr(micro, "SIZE", 5000)
-    times = micro.time_kernels("rotated:2", repeats=1)
+    monkeypatch.setattr(micro, "SIZE", 5 * micro.WIDTH)
+    times = micro.time_kernels("balanced:2", repeats=1)
     assert set(times) == {"copy", "encode", "hook", "combine"} and min(times.values()) > 0
 
 
 def test_the_kernel_suite(capfd, monkeypatch):
-    monkeypatch.setattr(micro, "SIZE", 5000)
+    monkeypatch.setattr(micro, "SIZE", 5 * micro.WIDTH)
     result = run(capfd, "bench", "--suite", "kernels", "--repeats", 1)
     torch.set_num_threads(1)
     assert set(result["kernels"]["1"]) == set(micro.NAMES) and "ADIANA" in result["optimizers"]

@@ -84,6 +84,7 @@ def _fsdp(rank):
     fully_shard([net[0], net[2]], mesh=mesh)
     fully_shard(net, mesh=mesh)
     assert compat.fsdp_unit(net[0]) is compat.fsdp_unit(net[2]) is not compat.fsdp_unit(net)
+    assert list(map(id, compat.fsdp_parameters(net[0]))) == [id(p) for p in net[:3].parameters()]
 
 
 @pytest.mark.parametrize("check", [_ddp, _fsdp])

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -13,6 +14,7 @@ NAMES = [
     *("none", "natural", "rand_k:0.25", "rand_k:0.3", "rotated:1", "rotated:2", "rotated:4", "dithering"),
     *("dithering:p=1,s=40", "dithering:p=inf,s=3", "dithering:p=3,s=1"),
 ]
+BALANCED = ["balanced:1", "balanced:2", "balanced:4"]
 every = pytest.mark.parametrize("name", NAMES)
 KINDS = ["normal", "one-hot", "two-hot", "constant", "heavy-tailed", "zero"]
 
@@ -34,7 +36,7 @@ def round_trip(c, x, seed=0):
 
 
 def draws(c, x, count, seed):
-    return c.decode_batch(c.encode_batch(x.expand(count, -1), seed), len(x), seed).double()
+    return c.decode_batch(c.encode_batch(x.expand(count, *x.shape), seed), x.numel(), seed).double()
 
 
 @every
@@ -48,10 +50,64 @@ def test_unbiased_and_within_omega(name, kind, size, seed):
     rounding = 1e-12 * energy
     fp32 = 1 + 1e-6  # rand_k meets its bound with equality
     assert squares.mean() <= fp32 * c.omega(size) * energy + 4 * squares.std() / count**0.5 + rounding
+    assert_unbiased(errors, rounding)
+
+
+def assert_unbiased(errors, rounding):
+    squares, count = errors.square().sum(1), len(errors)
     # Without bias, |mean error|^2 averages variance / count. Its spread is widest along a single direction.
     directions = (squares.mean() ** 2 / (errors.T @ errors / count).square().sum()).nan_to_num(1.0)
     allowance = 1 + 5 * (2 / directions) ** 0.5 + 10 / directions
     assert errors.mean(0).square().sum() <= allowance * squares.mean() / count + rounding
+
+
+@pytest.mark.parametrize("name", BALANCED)
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=4)
+@given(
+    rows=st.integers(1, 30), width=st.integers(1, 30), orders=st.integers(0, 4), seed=st.integers(0, 2**62)
+)
+def test_balanced_is_unbiased(name, kind, rows, width, orders, seed):
+    scales = torch.logspace(0, -orders, rows).unsqueeze(1) * torch.logspace(0, -orders, width)
+    x = vector(kind, rows * width, seed).view(rows, width) * scales
+    errors = draws(compressors.get(name), x, 600, seed) - x.flatten()
+    assert_unbiased(errors, 1e-12 * x.double().square().sum())
+    # The same with every row and column counting alike, so that the large ones hide no bias in the small.
+    assert_unbiased(errors / scales.flatten(), 1e-12 * (x / scales).double().square().sum())
+
+
+@pytest.mark.parametrize("name", BALANCED)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(64, 64), (3000, 16), (40, 1001), (700, 333), (48, 32, 3, 3)], ids=str)
+def test_balanced_gives_each_row_and_column_an_error_of_its_own_size(name, dtype, shape):
+    c, x = compressors.get(name), torch.randn(shape)
+    lines = [torch.tensor([30, 0.03, 1, 0]).repeat(size)[:size] for size in shape[:2]]
+    x = (x * torch.outer(*lines).view(*shape[:2], *[1] * (len(shape) - 2))).to(dtype)
+    result = round_trip(c, x).view(shape)
+    assert not result[3::4].any() and not result[:, 3::4].any()
+    for rows, columns in itertools.product(range(3), repeat=2):
+        assert squared_error(result[rows::4, columns::4], x[rows::4, columns::4]) < 3 * c.omega(x.numel())
+
+
+@pytest.mark.parametrize("name", BALANCED)
+@pytest.mark.parametrize(
+    "shape", [(0,), (), (1, 1), (3, 0), (7,), (2, 3), (70_000,), (3, 70_001), (5, 1, 9)], ids=str
+)
+@pytest.mark.parametrize("size", [1e-30, 1, 1e30])
+def test_balanced_takes_any_shape_and_size(name, shape, size):
+    c, x = compressors.get(name), size * torch.randn(shape[::-1]).permute(tuple(reversed(range(len(shape)))))
+    payload, result = c.encode(x, 1), round_trip(c, x)
+    assert result.shape == (x.numel(),) and result.isfinite().all() and len(payload) <= c.nbytes(x.numel())
+    assert not x.numel() or squared_error(result, x.flatten()) < 1.2 * c.omega(x.numel())
+    with pytest.raises(ValueError, match="payload must be"):
+        c.decode(torch.cat([payload, payload.new_zeros(1)]), x.numel(), 1)
+
+
+@pytest.mark.parametrize("name", BALANCED)
+@pytest.mark.parametrize("bad", [math.inf, math.nan])
+def test_a_bad_value_in_a_matrix_does_not_decode_as_finite(name, bad):
+    x = torch.randn(50, 100).index_put((torch.tensor(0), torch.tensor(77)), torch.tensor(bad))
+    assert not round_trip(compressors.get(name), x)[77].isfinite()
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4])
@@ -170,6 +226,7 @@ def test_a_faulty_compressor_is_named(encode, decode, message):
     [
         ("rotate:2", "Did you mean 'rotated'"),
         ("rotated:3", "bits=3.*Choose 1, 2 or 4"),
+        ("balanced:3", "bits=3.*Choose 1, 2 or 4"),
         ("rotated:two", "options of compressor"),
         ("natural:1", "options of compressor"),
         ("rand_k:0", "fraction=0"),

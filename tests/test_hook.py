@@ -56,7 +56,8 @@ def _fixed(rank, how, compressor, sizes=SIZES, dtype=torch.float32, steps=150, *
 
 @both
 @pytest.mark.parametrize(
-    "compressor", ["rotated:1", "rotated:2", "rotated:4", "natural", "dithering", "rand_k:0.5"]
+    "compressor",
+    ["balanced:1", "balanced:2", "rotated:1", "rotated:2", "rotated:4", "natural", "dithering", "rand_k:0.5"],
 )
 def test_fixed_gradients_converge_to_the_mean_through_the_bucket_rebuild(ranks, how, compressor):
     errors, results, _ = zip(*ranks(3, _fixed, how, compressor, steps=100), strict=True)
@@ -231,7 +232,7 @@ def _poison(rank, how, compressor, bad):
 
 
 @both
-@pytest.mark.parametrize("compressor", ["rotated:2", "rand_k:0.5", "custom"])
+@pytest.mark.parametrize("compressor", ["balanced:2", "rotated:2", "rand_k:0.5", "custom"])
 @pytest.mark.parametrize("bad", [torch.inf, torch.nan])
 def test_one_bad_value_shows_on_all_ranks_and_leaves_no_bias(ranks, how, compressor, bad):
     assert max(ranks(3, _poison, how, compressor, bad)) < 1e-9
@@ -417,11 +418,22 @@ def _auto(rank, delay):
     return state.auto_choice, result, steps
 
 
-@pytest.mark.parametrize("fast", ["none", "rotated:2"])
+@pytest.mark.parametrize("fast", ["none", "balanced:2"])
 def test_auto_agrees_on_the_setting_that_is_far_ahead(ranks, fast):
-    delay = {name: 0.25 for name in ("none", "rotated:4", "rotated:2", "rotated:1") if name != fast}
+    delay = {name: 0.25 for name in ("none", "balanced:4", "balanced:2", "balanced:1") if name != fast}
     choices, results, steps = zip(*ranks(2, _auto, delay), strict=True)
     assert choices == (fast, fast) and all_equal(results) and steps[0] < 40
+
+
+def _earlier_choice(rank):
+    model, state = given([(50, 50)], compressor="auto")
+    state.load_state_dict(state.state_dict() | {"auto": "rotated:1"})
+    exchange(model, gradients_of(rank, [(50, 50)]))
+    return state.auto_choice, state.compressor.name
+
+
+def test_auto_keeps_a_saved_choice_that_it_would_not_make_itself(ranks):
+    assert ranks(2, _earlier_choice) == [("rotated:1", "rotated:1")] * 2
 
 
 @pytest.mark.quick

@@ -1,6 +1,7 @@
 """The numba kernels against the reference, and against garbage."""
 
 import ctypes
+import math
 import mmap
 import random
 import subprocess
@@ -8,20 +9,26 @@ import sys
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from models import squared_error
-from test_compressors import every
+from test_compressors import BALANCED, NAMES
 
 from torch_acgd import compressors, kernels
+from torch_acgd.compressors.balanced import whole_matrix
 from torch_acgd.compressors.builtin import whole_tensor
 from torch_acgd.kernels import cpu, piecewise, reference
-from torch_acgd.kernels.flags import OK, OVERFLOW, ZERO
+from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, spaced_plan
+from torch_acgd.kernels.flags import OK, OVERFLOW, SPARSE, STALE, ZERO
 from torch_acgd.kernels.formats import DTYPES, working_dtype
 from torch_acgd.kernels.plan import Combining, Encoding
 from torch_acgd.layout import Segment
 from torch_acgd.stage import Packing
 
+every = pytest.mark.parametrize("name", NAMES + BALANCED)
 
-@every
+
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_each_decodes_the_others_payloads_to_the_same_bits(name, dtype):
     c = compressors.get(name)
@@ -34,32 +41,56 @@ def test_each_decodes_the_others_payloads_to_the_same_bits(name, dtype):
     assert squared_error(*results) < 1e-3  # rounding may tip a few codes
 
 
-def _exchange(encoder, decoder, name, dtype, sizes):
+@pytest.mark.parametrize("name", BALANCED)
+@settings(max_examples=25)
+@given(
+    rows=st.integers(1, 150),
+    numel=st.integers(150, 20_000),
+    dtype=st.sampled_from([torch.float32, torch.float16, torch.bfloat16]),
+    orders=st.integers(0, 4),
+)
+def test_balanced_writes_and_reads_what_the_reference_does(name, rows, numel, dtype, orders):
+    torch.manual_seed(numel)
+    shape = (rows, numel // rows)
+    plan = spaced_plan(compressors.get(name), dtype, [shape, 3])
+    values = torch.randn(1, plan.value_end)
+    matrix = values[0].narrow(0, plan.segments[0].value, math.prod(shape)).view(shape)
+    for line in (torch.rand(shape[0], 1), torch.rand(shape[1])):
+        matrix *= 10 ** (-orders * line) * (line > 0.1)
+    wire = torch.full((1, plan.payload_end + 8), 0xA5, dtype=torch.uint8)
+    compare_encode(cpu.encode, Encoding(plan, 3, 1, values.to(dtype), wire))
+    compare_combine(cpu.combine, Combining(plan, 3, 1, wire, torch.zeros(plan.value_end, dtype=dtype)))
+
+
+def _exchange(encoder, decoder, name, dtype, shapes):
     torch.manual_seed(1)
+    sizes = [rows * width for rows, width in shapes]
     starts = [sum(sizes[:i]) for i in range(len(sizes))]
     segments = [
         Segment(size, salt=start, compressor=compressors.get(name), offset=start + 1, shift_offset=start)
         for size, start in zip(sizes, starts, strict=True)
     ]
+    segments = [segment._replace(width=width) for segment, (_, width) in zip(segments, shapes, strict=True)]
     packing = Packing([segments], like=torch.empty(0, dtype=dtype))
     (plan,), (length,) = packing.compressed or [packing.uncompressed], packing.lengths
     values, real = torch.randn(3, sum(sizes) + 2).to(dtype), working_dtype(dtype)
-    values[2, 1] = torch.nan
+    values[2, 1], values[1, ::3] = torch.nan, 0
     own, mean, out = (
         torch.randn(3, sum(sizes), dtype=real),
         torch.randn(sum(sizes), dtype=real),
         values[0].clone(),
     )
     wire, scale = torch.zeros(3, length, dtype=torch.uint8), torch.tensor([4.0])
-    peaks = own.new_zeros(3, len(sizes), 2)
-    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale, peaks))
+    peaks, nonzeros = own.new_zeros(3, len(sizes), 3), torch.zeros(3, len(sizes), dtype=torch.long)
+    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale, peaks, nonzeros))
     for index, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-        both = torch.stack([values[:, 1:].to(real) / 4, torch.nn.functional.pad(own, (0, 1))], dim=1)
-        expected = both[..., start : start + size].abs().amax(2)
+        gradient, shift = values.narrow(1, start + 1, size).to(real) / 4, own.narrow(1, start, size)
+        expected = torch.stack([gradient, shift, gradient - shift], dim=1).abs().amax(2)
+        assert torch.equal(nonzeros[:, index], gradient.count_nonzero(1))
         torch.testing.assert_close(peaks[:, index], expected, rtol=0, atol=0, equal_nan=True)
     flags = wire[:, [segment.flag for segment in plan.segments]].amax(0)
     assert flags.tolist() == [OVERFLOW] + [OK] * (len(sizes) - 1)
-    flags[2], flags[3] = ZERO, OK + 5
+    flags[2:] = torch.tensor([ZERO, OK + 5, SPARSE, STALE + 2, OVERFLOW - 1][: len(sizes) - 2])
     decoder.combine(Combining(plan, 11, 5, wire, out, mean, own[1:], 1, 0.3, scale, flags))
     assert not out[1 + starts[2] : 1 + starts[3]].any()
     assert out[1 : 1 + sizes[0]].isnan().all()
@@ -70,7 +101,7 @@ def _exchange(encoder, decoder, name, dtype, sizes):
 @every
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_the_fused_passes_match_plain_torch(name, dtype):
-    sizes = [9, 5000, 1, 4096]
+    sizes = [(1, 9), (100, 50), (1, 1), (2, 2048), (7, 40), (1, 300), (3, 5)]
     fused = _exchange(cpu, cpu, name, dtype, sizes)
     assert torch.equal(fused, _exchange(cpu, piecewise, name, dtype, sizes))
     assert squared_error(_exchange(piecewise, cpu, name, dtype, sizes), fused) < 1e-3
@@ -81,7 +112,9 @@ def test_threads_change_no_bit(name):
     results = []
     for threads in (3, 1):
         torch.set_num_threads(threads)
-        results.append(_exchange(cpu, cpu, name, torch.float32, [5, 300_001, 4097, 70_000]))
+        results.append(
+            _exchange(cpu, cpu, name, torch.float32, [(1, 5), (13, 23_077), (17, 241), (700, 100)])
+        )
     assert torch.equal(*results)
 
 
@@ -136,9 +169,27 @@ def _fuzz(rank, name):
                 c.decode(wrong, size, case, dtype)
 
 
-@every
+@pytest.mark.parametrize("name", NAMES)
 def test_garbage_stays_inside_its_buffers(ranks, name):
     ranks(1, _fuzz, name)
+
+
+def _fuzz_matrices(rank, name):
+    draw = random.Random(name)
+    torch.manual_seed(0)
+    for case in range(60):
+        rows, width = draw.randrange(1, 90), draw.choice([draw.randrange(1, 40), draw.randrange(1, 3000)])
+        plan = whole_matrix(compressors.get(name), torch.float32, rows * width, width)
+        out = _fenced(torch.zeros(4 * rows * width, dtype=torch.uint8), case % 2).view(torch.float32)
+        garbage = _fenced(torch.randint(256, (plan.payload_end,)).byte(), case % 2)
+        compare_combine(kernels.combine, Combining(plan, case, 0, garbage.unsqueeze(0), out))
+        wire = _fenced(torch.zeros(plan.flag_end, dtype=torch.uint8), True)
+        kernels.encode(Encoding(plan, case, 0, out.unsqueeze(0), wire.unsqueeze(0)))
+
+
+@pytest.mark.parametrize("name", BALANCED)
+def test_a_garbled_matrix_stays_inside_its_buffers(ranks, name):
+    ranks(1, _fuzz_matrices, name)
 
 
 @pytest.mark.quick
@@ -148,6 +199,10 @@ def test_a_short_buffer_never_reaches_a_kernel():
     for out in (torch.zeros(299), torch.zeros(300).double(), torch.zeros(600)[::2]):
         with pytest.raises(ValueError, match="gradient must be"):
             kernels.combine(Combining(plan, 0, 0, wire, out))
+    rows, peaks, nonzeros = torch.zeros(1, 300), torch.zeros(1, 1, 3), torch.zeros(1, 1, dtype=torch.long)
+    for findings in ((peaks[..., :2], nonzeros), (peaks, None), (peaks, nonzeros.int())):
+        with pytest.raises(ValueError, match="must be a contiguous"):
+            kernels.encode(Encoding(plan, 0, 0, rows, wire, rows, None, *findings))
 
 
 def test_import_is_light_and_kernels_come_from_the_cache():

@@ -6,10 +6,11 @@ way. So there, three quarters of the sampled weights must be within TOLERANCE of
 """
 
 import json
+import warnings
 
 import pytest
 import torch
-from recorded import RESULTS, RUNS, machine, play
+from recorded import RESULTS, RUNS, SAVED_AT, STEPS, Loop, checkpoint_of, machine, play
 
 pytestmark = pytest.mark.quick
 RECORDED = json.loads(RESULTS.read_text())
@@ -42,6 +43,29 @@ def test_a_run_gives_the_recorded_result(ranks, name):
 @pytest.mark.parametrize("name", SAVED)
 def test_a_checkpoint_of_format_1_resumes_to_the_recorded_result(ranks, name):
     assert_as_recorded(play(ranks, name, resume=True), name)
+
+
+def _under_the_default(rank, name):
+    """The checkpoints were made with what was then the default compressor."""
+    warnings.filterwarnings("error", "torch_acgd")  # such as that shifts were reset
+    then, now = (Loop(RUNS[name]._replace(compressor=compressor), rank) for compressor in ("rotated:2", None))
+    for loop in (then, now):
+        loop.load(checkpoint_of(name))
+    assert now.state.compressor.name == "balanced:2" and now.state.shifts()["own_0"].any()
+    torch.testing.assert_close(now.state.shifts(), then.state.shifts(), rtol=0, atol=0)
+    now.train(range(SAVED_AT, STEPS))
+    return now.state.drift()
+
+
+@pytest.mark.parametrize("name", [name for name in SAVED if RUNS[name].kind in ("ddp", "fsdp")])
+def test_a_checkpoint_of_format_1_keeps_its_shifts_under_the_default_compressor(ranks, name):
+    assert max(ranks(RUNS[name].workers, _under_the_default, name)) < 1e-6
+
+
+@pytest.mark.parametrize("name", [name for name in SAVED if RUNS[name].kind == "lightning"])
+def test_a_lightning_checkpoint_of_format_1_resumes_under_the_default_compressor(ranks, name):
+    summary = play(ranks, name, resume=True, compressor=None)[0]  # a reset of the shifts would be an error
+    assert summary["shifts"] == RECORDED["runs"][name]["shifts"] and error(summary, name) < 0.3
 
 
 @pytest.mark.parametrize("name", ["all_gather", "two_stage", "reduce_scatter", "simulated-tuned", "ddp-acgd"])

@@ -14,7 +14,7 @@ from torch_acgd.distributed.exchanges import EXCHANGES, Exchange
 from torch_acgd.distributed.reducer import Reducer
 from torch_acgd.distributed.settings import Settings
 from torch_acgd.kernels.flags import OK, OVERFLOW
-from torch_acgd.layout import cut_tensors
+from torch_acgd.layout import Contents, cut_tensors
 from torch_acgd.shifts import Placement, ShiftRate, ShiftSpec
 from torch_acgd.sources import NextGradient
 from torch_acgd.stage import Packing, Stage, Step
@@ -43,8 +43,8 @@ def test_each_segment_of_a_stage_may_have_a_compressor_of_its_own():
     chosen = [compressors.get(name) for name in ("natural", "rotated:2", "none", "natural", "rotated:4")]
     values, out = torch.randn(5, 1024), torch.zeros(5, 1024)
     values[3, 0] = torch.inf
-    cuts = cut_tensors(list(values), chosen, owners=1).segments
-    segments = [segment._replace(offset=1024 * index) for index, (segment,) in enumerate(cuts)]
+    cuts = cut_tensors(list(values), [Contents((), c.name != "none") for c in chosen], owners=1).segments
+    segments = [segment._replace(offset=1024 * i, compressor=chosen[i]) for i, (segment,) in enumerate(cuts)]
     packing, step = Packing([segments], like=values), Step(1, 2, NextGradient(), ShiftRate(0.5, False))
     stage, shift = Stage(packing, packing, 0, 1, simulated=True), torch.zeros(4 * 1024)
     stage.encode(values.view(-1), shift, step)
@@ -82,8 +82,8 @@ def _new_exchange(rank):
     page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
     with mock.patch.dict(EXCHANGES, unshifted=names["Unshifted"]):
-        model, state = given(SIZES, exchange="unshifted")
-    twin, _ = given(SIZES, exchange="all_gather", shift_rate=0)
+        model, state = given(SIZES, exchange="unshifted", compressor="rotated:2")
+    twin, _ = given(SIZES, exchange="all_gather", compressor="rotated:2", shift_rate=0)
     for _ in range(3):
         results = [flat(exchange(each, gradients_of(rank, SIZES))) for each in (model, twin)]
         state.load_state_dict(state.gathered_state_dict())

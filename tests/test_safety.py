@@ -14,6 +14,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 from transformers import BertConfig, BertModel
 
 import torch_acgd
+from torch_acgd import compressors
 from torch_acgd.bench import tasks
 from torch_acgd.bench.data import load_text
 from torch_acgd.bench.models import PooledClassifier
@@ -126,7 +127,7 @@ def test_lightly_weighted_rows_and_columns_are_learned_as_under_plain_ddp(ranks,
 @pytest.mark.parametrize("dim", [0, 1], ids=["rows", "columns"])
 def test_the_report_and_one_warning_show_a_fault_that_the_mean_error_hides(ranks, size, dim):
     _, row, (warning,) = ranks(size, _light_lines, "rotated:2", dim)[0]
-    assert row.error < 0.2 and row.worst_error > 1000
+    assert row.error < 0.2 and row.worst_error > 100 * compressors.rotated().omega(1)
     assert "error of weight stays far above" in warning and "overrides={'weight': 'balanced:2'}" in warning
 
 
@@ -153,8 +154,16 @@ def test_training_goes_on_as_under_plain_ddp_after_the_gradients_shrink(ranks, s
 
 @pytest.fixture(scope="module")
 def lora():
-    """Rank 8 on the first two layers of a pretrained MiniLM."""
-    return tasks.fine_tune(load_text(None), lora_rank=8, layers=2)._replace(batch_size=6)
+    """Rank 8 on the first two layers of a pretrained MiniLM, which tells whether three words are out of place."""
+    task = tasks.fine_tune(load_text(None), lora_rank=8, layers=2)
+    generator = torch.Generator().manual_seed(0)
+
+    def half_garbled(passages, _):
+        passages, labels = passages[:, :8].clone(), torch.arange(len(passages)) % 2
+        passages[1::2, ::3] = torch.randint(2000, 30_000, passages[1::2, ::3].shape, generator=generator)
+        return passages, labels
+
+    return task._replace(train=half_garbled(*task.train), held_out=half_garbled(*task.held_out), batch_size=6)
 
 
 def _cosines(rank, task):
@@ -188,8 +197,8 @@ def _scores(rank, task, recipe, steps):
 @pytest.mark.xdist_group("lora")
 @two_and_three
 def test_loras_held_out_loss_is_plain_ddps_over_several_seeds(ranks, size, lora):
-    task = lora._replace(held_out=tuple(tensor[::4] for tensor in lora.held_out))
+    task = lora._replace(held_out=tuple(tensor[:180] for tensor in lora.held_out))
     plain, ours = (
         ranks(size, _scores, task, Recipe("AdamW", c, 3e-3), 80)[0] for c in ("fp32", "balanced:2")
     )
-    assert statistics.mean(ours) < max(1.01 * statistics.mean(plain), *plain) < 1.3  # chance is 1.39
+    assert statistics.mean(ours) < max(1.01 * statistics.mean(plain), *plain) < 0.5  # chance is 0.69

@@ -25,7 +25,7 @@ from torch_acgd.kernels import cuda, piecewise
 
 pytest.importorskip("triton")
 ARCHITECTURES = [80, 90]
-QUICK = "numba_and_triton_read_each_other-rotated:2"  # the one interpreted case of the quick tier
+QUICK = "numba_and_triton_read_each_other-balanced:2"  # the one interpreted case of the quick tier
 CPU = torch.device("cpu")
 
 
@@ -44,7 +44,7 @@ def interpreter():
 @pytest.mark.parametrize(
     ("name", "dtype"),
     # The rotation works in fp32 whatever the dtype, and is slow to interpret.
-    [*(("none", dtype) for dtype in cases.DTYPES), *zip(cases.FORMATS[1:], cases.DTYPES, strict=True)],
+    [*(("none", dtype) for dtype in cases.DTYPES), *zip(cases.FORMATS[1:], 2 * cases.DTYPES, strict=True)],
 )
 def test_the_kernels_pass_their_own_check(interpreter, name, dtype):
     interpreter.submit(cases.passes_its_own_check, "cpu", name, dtype).result()
@@ -67,7 +67,7 @@ def test_garbage_and_tails_touch_nothing_outside_the_buffers(interpreter, name):
     interpreter.submit(cases.stays_inside_its_buffers, name).result()
 
 
-@pytest.mark.parametrize("name", ["none", "rotated:2"])
+@pytest.mark.parametrize("name", cases.KINDS)
 def test_offsets_beyond_32_bits(interpreter, name):
     interpreter.submit(cases.offsets_beyond_32_bits, name).result()
 
@@ -156,6 +156,14 @@ def test_without_triton_there_is_one_warning_in_all(unchecked, monkeypatch):
     assert len(caught) == 1
 
 
+def test_each_format_has_a_check_of_its_own(unchecked):
+    unchecked()
+    assert backend_for("rotated:2") is cuda
+    unchecked(encode=_no_compiler)
+    with pytest.warns(UserWarning, match="Balanced"):
+        assert backend_for("balanced:2") is piecewise
+
+
 def test_other_formats_and_fp64_quietly_use_the_reference(unchecked):
     unchecked(encode=_no_compiler)
     with warnings.catch_warnings(action="error"):
@@ -195,8 +203,9 @@ def report(request):
 
 def test_each_format_and_dtype_compiles_once_whatever_the_arguments(report):
     architecture, variants = report
-    for binaries in variants.values():
-        assert [binary["kernel"] for binary in binaries] == ["encode", "combine"]
+    for name, binaries in variants.items():
+        surveys = ["survey"] * 2 * name.startswith("balanced")  # of the rows and of the columns
+        assert [binary["kernel"] for binary in binaries] == [*surveys, "encode", "combine"]
         assert all(b["cubin"] and b["target"].startswith(f"sm_{architecture}") for b in binaries)
 
 

@@ -13,11 +13,12 @@ from models import EXCHANGES, exchange, flat, given, gradients_of, squared_error
 from torch_acgd import compressors, kernels
 from torch_acgd.kernels import cuda, piecewise
 from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, same_bits, spaced_plan
-from torch_acgd.kernels.flags import OK, OVERFLOW
+from torch_acgd.kernels.flags import OK, OVERFLOW, SPARSE, STALE
 from torch_acgd.kernels.hashing import MASK63
 from torch_acgd.kernels.plan import Combining, Encoding, PackedSegment, Plan
 
-FORMATS = ["none", "rotated:1", "rotated:2", "rotated:4"]
+FORMATS = ["none", "rotated:1", "rotated:2", "rotated:4", "balanced:1", "balanced:2", "balanced:4"]
+KINDS = ["none", "rotated:2", "balanced:2"]
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
 
 
@@ -51,6 +52,18 @@ def awkward_sizes(device, name):
     round_trip(plan, noise(1, plan.value_end, device=device))
 
 
+def lines_of_any_size_and_zeros(device):
+    plan = plan_of("balanced:2", torch.float32, [(70, 3), (2, 530), (40, 37), (6, 1)])
+    values, segment = noise(1, plan.value_end, device=device), plan.segments[2]
+    matrix = values[0].narrow(0, segment.value, segment.numel).view(40, 37)
+    matrix *= torch.logspace(-15, 15, 40, device=device).unsqueeze(1) * torch.logspace(
+        -3, 3, 37, device=device
+    )
+    matrix[5], matrix[:, 33] = 0, 0
+    decoded = round_trip(plan, values)[1].narrow(0, segment.value, segment.numel).view(40, 37)
+    assert torch.equal(decoded == 0, matrix == 0)
+
+
 def seeds_of_every_width(device):
     plan = plan_of("rotated:1", torch.float32, [40])
     for base, rank in [(0, 0), (1, 0), (2**31, 0), (2**32 + 5, 0), (MASK63, 1023)]:
@@ -58,16 +71,20 @@ def seeds_of_every_width(device):
 
 
 def shifts_rows_and_flags(device, name):
-    plan = plan_of(name, torch.bfloat16, [300, 9])
+    plan = plan_of(name, torch.bfloat16, [(20, 15), 9])
     values = noise(3, plan.value_end + 7, device=device, dtype=plan.dtype)[:, 3:]
     shifts, mean = noise(3, plan.shift_end + 2, device=device)[:, 1:], noise(plan.shift_end, device=device)
     wire, scale = wire_for(plan, 3, device), torch.tensor(1000.0, device=device)
-    compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale, shifts.new_zeros(3, 2, 2)))
+    values[1, :200] = 0
+    findings = shifts.new_zeros(3, 2, 3), shifts.new_zeros((3, 2), dtype=torch.long)
+    compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale, *findings))
     flags = torch.tensor([OK + 3, 255], dtype=torch.uint8, device=device)
     job = Combining(plan, 9, 2, wire, values[0], mean, shifts, 0, 0.05, scale, flags)
     compare_combine(cuda.combine, job)
     assert values[0, plan.segments[1].value].isnan()
     compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, flags=None))
+    for flags in ([STALE, STALE + 9], [SPARSE, OVERFLOW - 1]):
+        compare_combine(cuda.combine, job._replace(flags=wire.new_tensor(flags)))
 
 
 def extreme_values(device, name):
@@ -80,6 +97,18 @@ def extreme_values(device, name):
     decoded = out[1:].view(-1, 256)
     assert wire[0, 0] == OK and not decoded[2].any()
     assert max(squared_error(decoded[i], blocks[i]) for i in (0, 1)) < 0.8
+
+
+def matrices_of_extreme_values(device):
+    sizes = [1e30, 1e-30, 0.0, 1e-42]
+    plan = plan_of("balanced:2", torch.float32, [(16, 16)] * len(sizes))
+    values = noise(1, plan.value_end, device=device)
+    matrices = [values[0].narrow(0, segment.value, 256) for segment in plan.segments]
+    for matrix, size in zip(matrices, sizes, strict=True):
+        matrix *= size
+    out = round_trip(plan, values)[1]
+    decoded = [out.narrow(0, segment.value, 256) for segment in plan.segments]
+    assert max(squared_error(decoded[i], matrices[i]) for i in (0, 1)) < 0.25 and not decoded[2].any()
 
 
 def overflows_raise_their_own_flag(device, name):
@@ -107,7 +136,7 @@ def narrowing_saturates_and_rounds_to_even(device, dtype):
 
 
 def numba_and_triton_read_each_other(device, name):
-    plan = plan_of(name, torch.float16, [700, 3])
+    plan = plan_of(name, torch.float16, [(20, 35), 3])
     values, shifts = noise(1, plan.value_end, dtype=plan.dtype), noise(1, plan.shift_end) / 4
     places = {kernels: "cpu", cuda: device}
     for writer, place in places.items():
@@ -128,7 +157,7 @@ def garbage(plan, rows):
 
 
 def garbage_decodes_as_in_the_reference(device, name):
-    plan = plan_of(name, torch.float16, [520, 7])
+    plan = plan_of(name, torch.float16, [(40, 13), 7])
     out, mean = torch.ones(plan.value_end + 9, dtype=plan.dtype), noise(plan.shift_end + 9)
     wire = garbage(plan, 2).to(device)
     compare_combine(cuda.combine, Combining(plan, 5, 0, wire, out.to(device), mean.to(device), rate=0.5))
@@ -155,7 +184,8 @@ def stays_inside_its_buffers(name):
         tensors = (garbage(plan, 2), noise(2, 3), noise(2, 3), noise(3), torch.tensor([OK]).byte())
         wire, values, shifts, mean, flags = (fenced(tensor, at_end) for tensor in tensors)
         cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, shifts, 0, 0.5, None, flags))
-        cuda.encode(Encoding(plan, 1, 0, values, wire, shifts, None, fenced(torch.zeros(2, 1, 2), at_end)))
+        findings = (fenced(tensor, at_end) for tensor in (torch.zeros(2, 1, 3), torch.zeros(2, 1).long()))
+        cuda.encode(Encoding(plan, 1, 0, values, wire, shifts, None, *findings))
 
 
 def vast(length, dtype):
@@ -170,7 +200,7 @@ def offsets_beyond_32_bits(name):
     far, codec = 2**31 - 8, compressors.get(name)
     results = []
     for offset, stride in [(0, 2048), (far, far)]:
-        plan = Plan(codec, torch.float16, [PackedSegment(300, offset, offset, offset + 8, offset, 1)])
+        plan = Plan(codec, torch.float16, [PackedSegment(300, offset, offset, offset + 8, offset, 1, 20)])
         values, shifts, wire = (
             vast(offset + stride + 2048, dtype).as_strided((2, offset + 2048), (stride, 1))
             for dtype in (torch.float16, torch.float32, torch.uint8)
@@ -186,7 +216,7 @@ def train_beside_a_rank_that_fell_back(rank, store):
     """Rank 0 runs the hook on Triton and rank 1 on the reference. One bucket: the interpreter has no threads."""
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank, timeout=timedelta(seconds=60))
-    choose, sizes, results = kernels._backend, [600, 5], []
+    choose, sizes, results = kernels._backend, [(24, 25), 5], []
     kernels._backend = lambda plan, device: piecewise if rank else cuda
     try:
         for how in EXCHANGES:
@@ -204,11 +234,13 @@ def train_beside_a_rank_that_fell_back(rank, store):
 
 
 ON_ANY_DEVICE = [
-    *((awkward_sizes, name) for name in FORMATS),
+    *((awkward_sizes, name) for name in FORMATS if name not in ("balanced:1", "balanced:4")),
+    (lines_of_any_size_and_zeros,),
     (seeds_of_every_width,),
-    *((shifts_rows_and_flags, name) for name in ("none", "rotated:2")),
-    *((extreme_values, name) for name in FORMATS),
-    *((overflows_raise_their_own_flag, name) for name in ("none", "rotated:2")),
+    *((shifts_rows_and_flags, name) for name in KINDS),
+    *((extreme_values, name) for name in FORMATS if not name.startswith("balanced")),
+    (matrices_of_extreme_values,),
+    *((overflows_raise_their_own_flag, name) for name in KINDS),
     *((narrowing_saturates_and_rounds_to_even, dtype) for dtype in DTYPES[1:]),
     *((numba_and_triton_read_each_other, name) for name in FORMATS),
     *((garbage_decodes_as_in_the_reference, name) for name in FORMATS),

@@ -12,6 +12,7 @@ import sys
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+from triton_cases import FORMATS
 
 from torch_acgd import compressors
 from torch_acgd.kernels.cuda import launch, passes
@@ -51,7 +52,8 @@ def vary_everything(plan):
         wire = torch.zeros(rows, plan.payload_end + offset, dtype=torch.uint8)[:, offset:]
         scale = torch.ones(1, dtype=torch.float64 if offset else torch.float32)
         launch.encode(Encoding(plan, seed, 0, values, wire))
-        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale, torch.zeros(rows, 2, 2)))
+        findings = torch.zeros(rows, 2, 3), torch.zeros(rows, 2, dtype=torch.long)
+        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale, *findings))
         launch.combine(Combining(plan, seed, 0, wire, values[0]))
         launch.combine(
             Combining(plan, seed, offset, wire, None, shifts[0], shifts, offset, 1, scale, wire[0])
@@ -61,12 +63,12 @@ def vary_everything(plan):
 def main(architecture):
     triton.runtime.driver.set_active(AbsentGPU(architecture))
     binaries, report = {}, {}
-    for kernel in (passes.encode, passes.combine):
+    for kernel in (passes.survey, passes.encode, passes.combine):
         compile_only(kernel, binaries)
-    for name in ("none", "rotated:1", "rotated:2", "rotated:4"):
+    for name in FORMATS:
         for dtype in (torch.float32, torch.float16, torch.bfloat16):
             binaries.clear()
-            for sizes in ([7], [5000, 16]):
+            for sizes in ([7], [(50, 100), 16]):
                 vary_everything(spaced_plan(compressors.get(name), dtype, sizes))
             report[f"{name} {dtype}"] = [
                 {

@@ -1,5 +1,6 @@
 """The ways to exchange gradients that are compared, by name."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch.distributed as dist
@@ -13,15 +14,25 @@ from .. import compressors, register
 from ..distributed.state import RankState
 
 NO_COMMUNICATION = "no communication"
-PEERS = ("fp32", "fp16", "powersgd")
+PEERS = ("fp32", "fp16", "bf16", "powersgd", "batched-powersgd")
+_POWERSGD = {"powersgd": powerSGD_hook.powerSGD_hook, "batched-powersgd": powerSGD_hook.batched_powerSGD_hook}
 
 
-def _waited_powersgd(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
-    """torch's hook waits inside callbacks, so on gloo several buckets in flight would block for good."""
-    future = powerSGD_hook.powerSGD_hook(state, bucket)
-    if not bucket.buffer().is_cuda:
-        future.wait()
-    return future
+def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]]:
+    """torch's PowerSGD waits inside callbacks, so on gloo several buckets in flight would block for good."""
+
+    def waited(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
+        future = hook(state, bucket)
+        if not bucket.buffer().is_cuda:
+            future.wait()
+        return future
+
+    return waited
+
+
+def _bf16(group: dist.ProcessGroup, bucket: dist.GradBucket) -> Future[Tensor]:
+    """torch's hook runs on gloo, but DDP refuses it by its name where torch has no NCCL."""
+    return default_hooks.bf16_compress_hook(group, bucket)
 
 
 def check_name(name: str) -> None:
@@ -42,9 +53,11 @@ def wrap(
         ddp.register_comm_hook(None, debugging_hooks.noop_hook)
     elif name == "fp16":
         ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    elif name == "powersgd":
+    elif name == "bf16":
+        ddp.register_comm_hook(None, _bf16)
+    elif name in _POWERSGD:
         state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
-        ddp.register_comm_hook(state, _waited_powersgd)
+        ddp.register_comm_hook(state, _waited(_POWERSGD[name]))
     elif name != "fp32":
         return ddp, register(ddp, optimizer, compressor=name, **settings)
     return ddp, None

@@ -8,13 +8,15 @@ import torch
 from torch import nn
 
 from .. import ACGD, ADIANA, compressors, kernels
+from ..compressors.balanced import whole_matrix
 from ..compressors.builtin import whole_tensor
 from ..kernels.formats import round_up
 from ..kernels.plan import Combining, Encoding
+from ..layout import needs_shape
 from . import models
 
-SIZE = 1 << 24
-NAMES = ("rotated:1", "rotated:2", "rotated:4", "natural", "rand_k:0.25", "dithering")
+SIZE, WIDTH = 1 << 24, 1 << 10
+NAMES = ("balanced:1", "balanced:2", "balanced:4", "rotated:2", "natural", "rand_k:0.25", "dithering")
 
 
 def _medians(actions: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
@@ -28,16 +30,20 @@ def _medians(actions: dict[str, Callable[[], object]], repeats: int) -> dict[str
 
 
 def time_kernels(name: str, repeats: int) -> dict[str, float]:
-    """Seconds for 2^24 floats. "hook" is encoding with a shift; "combine" decodes two and moves the shifts."""
+    """Seconds for a matrix. "hook" is encoding with a shift; "combine" decodes two and moves the shifts."""
     x, out, own, mean = torch.randn(4, SIZE)
     compressor = compressors.get(name)
-    plan = whole_tensor(compressor, x.dtype, SIZE)
+    if needs_shape(compressor):
+        plan = whole_matrix(compressor, x.dtype, SIZE, WIDTH)
+    else:
+        plan = whole_tensor(compressor, x.dtype, SIZE)
     wire = torch.zeros(2, round_up(plan.flag_end, 8), dtype=torch.uint8)
+    findings = torch.zeros(1, len(plan.segments), 3), torch.zeros(1, len(plan.segments), dtype=torch.long)
     kernels.encode(Encoding(plan, 0, 1, x[None], wire[1:]))
     actions: dict[str, Callable[[], object]] = {
         "copy": lambda: out.copy_(x),
-        "encode": lambda: compressor.encode(x, 0),
-        "hook": lambda: kernels.encode(Encoding(plan, 0, 0, x[None], wire[:1], own[None])),
+        "encode": lambda: compressor.encode(x.view(-1, WIDTH), 0),
+        "hook": lambda: kernels.encode(Encoding(plan, 0, 0, x[None], wire[:1], own[None], None, *findings)),
         "combine": lambda: kernels.combine(Combining(plan, 0, 0, wire, out, mean, own[None], rate=0.05)),
     }
     return _medians(actions, repeats)

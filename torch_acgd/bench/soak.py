@@ -18,6 +18,7 @@ from tqdm import trange
 
 from .. import ADIANA
 from ..distributed.collectives import gather_objects
+from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import hooks
 from .data import digits, normalize
 
@@ -42,7 +43,7 @@ def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
     model = nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
     optimizer = ADIANA(model.parameters(), weight_decay=1e-3)
     scaler = torch.amp.GradScaler("cpu", growth_interval=60, growth_factor=2.0)
-    ddp, state = hooks.wrap(model, "rotated:2", optimizer, scaler=scaler)
+    ddp, state = hooks.wrap(model, DEFAULT_COMPRESSOR, optimizer, scaler=scaler)
     assert state is not None
     parts: dict[str, Any] = {"model": model, "optimizer": optimizer, "scaler": scaler}
     log: dict[str, Any] = {"step": 0, "drift": [], "memory": [], "identical": True}

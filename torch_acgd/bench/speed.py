@@ -18,6 +18,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import hooks, models, network
 
 WORKLOADS = "resnet18, transformer, linear, linear-30M (any number of millions) or small-tensors"
@@ -156,7 +157,7 @@ def compare(
     model, inputs = workload(name).build().to(device), workload(name).inputs().to(device)
     # Two that are thrown away, so that nobody's memory is charged for loading libraries.
     _Contestant("fp32", model, inputs)
-    _Contestant("rotated:1", nn.Linear(64, 64).to(device), torch.ones(64, device=device))
+    _Contestant(DEFAULT_COMPRESSOR, nn.Linear(64, 64).to(device), torch.ones(64, device=device))
     contestants = [_Contestant(method, model, inputs, bucket_mb) for method in methods]
     order = random.Random(0)  # the same on all ranks; no method always follows the same other
     timings = []

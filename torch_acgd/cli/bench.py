@@ -14,12 +14,13 @@ from ..bench.data import Images, load_images
 from ..bench.launch import cores, launch
 from ..bench.network import describe_rate
 from ..bench.speed import Timing
+from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import bench_tables
 from .options import add_images, positive
 from .report import Report
 
 _LINKS = ["10gbit", "1gbit", "100mbit"]
-_METHODS = [hooks.NO_COMMUNICATION, *hooks.PEERS, "rotated:2", "rotated:1", "auto"]
+_METHODS = [hooks.NO_COMMUNICATION, *hooks.PEERS, DEFAULT_COMPRESSOR, "balanced:1", "auto"]
 _CPU = torch.device("cpu")
 
 
@@ -131,7 +132,7 @@ def _ranks(args: argparse.Namespace) -> Report:
     rate = network.parse_rate((args.links or _LINKS)[-1])
     if rate is None:
         raise ValueError("--suite ranks checks a model of the link, so it needs a rate in --links.")
-    methods = [hooks.NO_COMMUNICATION, "fp32", "rotated:2"]
+    methods = [hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR]
     job = (args.models[0], methods, [rate], args.repeats, _CPU, args.bucket_mb)
     runs = {ranks: launch(speed.compare, ranks, *job, isolated=True) for ranks in (2, 3, 4, 8)}
     data = {ranks: [timing._asdict() for timing in timings] for ranks, timings in runs.items()}

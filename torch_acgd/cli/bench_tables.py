@@ -7,7 +7,7 @@ from ..bench.speed import Timing
 from ..bench.target import Progress
 from .report import table
 
-_BITS = 2.125  # of rotated:2
+_BITS = 2.25  # of balanced:2, on a matrix of 64 rows or more
 
 
 def steps(timings: list[Timing]) -> str:
@@ -74,6 +74,6 @@ def scaling(runs: dict[int, list[Timing]], rate: float, cores: int) -> str:
         projected.append((ranks, f"{model.sent / 1e6:.1f} ({plain_model.sent / 1e6:.0f})", *cells))
     links = (f"ms at {describe_rate(link)}" for link in (1e8, 1e9, 1e10))
     return (
-        f"{ours.model} with rotated:2 at {describe_rate(rate)}, on {cores} cores\n\n{table(header, rows)}\n\n"
+        f"{ours.model} with {ours.method} at {describe_rate(rate)}, on {cores} cores\n\n{table(header, rows)}\n\n"
         f"Projected, with a core for each rank and fp32 in brackets\n\n{table(('Ranks', 'MB sent', *links), projected)}"
     )

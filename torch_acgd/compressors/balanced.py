@@ -8,7 +8,8 @@ from torch import Tensor
 from ..kernels.bands import bands, matrix_width
 from ..kernels.formats import Balanced, round_up
 from ..kernels.hashing import MASK63, derive
-from ..kernels.plan import PackedSegment, Plan
+from ..kernels.plan import PackedSegment, Plan, payload_bytes
+from .base import Compressor
 from .builtin import BALANCED_OMEGA, _Builtin, decode_plan, encode_plan
 
 _WIDTH_BYTES = 8
@@ -23,13 +24,13 @@ class _Balanced(_Builtin):
     format: Balanced
 
     def nbytes(self, numel: int, dtype: torch.dtype = torch.float32) -> int:
-        return _whole_matrix(self, dtype, numel, numel).payload_end if numel else 0
+        return whole_matrix(self, dtype, numel, numel).payload_end if numel else 0
 
     def round_trip(self, x: Tensor, seed: int) -> Tensor:
         """This never reads a width back, which on a GPU would make the host wait."""
         out = x.new_empty(x.numel())
         if x.numel():
-            plan = _whole_matrix(self, x.dtype, x.numel(), matrix_width(x.shape))
+            plan = whole_matrix(self, x.dtype, x.numel(), matrix_width(x.shape))
             payload = encode_plan(plan, x.detach().reshape(1, -1).contiguous(), seed & MASK63)[0]
             decode_plan(plan, out, payload, seed & MASK63)
         return out.view(x.shape)
@@ -37,9 +38,9 @@ class _Balanced(_Builtin):
     def _encode_rows(self, rows: Tensor, seed: int) -> Tensor:
         flat, width = rows.flatten(1), matrix_width(rows.shape[1:])
         numel = flat.shape[1]
-        plan = _whole_matrix(self, rows.dtype, numel, width)
+        plan = whole_matrix(self, rows.dtype, numel, width)
         if plan.payload_end + _WIDTH_BYTES >= self.nbytes(numel, rows.dtype):
-            return encode_plan(_whole_matrix(self, rows.dtype, numel, numel), flat, seed)
+            return encode_plan(whole_matrix(self, rows.dtype, numel, numel), flat, seed)
         ending = torch.full((len(rows), 1), width, device=rows.device).view(torch.uint8)
         return torch.cat([encode_plan(plan, flat, seed), ending], dim=1)
 
@@ -57,19 +58,19 @@ class _Balanced(_Builtin):
     def _plan_of(self, payload: Tensor, numel: int, dtype: torch.dtype) -> Plan | None:
         """None if no tensor of `numel` elements has such a payload."""
         if len(payload) == self.nbytes(numel, dtype):
-            return _whole_matrix(self, dtype, numel, numel)
+            return whole_matrix(self, dtype, numel, numel)
         width = int.from_bytes(payload[-_WIDTH_BYTES:].tolist(), "little")
         if not width or numel % width:
             return None
-        plan = _whole_matrix(self, dtype, numel, width)
+        plan = whole_matrix(self, dtype, numel, width)
         return plan if len(payload) == plan.payload_end + _WIDTH_BYTES else None
 
 
 @functools.lru_cache(maxsize=4096)
-def _whole_matrix(compressor: _Balanced, dtype: torch.dtype, numel: int, width: int) -> Plan:
+def whole_matrix(compressor: Compressor, dtype: torch.dtype, numel: int, width: int) -> Plan:
     """The plan for one matrix by itself: its bands' payloads, then their flags."""
     cut = bands(0, numel, width)
-    sizes = [round_up(compressor.format.nbytes(band.numel, dtype, band.width), 8) for band in cut]
+    sizes = [round_up(payload_bytes(compressor, dtype, band.numel, band.width), 8) for band in cut]
     segments, payload, first_flag = [], 0, sum(sizes)
     for index, (band, size) in enumerate(zip(cut, sizes, strict=True)):
         place = (band.start, band.start, payload, first_flag + index)

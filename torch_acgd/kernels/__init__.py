@@ -25,6 +25,10 @@ def encode(job: Encoding) -> None:
     _check(job.wire, "message", device, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
     _check(job.values, "gradient", device, plan.dtype, plan.value_end, rows)
     _check(job.shifts, "shift", device, working_dtype(plan.dtype), plan.shift_end, rows)
+    if job.peaks is not None or job.nonzeros is not None:
+        shape = (rows, len(plan.segments))
+        _check_table(job.peaks, "peaks", device, working_dtype(plan.dtype), (*shape, 3))
+        _check_table(job.nonzeros, "nonzeros", device, torch.long, shape)
     if plan.segments:
         _backend(plan, device).encode(job)
 
@@ -66,6 +70,14 @@ def _check(
             f"but it is {tuple(shape)} of {tensor.dtype} on {tensor.device}. If you move or cast the model, "
             "do so before you set up compression."
         )
+
+
+def _check_table(
+    tensor: Tensor | None, name: str, device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]
+) -> None:
+    found = None if tensor is None else (tensor.device, tensor.dtype, tensor.shape, tensor.is_contiguous())
+    if found != (device, dtype, shape, True):
+        raise ValueError(f"The {name} must be a contiguous {shape} of {dtype} on {device}.")
 
 
 def _backend(plan: Plan, device: torch.device) -> ModuleType:

@@ -32,7 +32,7 @@ ZERO, OK, SPARSE, STALE, OVERFLOW = 0, 1, 102, 103, 127
 _MOST_GROWTH = 2  # how many doublings a step may add to a shift's largest entry, give or take one
 _MOST_HALVINGS = SPARSE - 1 - OK  # the damped rate stays a normal number
 _STALE_RATIO = 1.5  # of the largest difference to the largest gradient; without a shift it would be 1
-_FURTHER_HALVINGS = 6
+FURTHER_HALVINGS = 6
 
 
 def refine(plan: Plan, wire: Tensor, peaks: Tensor, nonzeros: Tensor, rate: float) -> None:
@@ -74,7 +74,7 @@ def factors(flag: Tensor) -> Factors:
     result = torch.where(number == OVERFLOW - 1, 0, _halved(number - STALE))
     return Factors(
         rate=torch.where(number >= SPARSE, 0, _halved(number - OK)),
-        shift=torch.where(stale, result * 2.0**-_FURTHER_HALVINGS, number != SPARSE),
+        shift=torch.where(stale, result * 2.0**-FURTHER_HALVINGS, number != SPARSE),
         result=torch.where(stale, result, 1),
     )
 

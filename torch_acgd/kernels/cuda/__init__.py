@@ -8,20 +8,20 @@ from types import ModuleType
 
 import torch
 
-from ..formats import Format, Raw, Rotated
+from ..formats import Balanced, Raw, Rotated
 from ..plan import Combining, Encoding, Plan
 from . import selfcheck
 
 _FALLBACK = "It uses the reference kernels instead, which send the same format but are much slower."
 _lock = threading.RLock()
-_passed: dict[tuple[Format, torch.dtype, torch.device], bool] = {}
+_passed: dict[tuple[str, torch.dtype, torch.device], bool] = {}
 
 
 def supports(plan: Plan, device: torch.device) -> bool:
     fmt = plan.codec.format
-    if not isinstance(fmt, Raw | Rotated) or plan.dtype == torch.float64:
+    if not isinstance(fmt, Raw | Rotated | Balanced) or plan.dtype == torch.float64:
         return False
-    key = (fmt, plan.dtype, device)
+    key = (repr(fmt), plan.dtype, device)  # as tuples, Balanced(2) and Rotated(2) are equal
     if key not in _passed:
         with _lock:
             if key not in _passed:

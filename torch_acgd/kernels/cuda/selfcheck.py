@@ -1,5 +1,6 @@
 """Compares a back end with the reference, on the device itself. Only this makes the host wait."""
 
+import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
 
@@ -7,13 +8,12 @@ import torch
 from torch import Tensor
 
 from .. import piecewise
-from ..flags import OK, OVERFLOW, ZERO
-from ..formats import BLOCK, Raw, ceil_div
+from ..flags import OK, OVERFLOW, SPARSE, STALE, ZERO
+from ..formats import BLOCK, Balanced, Raw, Rotated, ceil_div
 from ..hashing import derive
-from ..plan import Codec, Combining, Encoding, PackedSegment, Plan
-from .tiles import TILE
+from ..plan import Codec, Combining, Encoding, PackedSegment, Plan, payload_bytes
 
-_SIZES = (max(TILE, 3 * BLOCK) + BLOCK + 3, 5)
+_SHAPES = ((33, 35), (5,))  # the first has more than one tile of values, of rows and of columns
 _UNWRITTEN = 0xA5
 # An encoder may add up a block in another order. That moves a scale by a rounding error, and at times puts an
 # entry on the other side of a threshold, which moves its block's scale by up to a percent or so.
@@ -24,13 +24,16 @@ class Disagreement(Exception):
     """A back end's result is not the reference's."""
 
 
-def spaced_plan(codec: Codec, dtype: torch.dtype, sizes: Sequence[int]) -> Plan:
+def spaced_plan(codec: Codec, dtype: torch.dtype, shapes: Sequence[int | tuple[int, ...]]) -> Plan:
     """Segments at odd offsets, with gaps between them where a stray write would show."""
-    segments, value, payload = [], 1, ceil_div(len(sizes), 8) * 8
-    for index, numel in enumerate(sizes):
-        segments.append(PackedSegment(numel, value, value + 2 * index + 1, payload, index, derive(index)))
+    segments, value, payload = [], 1, ceil_div(len(shapes), 8) * 8
+    for index, shape in enumerate(shapes):
+        numel, width = (shape, shape) if isinstance(shape, int) else (math.prod(shape), shape[-1])
+        segments.append(
+            PackedSegment(numel, value, value + 2 * index + 1, payload, index, derive(index), width)
+        )
         value += numel + 3
-        payload += ceil_div(codec.nbytes(numel, dtype), 8) * 8 + 8
+        payload += ceil_div(payload_bytes(codec, dtype, numel, width), 8) * 8 + 8
     return Plan(codec, dtype, segments)
 
 
@@ -42,11 +45,12 @@ def same_bits(a: Tensor, b: Tensor) -> bool:
 def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
     """Run `job` by `encode`, and raise unless the message is the reference's, but for rounding."""
     plan, expected = job.plan, job.wire.clone()
-    peaks = None if job.peaks is None else job.peaks.clone()
-    piecewise.encode(job._replace(wire=expected, peaks=peaks))
+    findings = {name: t.clone() for name in ("peaks", "nonzeros") if (t := getattr(job, name)) is not None}
+    piecewise.encode(job._replace(wire=expected, **findings))
     encode(job)
-    if peaks is not None and job.peaks is not None and not same_bits(job.peaks, peaks):
-        raise Disagreement("encode found other peaks than the reference")
+    for name, tensor in findings.items():
+        if not same_bits(getattr(job, name), tensor):
+            raise Disagreement(f"encode found other {name} than the reference")
     found, expected = job.wire.to("cpu", copy=True), expected.cpu()
     for segment, nbytes in zip(plan.segments, plan.nbytes, strict=True):
         for ours, theirs in zip(found, expected, strict=True):
@@ -62,11 +66,16 @@ def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
 def _payloads_agree(plan: Plan, segment: PackedSegment, a: Tensor, b: Tensor, overflow: bool) -> bool:
     if isinstance(plan.codec.format, Raw):
         return same_bits(a.view(plan.dtype), b.view(plan.dtype))
+    if isinstance(plan.codec.format, Balanced):
+        end = Rotated(plan.codec.format.bits).nbytes(segment.numel, plan.dtype)
+        if not torch.equal(a[end:], b[end:]):
+            return False
+        a, b = a[:end], b[:end]
     blocks = ceil_div(segment.numel, BLOCK)
     our_codes, their_codes = (payload[: -4 * blocks].view(blocks, -1) for payload in (a, b))
     ours, theirs = (payload[-4 * blocks :].view(torch.float32) for payload in (a, b))
-    # The codes of a block that is not finite mean nothing.
-    wrong = ((our_codes != their_codes) & ~(theirs.isnan() & overflow).unsqueeze(1)).sum(1)
+    meaningless = (theirs == 0) | (theirs.isnan() & overflow)  # the codes of a block of zeros or of NaNs
+    wrong = ((our_codes != their_codes) & ~meaningless.unsqueeze(1)).sum(1)
     tolerance = torch.where(wrong > 0, _SCALE_TOLERANCE, 1e-5)
     close = ((ours - theirs).abs() <= tolerance * theirs) | (ours.isnan() & theirs.isnan())
     return bool(close.all()) and int(wrong.sum()) <= 1 + _MOST_WRONG_CODES * segment.numel
@@ -85,7 +94,7 @@ def compare_combine(combine: Callable[[Combining], None], job: Combining) -> Non
 @torch.no_grad()
 def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.device) -> None:
     """Raise unless both passes agree with the reference, with every option and with none."""
-    plan, rows, base = spaced_plan(codec, dtype, _SIZES), 3, derive(1)
+    plan, rows, base = spaced_plan(codec, dtype, _SHAPES), 3, derive(1)
     generator = torch.Generator("cpu").manual_seed(0)
 
     def noise(*shape: int) -> Tensor:
@@ -102,8 +111,9 @@ def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.dev
 
     compare_encode(backend.encode, Encoding(plan, 1, 0, values[:1], wire[:1]))
     compare_combine(backend.combine, Combining(plan, 1, 0, wire[:1], out))
-    peaks = shifts.new_zeros((rows, len(_SIZES), 2))
-    compare_encode(backend.encode, Encoding(plan, base, 5, values, wire, shifts, scale, peaks))
-    for flags in ((OK, OVERFLOW), (OK + 7, ZERO)):
-        job = Combining(plan, base, 5, wire, out, mean, own=shifts[:1], own_row=1, rate=0.3, scale=scale)
-        compare_combine(backend.combine, job._replace(flags=wire.new_tensor(flags)))
+    peaks = shifts.new_zeros((rows, len(_SHAPES), 3))
+    nonzeros = shifts.new_zeros((rows, len(_SHAPES)), dtype=torch.long)
+    compare_encode(backend.encode, Encoding(plan, base, 5, values, wire, shifts, scale, peaks, nonzeros))
+    for flags in ((OK + 7, OVERFLOW), (STALE + 2, ZERO), (SPARSE, OK)):
+        job = Combining(plan, base, 5, wire, out, mean.clone(), shifts[:1].clone(), own_row=1, rate=0.3)
+        compare_combine(backend.combine, job._replace(scale=scale, flags=wire.new_tensor(flags)))

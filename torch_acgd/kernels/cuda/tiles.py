@@ -1,20 +1,38 @@
 """Cuts a plan into tiles, one for each program of a launch, and keeps their table on the device."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
 from ..formats import BLOCK
-from ..plan import FLAG, NUMEL, PackedSegment, Plan
+from ..plan import FLAG, NUMEL, WIDTH, PackedSegment, Plan
 
 TILE_BLOCKS = 2
 TILE = TILE_BLOCKS * BLOCK
+TILE_LINES = 32  # rows or columns, while `balanced` finds their scales
 # A segment's row in the table is its row in the plan, and then the number of its first tile.
 FIRST_TILE = len(PackedSegment._fields)
 
 
+Cut = Callable[[np.ndarray], np.ndarray]  # from a plan's table to each segment's number of tiles
+
+
+def by_values(table: np.ndarray) -> np.ndarray:
+    return -(-table[:, NUMEL] // TILE)
+
+
+def by_rows(table: np.ndarray) -> np.ndarray:
+    return -(-table[:, NUMEL] // (table[:, WIDTH] * TILE_LINES))
+
+
+def by_columns(table: np.ndarray) -> np.ndarray:
+    return -(-table[:, WIDTH] // TILE_LINES)
+
+
 class Tiles:
-    def __init__(self, plan: Plan, device: torch.device) -> None:
-        counts = -(-plan.table[:, NUMEL] // TILE)
+    def __init__(self, plan: Plan, device: torch.device, cut: Cut) -> None:
+        counts = cut(plan.table)
         parts = [
             np.column_stack([plan.table, counts.cumsum() - counts]).ravel(),
             np.repeat(np.arange(len(counts)), counts),  # each tile's segment
@@ -40,9 +58,9 @@ class Tiles:
             self._streams.add(stream)
 
 
-def tiles_of(plan: Plan, device: torch.device) -> Tiles:
+def tiles_of(plan: Plan, device: torch.device, cut: Cut = by_values) -> Tiles:
     """The plan's tiles, ready for use on the current stream."""
-    key = ("tiles", device)
-    tiles = plan.prepared.get(key) or plan.prepared.setdefault(key, Tiles(plan, device))
+    key = (cut, device)
+    tiles = plan.prepared.get(key) or plan.prepared.setdefault(key, Tiles(plan, device, cut))
     tiles.share_with_current_stream()
     return tiles
