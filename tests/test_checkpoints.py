@@ -280,10 +280,10 @@ def test_another_model_or_a_newer_format_is_named(ranks):
     ranks(1, _foreign)
 
 
-def _format_1(rank, how):
+def _format_1(rank, how, compressor):
     warnings.filterwarnings("error", "torch_acgd")
     saved = torch.load(Path(__file__).parent / "checkpoints" / f"{how}-1.pt", weights_only=True)
-    model, optimizer, state = setup(how, net=tiny_mlp())
+    model, optimizer, state = setup(how, compressor=compressor, net=tiny_mlp())
     for part, name in ((model, "model"), (optimizer, "optimizer"), (state, "hook")):
         part.load_state_dict(saved[name])
     assert snapshot(state.shifts()) == snapshot(list(saved["hook"]["ranks"].values())[rank])
@@ -293,4 +293,5 @@ def _format_1(rank, how):
 
 @both
 def test_a_checkpoint_of_format_1_still_resumes(ranks, how):
-    assert max(ranks(2, _format_1, how)) < 1e-8
+    assert max(ranks(2, _format_1, how, "rotated:2")) < 1e-8  # the compressor that recorded the end
+    assert max(ranks(2, _format_1, how, None)) < 1e-5

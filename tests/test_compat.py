@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback, StochasticWeightAveraging
 from models import DDP, mlp
 from test_lightning import QUIET, Model
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -19,7 +20,8 @@ pytestmark = pytest.mark.quick
 READERS = [
     function
     for name, function in inspect.getmembers(compat, inspect.isfunction)
-    if function.__module__ == compat.__name__ and name not in ("_private", "find_ddp", "show_scaler_to")
+    if function.__module__ == compat.__name__
+    and name not in ("_private", "find_ddp", "show_scaler_to", "unwrapped_name")
 ]
 
 
@@ -44,6 +46,14 @@ def test_tensors():
     assert compat.stored_values(x) is x and compat.write_count(x.add_(1)) == before + 1
     uncoalesced = torch.sparse_coo_tensor([[1, 1]], [2.0, 3.0], (4,))
     assert compat.stored_values(uncoalesced).tolist() == [2, 3]
+
+
+def test_wrappers_leave_no_trace_in_a_parameters_name():
+    net = torch.nn.Sequential(
+        torch.compile(checkpoint_wrapper(torch.nn.Linear(1, 1, bias=False)), backend="eager")
+    )
+    ((name, _),) = L.Fabric(accelerator="cpu", devices=1).setup_module(net).named_parameters()
+    assert name.count(".") == 4 and compat.unwrapped_name(name) == "0.weight"
 
 
 def test_a_scaler_shows_itself_only_when_asked(monkeypatch):

@@ -31,6 +31,7 @@ from models import (
 import torch_acgd
 from torch_acgd import ADIANA, compressors, kernels
 from torch_acgd.kernels import piecewise
+from torch_acgd.kernels.flags import OK, OVERFLOW
 
 KIND = os.environ.get("TORCH_ACGD_TEST_DEVICE", "cuda")
 DEVICES = torch.cuda.device_count() if KIND == "cuda" else 2
@@ -91,7 +92,7 @@ def test_many_tiles_at_once(name):
     values = cases.noise(2, plan.value_end, device=device_of(0))
     values[1, 5] = torch.inf  # the tiles that come later must leave the flag up
     wire, _ = cases.round_trip(plan, values, mean=cases.noise(plan.shift_end, device=device_of(0)), rate=0.1)
-    assert wire[:, :2].tolist() == [[0, 0], [1, 0]]
+    assert wire[:, :2].tolist() == [[OK, OK], [OVERFLOW, OK]]
 
 
 def test_the_last_device_from_another_thread_and_stream():

@@ -48,9 +48,9 @@ def test_uncompressed_equals_ddp(ranks, kind):
     ranks(3, _like_ddp, kind)
 
 
-def _converges(rank, reduce_dtype, floor):
+def _converges(rank, reduce_dtype, floor, compressor, ratio):
     plain, model = DDP(mlp()), sharded(mp_policy=MixedPrecisionPolicy(reduce_dtype=reduce_dtype))
-    state = torch_acgd.register(model, shift_rate=0.4)
+    state = torch_acgd.register(model, compressor=compressor, shift_rate=0.4)
     loss_at(plain, 0, rank).backward()
     errors = []
     for step in range(40):
@@ -61,14 +61,15 @@ def _converges(rank, reduce_dtype, floor):
         )
         assert all(p.grad.to_local().isfinite().all() == (step != 2) for p in model[2].parameters())
     assert 0.01 < errors[0] < 0.2 and errors[-1] < floor
-    assert state.stats.steps == 40 and state.stats.ratio > 12
+    assert state.stats.steps == 40 and state.stats.ratio > ratio
 
 
 @pytest.mark.parametrize(
     ("reduce_dtype", "floor"), [(None, 1e-9), (torch.bfloat16, 1e-4), (torch.float16, 1e-5)]
 )
-def test_fixed_gradients_converge_past_an_overflow(ranks, reduce_dtype, floor):
-    ranks(3, _converges, reduce_dtype, floor)
+@pytest.mark.parametrize(("compressor", "ratio"), [("rotated:2", 12), ("balanced:2", 9)])
+def test_fixed_gradients_converge_past_an_overflow(ranks, reduce_dtype, floor, compressor, ratio):
+    ranks(3, _converges, reduce_dtype, floor, compressor, ratio)
 
 
 def _scaled(rank, use_scaler):

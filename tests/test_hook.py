@@ -380,10 +380,13 @@ def _stats(rank):
 def test_stats(ranks):
     stats = ranks(2, _stats)[0]
     assert (stats.steps, stats.bytes_fp32) == (3, 3 * 4 * (512 * 512 + 100))
-    assert stats.bytes_sent == pytest.approx(3 * (512 * 512 * 2.125 / 8 + 400), abs=50)
+    scales, peaks_and_flags = 512 + 4 * 512, 4 * 9  # of the rows, and of the columns in four bands
+    assert stats.bytes_sent == pytest.approx(
+        3 * (512 * 512 * 2.125 / 8 + scales + peaks_and_flags + 400), abs=50
+    )
     assert stats.error == pytest.approx(0.133, rel=0.15)
     assert min(stats.encode_seconds, stats.wire_seconds, stats.decode_seconds) > 0
-    assert "15.0 times fewer" in str(stats)
+    assert "14.4 times fewer" in str(stats)
 
 
 def _subgroup(rank, given_as):
@@ -439,9 +442,9 @@ def test_auto_keeps_a_saved_choice_that_it_would_not_make_itself(ranks):
 @pytest.mark.quick
 def test_auto_is_not_misled_by_a_machine_that_slows_down():
     # The slowdown starts in the middle of the third round, so the plain median of "none" is the larger.
-    drifting = {"rotated:2": [1.1, 1.1, 1.1, 2.2, 2.2], "none": [1, 1, 2, 2, 2]}
+    drifting = {"balanced:2": [1.1, 1.1, 1.1, 2.2, 2.2], "none": [1, 1, 2, 2, 2]}
     assert mildest_without_cost(drifting) == "none"
-    assert mildest_without_cost({"rotated:1": [0.8], "rotated:2": [0.81], "none": [1]}) == "rotated:2"
+    assert mildest_without_cost({"balanced:1": [0.8], "balanced:2": [0.81], "none": [1]}) == "balanced:2"
 
 
 def _allocations(rank, how, dtype):

@@ -3,21 +3,25 @@
 import ctypes
 import math
 import mmap
+import os
 import random
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import squared_error
+from numba.core.codegen import get_host_cpu_features
 from test_compressors import BALANCED, NAMES
 
 from torch_acgd import compressors, kernels
 from torch_acgd.compressors.balanced import whole_matrix
 from torch_acgd.compressors.builtin import whole_tensor
 from torch_acgd.kernels import cpu, piecewise, reference
+from torch_acgd.kernels.cpu.vectors import WIDE
 from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, spaced_plan
 from torch_acgd.kernels.flags import OK, OVERFLOW, SPARSE, STALE, ZERO
 from torch_acgd.kernels.formats import DTYPES, working_dtype
@@ -116,6 +120,19 @@ def test_threads_change_no_bit(name):
             _exchange(cpu, cpu, name, torch.float32, [(1, 5), (13, 23_077), (17, 241), (700, 100)])
         )
     assert torch.equal(*results)
+
+
+def results_of_balanced():
+    return torch.stack([_exchange(cpu, cpu, name, torch.float32, [(1, 9), (100, 77)]) for name in BALANCED])
+
+
+@pytest.mark.skipif(not WIDE, reason="needs AVX-512")
+def test_256_bit_vectors_give_the_bits_that_512_bit_ones_do(tmp_path):
+    narrow = get_host_cpu_features().replace("+avx512", "-avx512")
+    script = f"import torch, test_kernels as t; assert not t.WIDE; torch.save(t.results_of_balanced(), '{tmp_path}/r')"
+    environment = os.environ | {"NUMBA_CPU_FEATURES": narrow}
+    subprocess.run([sys.executable, "-c", script], env=environment, cwd=Path(__file__).parent, check=True)
+    assert torch.equal(torch.load(tmp_path / "r"), results_of_balanced())
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

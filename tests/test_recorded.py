@@ -3,6 +3,8 @@
 On the kind of machine that recorded them, weights and shifts must have the same bits. Other processors and other
 versions of torch round differently. Now and then that flips a code, and its block of 256 weights then goes another
 way. So there, three quarters of the sampled weights must be within TOLERANCE of their recorded values.
+
+Two things are not the release's: the byte counts, and the digest of "single-adiana", which drops a stale shift.
 """
 
 import json
@@ -10,6 +12,7 @@ import warnings
 
 import pytest
 import torch
+from models import flat
 from recorded import RESULTS, RUNS, SAVED_AT, STEPS, Loop, checkpoint_of, machine, play
 
 pytestmark = pytest.mark.quick
@@ -51,7 +54,7 @@ def _under_the_default(rank, name):
     then, now = (Loop(RUNS[name]._replace(compressor=compressor), rank) for compressor in ("rotated:2", None))
     for loop in (then, now):
         loop.load(checkpoint_of(name))
-    assert now.state.compressor.name == "balanced:2" and now.state.shifts()["own_0"].any()
+    assert now.state.compressor.name == "balanced:2" and flat(now.state.shifts().values()).any()
     torch.testing.assert_close(now.state.shifts(), then.state.shifts(), rtol=0, atol=0)
     now.train(range(SAVED_AT, STEPS))
     return now.state.drift()

@@ -115,6 +115,19 @@ def test_small_matrices_save_bytes_unless_min_numel_exempts_them(ranks):
     assert ranks(2, _adapters, shapes, min_numel=1024)[0][0] < 1.01
 
 
+def _small_ones_are_exact(rank, shapes):
+    model, _ = given(shapes)
+    found = exchange(model, gradients_of(0, shapes))
+    return torch.equal(flat(found[1:]), flat(gradients_of(0, shapes)[1:]))
+
+
+@pytest.mark.parametrize(
+    "shapes", [[(400, 400), (30, 30), 600], [(20, 20), (30, 10), 100]], ids=["share", "sum"]
+)
+def test_small_tensors_stay_exact_while_they_hold_few_of_the_values(ranks, shapes):
+    assert all(ranks(2, _small_ones_are_exact, shapes))
+
+
 def _shrink(rank, place, name, factor):
     shapes = [(90, 100)]
     average = Averager(place, shapes, compressor=name)

@@ -66,6 +66,12 @@ def joins_uneven_inputs(ddp: DistributedDataParallel) -> bool:
     return config.enable and not config.throw_on_early_termination
 
 
+def unwrapped_name(name: str) -> str:
+    """A parameter's name without what torch.compile, activation checkpointing and Lightning Fabric add to it."""
+    wrappers = ("_orig_mod", "_checkpoint_wrapped_module", "_forward_module")
+    return ".".join(word for word in name.split(".") if word not in wrappers)
+
+
 def fsdp_unit(module: nn.Module) -> object:
     """An object that all the modules of one `fully_shard` call share."""
     return _private(module, "_get_fsdp_state")()

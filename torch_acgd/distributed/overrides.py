@@ -8,11 +8,10 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from .. import compressors
+from ..compat import unwrapped_name
 from ..compressors import Compressor
 
 Overrides = Mapping[str, str | Compressor]
-# What torch.compile, activation checkpointing and Lightning Fabric add to the names of the modules that they wrap.
-_WRAPPERS = {"_orig_mod", "_checkpoint_wrapped_module", "_forward_module"}
 
 
 class Choice(NamedTuple):
@@ -37,19 +36,15 @@ def choose(model: nn.Module | None, parameters: Sequence[Tensor], overrides: Ove
         return [Choice(f"parameter {index}", None) for index in range(len(parameters))]
     names: dict[Tensor, list[str]] = {}
     for name, parameter in model.named_parameters(remove_duplicate=False):
-        names.setdefault(parameter, []).append(_unwrapped(name))
+        names.setdefault(parameter, []).append(unwrapped_name(name))
     chosen: dict[Tensor, Compressor] = {}
     for pattern, compressor in overrides.items():
-        plain = _unwrapped(pattern)  # it may have been copied from a wrapped model's names
+        plain = unwrapped_name(pattern)  # it may have been copied from a wrapped model's names
         matches = [p for p, aliases in names.items() if any(fnmatchcase(name, plain) for name in aliases)]
         if not matches:
             raise _no_match(pattern, [name for aliases in names.values() for name in aliases])
         chosen = dict.fromkeys(matches, compressors.get(compressor)) | chosen
     return [Choice(names.get(p, [f"parameter {i}"])[0], chosen.get(p)) for i, p in enumerate(parameters)]
-
-
-def _unwrapped(name: str) -> str:
-    return ".".join(word for word in name.split(".") if word not in _WRAPPERS)
 
 
 def _no_match(pattern: str, names: list[str]) -> ValueError:

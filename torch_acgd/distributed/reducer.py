@@ -11,7 +11,7 @@ from torch.futures import Future
 from ..compat import stored_values
 from ..compressors import Compressor
 from ..kernels.bands import matrix_width
-from ..layout import UNCOMPRESSED, Contents, Part, Segment, Segments, fit
+from ..layout import UNCOMPRESSED, Contents, Part, Segment, Segments, fit, needs_shape
 from ..shifts import ShiftRate, Shifts, choose_rate
 from ..sources import NextGradient
 from ..stage import Step
@@ -63,6 +63,7 @@ class Reducer:
             Contents(held, self._has_shifts(t, held)) for t, held in zip(tensors, parts, strict=True)
         ]
         self.layout = self.exchange_class.layout(tensors, self.contents, self.world_size)
+        self._compresses_small = settings.compresses_small([tensor.numel() for tensor in tensors])
         self._dtypes = [tensor.dtype for tensor in tensors]
         self._names = names or [f"tensor {index}" for index in range(len(tensors))]
         self.errors = ErrorSampler(self._names)
@@ -86,8 +87,9 @@ class Reducer:
 
     def _fit(self, segments: Segments, dtype: torch.dtype) -> list[Segment]:
         """The segments as they are sent under the compressor in use."""
-        large, small = self.compressor, self.settings.for_small_tensors(self.compressor)
-        return [piece for s in segments for piece in fit(s, large if s.shifted else small, dtype)]
+        # Biases and norms' weights differ too much in size, from entry to entry, for any compressor but `balanced`.
+        small = self.compressor if self._compresses_small and needs_shape(self.compressor) else UNCOMPRESSED
+        return [piece for s in segments for piece in fit(s, self.compressor if s.shifted else small, dtype)]
 
     def _all_pieces(self) -> Iterator[tuple[Segment, torch.dtype]]:
         for segments, dtype in zip(self.layout.segments, self._dtypes, strict=True):

@@ -38,7 +38,7 @@ def register(
             1 / (1 + omega). With 0 there are no shifts, and they take no memory.
         exchange: ``"all_gather"``, ``"two_stage"``, or ``"auto"``, which takes two stages from three ranks on.
         min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`. By default,
-            those below 1024 elements have no shifts, and only `balanced` compresses them.
+            it is 1024, but `balanced` also compresses the smaller ones if together they hold 1% of the values.
         seed: of the compressors' randomness, the same on all ranks. With 0 it is the optimizer's.
         overrides: compressors by parameter, such as ``{"embed.*": "none"}``. The keys are shell patterns on the
             unwrapped model's parameter names, and the first that matches wins.

@@ -30,9 +30,7 @@ class ParameterReport(NamedTuple):
     numel: int
     nbytes: int  # in one message
     error: float | None  # |C(g - h) - (g - h)|^2 / |g|^2
-    worst_error: (
-        float | None
-    )  # the same, but relative to g - h, that a tenth of the rows or of the columns reach
+    worst_error: float | None  # relative to g - h; a tenth of the rows or of the columns reach it
 
 
 class Report(str):
@@ -100,9 +98,8 @@ class ErrorSampler:
         self._findings: dict[int, _Finding] = {}  # the latest for each parameter
         self._strikes: Counter[int] = Counter()  # how many samples in a row were far off
         self._pending: list[_Sample] = []
-        self._copied: torch.Event | None = (
-            None  # on a GPU, completes once the pending figures are on the host
-        )
+        # On a GPU, this completes once the pending figures are on the host.
+        self._copied: torch.Event | None = None
         self._due: set[int] = set()
         self._turn, self._warned = -1, False
         self._totals = [0.0, 0.0]  # the squared error and squared gradient of the latest sample

@@ -9,7 +9,6 @@ import torch
 from .. import compressors
 from ..arguments import check_integer, check_range
 from ..compressors import Compressor
-from ..layout import UNCOMPRESSED, needs_shape
 from ..optim.base import CompressedOptimizer
 from .exchanges import EXCHANGES, AllGather
 from .overrides import Overrides, check_overrides
@@ -17,6 +16,7 @@ from .overrides import Overrides, check_overrides
 DEFAULT_COMPRESSOR = "balanced:2"
 _THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for every input
 _MIN_NUMEL = 1024
+_SMALL_SHARE = 0.01  # of all values. In fp32, that share adds a seventh to a message of 2 bits a value.
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,13 @@ class Settings:
         """A tensor with fewer elements is small. It has no shifts, and is not cut into shards."""
         return _MIN_NUMEL if self.min_numel is None else self.min_numel
 
-    def for_small_tensors(self, compressor: Compressor) -> Compressor:
-        """Biases and norms' weights differ too much in size, from entry to entry, for any but `balanced`."""
-        return compressor if self.min_numel is None and needs_shape(compressor) else UNCOMPRESSED
+    def compresses_small(self, numels: Sequence[int]) -> bool:
+        """Whether the small tensors, taken together, are worth compressing.
+
+        They have no shifts, so their error would not vanish at the optimum. Where it is cheap, they stay exact.
+        """
+        together = sum(numel for numel in numels if numel < self.small_below)
+        return self.min_numel is None and together >= max(_MIN_NUMEL, _SMALL_SHARE * sum(numels))
 
     def first_compressor(self) -> Compressor:
         """The compressor to start with. Only "auto" goes on to try others."""

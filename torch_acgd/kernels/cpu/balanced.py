@@ -14,9 +14,8 @@ from .message import Ahead, Message
 from .support import CHUNK, OPTIONS, Array, address_of, at, jit
 
 _LOADED, _ROWS_DONE = range(2)  # in the cursor
-_summing = numba.njit(
-    fastmath={"reassoc", "contract"}, **OPTIONS
-)  # a sum is vectorized only in another order
+# A sum is vectorized only if it may be taken in another order.
+_summing = numba.njit(fastmath={"reassoc", "contract"}, **OPTIONS)
 
 
 @jit

@@ -25,9 +25,7 @@ _MODULES = {
     Rotated: rotated,
     Balanced: balanced,
 }
-_STEP = (
-    rotated_tile.ENCODED_BLOCKS * BLOCK
-)  # of encoding, whose values and shifts share the cache with the chunk
+_STEP = rotated_tile.ENCODED_BLOCKS * BLOCK  # how many values are encoded at a time
 _FACTORS = torch.stack(factors(torch.arange(256, device="cpu")), dim=1).numpy()  # for each flag
 
 
