@@ -31,10 +31,8 @@ def run(args: argparse.Namespace) -> Report:
     hooks.check_name(args.compressor)
     data = load_images(args.data)
     print(f"Training a CNN on {data.name} across {args.ranks} ranks. A first run also compiles the kernels.")
-    for name in (
-        "none",
-        DEFAULT_COMPRESSOR if args.compressor in ("auto", *hooks.PEERS) else args.compressor,
-    ):
+    ours = DEFAULT_COMPRESSOR if args.compressor in ("auto", *hooks.PEERS) else args.compressor
+    for name in ("none", ours):
         compressor = compressors.get(name)  # once here, rather than on every rank and on the clock
         compressor.decode(compressor.encode(torch.ones(1), 0), 1, 0)
     recipes = {
