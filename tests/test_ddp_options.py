@@ -62,7 +62,7 @@ class Zoo(nn.Module):
 def _zoo(rank, how, options, sparse, compressor):
     tokens = torch.arange(12) + 7 * rank
     plain, model = DDP(Zoo(sparse)), DDP(Zoo(sparse), **SMALL_BUCKETS, **options)
-    torch_acgd.register(model, exchange=how, compressor=compressor, shift_rate=0.5)
+    state = torch_acgd.register(model, exchange=how, compressor=compressor, shift_rate=0.5)
     plain(tokens).backward()
     for _ in range(30):
         model.zero_grad()
@@ -70,9 +70,10 @@ def _zoo(rank, how, options, sparse, compressor):
     found, expected = (
         flat(p.grad.to_dense() for p in m.parameters() if p.requires_grad) for m in (model, plain)
     )
-    if (
-        compressor is None and not sparse
-    ):  # most rows of `extra` are zeros, so `balanced` keeps no shift for it
+    reported = {row.name: row.compressor for row in state.report().parameters}
+    assert (reported["extra.weight"] == "none") == sparse
+    # Most rows of `extra` are zeros, so `balanced` keeps no shift for it.
+    if compressor is None and not sparse:
         ours, true = (m.module.extra.weight.grad for m in (model, plain))
         assert squared_error(ours, true) < 0.4 and torch.equal(ours == 0, true == 0)
         ours.copy_(true)

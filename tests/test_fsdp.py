@@ -1,7 +1,9 @@
 """FSDP2 on gloo."""
 
 import copy
+import logging
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -121,8 +123,10 @@ def _one_left_out(rank):
     model = fully_shard(Given([4096, 4096]), mesh=init_device_mesh("cpu", (2,)))
     torch_acgd.register(model)
     large, small = gradients_of(0, [4096, 4096])
-    for step in range(21):
-        found = exchange(model, [large if step < 20 else None, 1e-3 * small])
+    with mock.patch.object(logging.getLogger("torch_acgd"), "warning") as warning:
+        for step in range(23):
+            found = exchange(model, [large if step < 20 or step == 21 else None, 1e-3 * small])
+    assert warning.call_count == (rank == 0)
     return squared_error(found[1].full_tensor(), 1e-3 * small)
 
 

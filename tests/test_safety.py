@@ -131,6 +131,50 @@ def test_the_report_and_one_warning_show_a_fault_that_the_mean_error_hides(ranks
     assert "error of weight stays far above" in warning and "overrides={'weight': 'balanced:2'}" in warning
 
 
+def _dying_rows(rank):
+    """From step 20 on, a fifth of the rows have no gradient, and a fifth of the columns a tiny one."""
+    torch.manual_seed(0)
+    model, weights, errors = DDP(nn.Linear(128, 128, bias=False)), torch.ones(128, 128), []
+    torch_acgd.register(model)
+    model.module.weight.register_hook(lambda gradient: noise * weights)
+    torch.manual_seed(rank)
+    for number in range(250):
+        if number == 20:
+            weights[:26] = 0
+            weights[:, :26] *= 1e-3
+        noise = torch.randn(128, 128)
+        model.zero_grad()
+        model(torch.ones(128)).sum().backward()
+        dist.all_reduce(true := noise * weights / dist.get_world_size())
+        errors.append(((model.module.weight.grad - true)[:, :26].norm() / true[:, :26].norm()).item())
+    return max(errors[-20:]), model.module.weight.grad[:26].abs().max().item()
+
+
+@two_and_three
+def test_rows_that_die_in_mid_run_leave_no_noise_behind(ranks, size):
+    error_of_light_columns, dead_rows = ranks(size, _dying_rows)[0]
+    assert error_of_light_columns < 0.7 and dead_rows == 0
+
+
+def _healthy(rank, name):
+    x, y = (torch.tensor(array) for array in load_digits(return_X_y=True))
+    torch.manual_seed(0)
+    layers = nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 10)
+    model, _ = wrap(nn.Sequential(*layers), None)
+    optimizer = getattr(torch.optim, name)(model.parameters(), {"Adam": 0.01, "SGD": 0.1}[name])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(600):
+            rows = torch.randint(len(x), (64,))[rank::2]
+            step(optimizer, cross_entropy(model(x[rows].float() / 16), y[rows]))
+    return [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize("optimizer", ["Adam", "SGD"])
+def test_a_network_with_dying_units_and_a_small_head_warns_of_nothing(ranks, optimizer):
+    assert ranks(2, _healthy, optimizer) == [[], []]
+
+
 def _shrinking(rank, compressor):
     x, y = (torch.tensor(array) for array in load_digits(return_X_y=True))
     x, losses = x.float() / 16, []

@@ -145,8 +145,9 @@ class Stage:
             else:
                 peaks = shift.new_zeros((len(wire), len(plan.segments), 3))
                 nonzeros = shift.new_zeros(peaks.shape[:2], dtype=torch.long)
-                kernels.encode(job._replace(shifts=shift, peaks=peaks, nonzeros=nonzeros))
-                flag_rules.refine(plan, wire, peaks, nonzeros, step.rate)
+                job = job._replace(shifts=shift, peaks=peaks, nonzeros=nonzeros)
+                kernels.encode(job)
+                flag_rules.refine(job, step.rate)
                 wire.view(torch.float32).index_copy_(1, positions, peaks[:, :, ::2].flatten(1).float())
         if self.outgoing.uncompressed.segments:
             kernels.encode(Encoding(self.outgoing.uncompressed, seed=0, rank=0, values=values, wire=wire))

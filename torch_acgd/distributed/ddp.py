@@ -82,6 +82,7 @@ class ShiftState(RankState):
 
     def _convert(self, bucket: dist.GradBucket) -> Bucket:
         if bucket.buffer().is_sparse:
+            self._reducer.sparse.update(self._indices[p] for p in bucket.parameters() if p in self._indices)
             return Bucket([])
         offsets, start = {}, bucket.buffer().storage_offset()
         for parameter, gradient in zip(bucket.parameters(), bucket.gradients(), strict=True):

@@ -17,6 +17,7 @@ from ..kernels.formats import ceil_div
 from ..layout import UNCOMPRESSED, UNKNOWN_PARAMETER, Part
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..sources import hook_on
+from .auto import logger
 from .exchanges.reduce_scatter import ReduceScatter
 from .reducer import Bucket
 from .settings import Settings
@@ -80,6 +81,7 @@ class ShardedShiftState(RankState):
         self._modules = weakref.WeakSet(m for m in model.modules() if isinstance(m, FSDPModule))
         self._buckets: dict[int, tuple[object, Bucket]] = {}  # by unit, with the width and dtype that it has
         self._seen: set[int] = set()  # the units that this step has reduced
+        self._told_of_unused = False
         for index, unit in enumerate(units):
             unit.module.set_custom_reduce_scatter(_CustomReduceScatter(self, index))  # type: ignore[arg-type]
 
@@ -107,6 +109,12 @@ class ShardedShiftState(RankState):
             return Bucket(rows)
         # FSDP2 leaves out parameters with no gradient, without saying which. The rest would meet the wrong shifts,
         # shapes and overrides. So they travel as one vector, and uncompressed if any of them may have an override.
+        if not self._told_of_unused and self._reducer.rank == 0:
+            self._told_of_unused = True
+            logger.warning(
+                "A parameter of a sharded module has no gradient, so torch_acgd compresses that module far less than "
+                "state.report() says. Freeze the parameter, or give its layer a fully_shard call of its own."
+            )
         overridden = any(part.compressor for part in rows[0].parts)
         unknown = Part(UNKNOWN_PARAMETER, 0, width, width, UNCOMPRESSED if overridden else None)
         segments = [row._replace(numel=width, offset=row.owner * width, parts=(unknown,)) for row in rows]

@@ -67,6 +67,7 @@ class Reducer:
         self._dtypes = [tensor.dtype for tensor in tensors]
         self._names = names or [f"tensor {index}" for index in range(len(tensors))]
         self.errors = ErrorSampler(self._names)
+        self.sparse: set[int] = set()  # the parameters whose gradients have turned out to be sparse tensors
         self._omegas: dict[str, float] = {}  # by compressor, since "auto" changes that at every step
         self.omega = self._largest_omega()
         rate = self.shift_rate(method_rate(self.omega, self.world_size))
@@ -114,6 +115,11 @@ class Reducer:
                     compressor_names[part.parameter] = piece.compressor.name
         rows = []
         for index, name in enumerate(self._names):
+            if index in self.sparse:  # its bytes depend on the batch, so it counts as dense
+                rows.append(
+                    ParameterReport(name, UNCOMPRESSED.name, numels[index], 4 * numels[index], 0.0, 0.0)
+                )
+                continue
             errors = self.errors.errors_of(index) if index in compressor_names else (0.0, 0.0)
             compressor = compressor_names.get(index, UNCOMPRESSED.name)
             rows.append(ParameterReport(name, compressor, numels[index], sizes[index], *errors))

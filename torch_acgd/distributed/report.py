@@ -86,8 +86,10 @@ class _Finding(NamedTuple):
     worst: float
 
     def is_far_off(self) -> bool:
+        # Under `balanced`, healthy training can keep a few lines of a small matrix some hundred times above omega.
+        limit = 1000 if needs_shape(self.compressor) else 100
         promised = max(self.omega, _NEGLIGIBLE_ERROR)
-        return self.error > 10 * promised or self.worst > 100 * promised
+        return self.error > 10 * promised or self.worst > limit * promised
 
 
 class ErrorSampler:

@@ -97,7 +97,8 @@ class RankState(GradientSource):
         name = self.compressor.name
         if self._tuner:
             name = f"auto, chose {name}" if self._tuner.choice else f"auto, trying {name}"
-        return self._reducer.meter.read(name, self.exchange, self.omega, self._reducer.errors.error())
+        error = self._reducer.errors.error() if self.omega > 0 else 0.0
+        return self._reducer.meter.read(name, self.exchange, self.omega, error)
 
     def report(self) -> Report:
         """A table by parameter: its compressor, its bytes, and its error on this rank. It does not communicate."""

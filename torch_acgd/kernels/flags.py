@@ -6,7 +6,7 @@ The ranks may send different flags. All of them obey the largest, which we call 
 | --- | --- | --- | --- |
 | `ZERO` | the gradient is all zeros | zeros | stay |
 | `OK` + k | if k > 0, the gradient is far larger than its shift | as decoded | move by rate / 2^k |
-| `SPARSE` | most of a `balanced` gradient is zeros | as decoded | become zeros |
+| `SPARSE` | a `balanced` gradient is mostly zeros, or has a stale line | as decoded | become zeros |
 | `STALE` + k | the shifts are larger than the gradients | divided by 2^k | are divided by 2^(k + 6) |
 | `STALE` + 23 | the same, by more than fp32's precision | zeros | become zeros |
 | `OVERFLOW` or more | the gradient is not finite, or nearly so | NaN | stay |
@@ -17,6 +17,9 @@ gradient rather than to zero, so that damping still applies when large and small
 
 A sparse gradient, such as an embedding table's, is better off without shifts. They would put the rows of earlier
 batches into each message, and so add noise to rows that this batch did not touch.
+
+A single row or column can go stale too, which the peaks do not show. The shift of a row whose gradient has died only
+decays, and its scale lifts it to full size again. It would hold up the columns' scales for thousands of steps.
 """
 
 import math
@@ -26,17 +29,24 @@ import torch
 from torch import Tensor
 
 from .formats import Balanced
-from .plan import FLAG, NUMEL, Plan
+from .plan import FLAG, NUMEL, SALT, Encoding
 
 ZERO, OK, SPARSE, STALE, OVERFLOW = 0, 1, 102, 103, 127
 _MOST_GROWTH = 2  # how many doublings a step may add to a shift's largest entry, give or take one
 _MOST_HALVINGS = SPARSE - 1 - OK  # the damped rate stays a normal number
 _STALE_RATIO = 1.5  # of the largest difference to the largest gradient; without a shift it would be 1
 FURTHER_HALVINGS = 6
+_STALE_LINE_RATIO = 8  # of a line's largest shift to its largest gradient
+_CHECK_LINES_EVERY = 32  # steps, on average
+_USEFUL_RATIO = (
+    0.25  # of the largest difference to the largest gradient; below it, the shifts pay for a stale line
+)
 
 
-def refine(plan: Plan, wire: Tensor, peaks: Tensor, nonzeros: Tensor, rate: float) -> None:
-    """Turn each OK flag in `wire` into ZERO, OK + k or SPARSE, given what encoding found."""
+def refine(job: Encoding, rate: float) -> None:
+    """Turn each OK flag that `job` wrote into ZERO, OK + k or SPARSE, given what it found."""
+    plan, wire, peaks, nonzeros = job.plan, job.wire, job.peaks, job.nonzeros
+    assert peaks is not None and nonzeros is not None
     gradient_exponent, shift_exponent, _ = peaks.frexp().exponent.unbind(2)
     no_gradient, no_shift, _ = (peaks == 0).unbind(2)
     growth = gradient_exponent - shift_exponent + (math.frexp(rate)[1] - _MOST_GROWTH)
@@ -44,9 +54,26 @@ def refine(plan: Plan, wire: Tensor, peaks: Tensor, nonzeros: Tensor, rate: floa
     refined = halvings.add_(OK)
     if isinstance(plan.codec.format, Balanced):
         refined.masked_fill_(2 * nonzeros < plan.column(NUMEL, wire.device), SPARSE)
+        # A few bands take their turn. They are drawn by their salts, which do not depend on the buckets.
+        for index in (plan.table[:, SALT] % _CHECK_LINES_EVERY == job.seed % _CHECK_LINES_EVERY).nonzero()[0]:
+            gradient, _, difference = peaks[:, index].unbind(1)
+            of_little_use = difference > _USEFUL_RATIO * gradient
+            refined[:, index].masked_fill_(of_little_use & _has_stale_line(job, index), SPARSE)
     refined, positions = refined.masked_fill_(no_gradient, ZERO).byte(), plan.column(FLAG, wire.device)
     flags = wire.index_select(1, positions)
     wire.index_copy_(1, positions, torch.where(flags == OK, refined, flags))
+
+
+def _has_stale_line(job: Encoding, index: int) -> Tensor | bool:
+    """For each worker, whether the shift dwarfs the gradient in some row or column of a band."""
+    band = job.plan.segments[index]
+    if job.shifts is None or band.width in (0, band.numel):  # `mark_stale` judges a single row
+        return False
+    gradient = job.values.narrow(1, band.value, band.numel).unflatten(1, (-1, band.width)).abs()
+    shift = job.shifts.narrow(1, band.shift, band.numel).unflatten(1, (-1, band.width)).abs()
+    gradient, shift = (torch.cat([each.amax(1), each.amax(2)], dim=1) for each in (gradient, shift))
+    ratio = _STALE_LINE_RATIO if job.scale is None else _STALE_LINE_RATIO / job.scale
+    return (shift > gradient.to(shift.dtype) * ratio).any(1)
 
 
 def mark_stale(agreed: Tensor, gradient: Tensor, difference: Tensor) -> None:
