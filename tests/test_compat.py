@@ -15,6 +15,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from torch_acgd import compat
+from torch_acgd.bench import hooks
 
 pytestmark = pytest.mark.quick
 READERS = [
@@ -97,7 +98,16 @@ def _fsdp(rank):
     assert list(map(id, compat.fsdp_parameters(net[0]))) == [id(p) for p in net[:3].parameters()]
 
 
-@pytest.mark.parametrize("check", [_ddp, _fsdp])
+def _batched_powersgd(rank):
+    ddp, _ = hooks.wrap(torch.nn.Linear(32, 32, bias=False), "batched-powersgd")
+    for _ in range(4):  # it starts to compress in the third step, and keeps a gradient of rank 4 whole
+        ddp.zero_grad()
+        x, weights = torch.randn(2, 4, 32)
+        (ddp(x) * weights).sum().backward()
+        torch.testing.assert_close(ddp.module.weight.grad, weights.T @ x, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("check", [_ddp, _fsdp, _batched_powersgd])
 def test_wrappers(ranks, check):
     ranks(1, check)
 

@@ -389,6 +389,21 @@ def test_stats(ranks):
     assert "14.4 times fewer" in str(stats)
 
 
+def _error_after_compression_ends(rank):
+    model, state = given([(64, 64)])
+    errors = []
+    for name in ("balanced:2", "none"):
+        state.compressor = compressors.get(name)
+        exchange(model, gradients_of(rank, [(64, 64)]))
+        errors.append(state.stats.error)
+    return errors
+
+
+def test_stats_show_no_error_once_nothing_is_compressed(ranks):
+    before, after = ranks(2, _error_after_compression_ends)[0]
+    assert before > 0.1 and after == 0
+
+
 def _subgroup(rank, given_as):
     group = [dist.new_group(members) for members in ([0, 2], [1, 3])][rank % 2]
     model = DDP(Given([3000]), process_group=group)

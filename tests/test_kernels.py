@@ -123,7 +123,8 @@ def test_threads_change_no_bit(name):
 
 
 def results_of_balanced():
-    return torch.stack([_exchange(cpu, cpu, name, torch.float32, [(1, 9), (100, 77)]) for name in BALANCED])
+    shapes = [(1, 9), (100, 77), (2, 3), (64, 300)]
+    return torch.stack([_exchange(cpu, cpu, name, torch.float32, shapes) for name in BALANCED])
 
 
 @pytest.mark.skipif(not WIDE, reason="needs AVX-512")

@@ -150,9 +150,9 @@ def _save(rank, folder, **settings):
     fit(Model(), 1, [ModelCheckpoint(folder, "saved")], compression=CompressedTraining(**settings))
 
 
-def _continue(rank, path, tiny=False):
+def _continue(rank, path, tiny=False, **settings):
     model = Model(tiny=tiny)
-    fit(model, 2, resume=path)
+    fit(model, 2, resume=path, compression=CompressedTraining(**settings))
     return model.warnings, flat(model.parameters())
 
 
@@ -173,7 +173,7 @@ def test_shifts_can_be_left_out(ranks, tmp_path):
 
 def test_a_checkpoint_of_format_1_still_resumes(ranks):
     folder = Path(__file__).parent / "checkpoints"
-    for said, weights in ranks(2, _continue, folder / "lightning-1.ckpt", tiny=True):
+    for said, weights in ranks(2, _continue, folder / "lightning-1.ckpt", tiny=True, compressor="rotated:2"):
         # Another processor rounds differently, which can flip a few codes. Lost shifts would differ far more.
         assert not said and squared_error(weights, torch.load(folder / "lightning-1-end.pt")) < 1e-8
 

@@ -190,15 +190,21 @@ def test_threads_share_one_check_that_leaves_no_trace(unchecked):
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(number, marks=pytest.mark.xdist_group(f"sm_{number}")) for number in ARCHITECTURES],
-    ids="sm_{}".format,
+    params=[
+        pytest.param((number, half), marks=pytest.mark.xdist_group(f"sm_{number}-{half}"))
+        for number in ARCHITECTURES
+        for half in (0, 1)  # all formats at once would come near the timeout on a slow machine
+    ],
+    ids="sm_{0[0]}-{0[1]}".format,
 )
 def report(request):
-    command = [sys.executable, Path(__file__).with_name("triton_compile.py"), str(request.param)]
+    architecture, half = request.param
+    formats = cases.FORMATS[half::2]
+    command = [sys.executable, Path(__file__).with_name("triton_compile.py"), str(architecture), *formats]
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     variants = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
-    assert len(variants) == len(cases.FORMATS) * len(cases.DTYPES)
-    return request.param, variants
+    assert len(variants) == len(formats) * len(cases.DTYPES)
+    return architecture, variants
 
 
 def test_each_format_and_dtype_compiles_once_whatever_the_arguments(report):

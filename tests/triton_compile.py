@@ -1,6 +1,6 @@
-"""Compiles every kernel for one CUDA architecture, with no GPU, and prints a report as JSON.
+"""Compiles the kernels of some formats for one CUDA architecture, with no GPU, and prints a report as JSON.
 
-    python tests/triton_compile.py 80
+    python tests/triton_compile.py 80 balanced:2 rotated:2
 
 The jobs go through the real launch code and Triton's own binding of arguments; only the launch is left out.
 """
@@ -12,7 +12,6 @@ import sys
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton_cases import FORMATS
 
 from torch_acgd import compressors
 from torch_acgd.kernels.cuda import launch, passes
@@ -60,12 +59,12 @@ def vary_everything(plan):
         )
 
 
-def main(architecture):
+def main(architecture, formats):
     triton.runtime.driver.set_active(AbsentGPU(architecture))
     binaries, report = {}, {}
     for kernel in (passes.survey, passes.encode, passes.combine):
         compile_only(kernel, binaries)
-    for name in FORMATS:
+    for name in formats:
         for dtype in (torch.float32, torch.float16, torch.bfloat16):
             binaries.clear()
             for sizes in ([7], [(50, 100), 16]):
@@ -85,4 +84,4 @@ def main(architecture):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main(int(sys.argv[1]), sys.argv[2:])

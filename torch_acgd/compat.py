@@ -1,5 +1,6 @@
 """Every private name of torch and Lightning that this package uses. If one is gone, an error names it."""
 
+import functools
 import gc
 import operator
 from types import SimpleNamespace
@@ -7,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
 
 
@@ -83,6 +85,18 @@ def fsdp_parameters(module: Any) -> list[Any]:
         _private(entry, "sharded_param")
         for entry in _private(fsdp_unit(module), "_fsdp_param_group.fsdp_params")
     ]
+
+
+@functools.cache
+def mend_batched_powersgd() -> None:
+    """torch's batched PowerSGD hook hands one matrix to a function that takes only batches, and so always fails."""
+    name = "_orthogonalize"
+    orthogonalize = _private(powerSGD_hook, name)
+
+    def on_any(matrices: Tensor, *args: Any, **kwargs: Any) -> None:
+        orthogonalize(matrices.unsqueeze(0) if matrices.dim() == 2 else matrices, *args, **kwargs)
+
+    setattr(powerSGD_hook, name, on_any)
 
 
 def skips_backward(trainer: Any) -> bool:

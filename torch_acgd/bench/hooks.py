@@ -10,7 +10,7 @@ from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from .. import compressors, register
+from .. import compat, compressors, register
 from ..distributed.state import RankState
 
 NO_COMMUNICATION = "no communication"
@@ -56,6 +56,7 @@ def wrap(
     elif name == "bf16":
         ddp.register_comm_hook(None, _bf16)
     elif name in _POWERSGD:
+        compat.mend_batched_powersgd()
         state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
         ddp.register_comm_hook(state, _waited(_POWERSGD[name]))
     elif name != "fp32":
