@@ -15,7 +15,7 @@ from tqdm import tqdm
 from . import hooks, models
 from .data import Images
 from .speed import Timing, timed
-from .tasks import cnn
+from .tasks import Task, cnn
 from .training import batches, make_optimizer
 
 WINDOW = 50  # steps that the training loss is averaged over
@@ -28,14 +28,14 @@ class Progress(NamedTuple):
 
 
 def _steps_to(
-    loss: float, method: str, data: Images, seed: int, limit: int, device: torch.device
+    loss: float, method: str, task: Task, seed: int, limit: int, device: torch.device
 ) -> tuple[int | None, float]:
     torch.manual_seed(seed)
     model = models.resnet18().to(device)
     optimizer = make_optimizer("SGD", model, _LR)  # the same for all, so that only the exchange differs
     ddp, _ = hooks.wrap(model, method, optimizer, seed=seed)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1 / _WARM_UP, total_iters=_WARM_UP)
-    stream, losses, times = batches(cnn(data)._replace(batch_size=16 * dist.get_world_size()), seed), [], []
+    stream, losses, times = batches(task, seed), [], []
     for step in tqdm(range(1, limit + 1), f"{method} to a loss of {loss}", disable=dist.get_rank() > 0):
         x, y = (tensor.to(device) for tensor in next(stream))
         optimizer.zero_grad()
@@ -53,7 +53,8 @@ def _steps_to(
 def race(
     loss: float, methods: list[str], data: Images, seeds: int, limit: int, device: torch.device
 ) -> dict[str, Progress]:
-    runs = {m: [_steps_to(loss, m, data, seed, limit, device) for seed in range(seeds)] for m in methods}
+    task = cnn(data)._replace(batch_size=16 * dist.get_world_size())  # only its batches are used
+    runs = {m: [_steps_to(loss, m, task, seed, limit, device) for seed in range(seeds)] for m in methods}
     optimizer_seconds = statistics.median(seconds for results in runs.values() for _, seconds in results)
     return {m: Progress([steps for steps, _ in results], optimizer_seconds) for m, results in runs.items()}
 

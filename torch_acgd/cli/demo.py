@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _train_both(data: Images, recipes: dict[str, Recipe], steps: int) -> list[Outcome]:
-    return [train(cnn(data), recipe, steps, label) for label, recipe in recipes.items()]
+    task = cnn(data)
+    return [train(task, recipe, steps, label) for label, recipe in recipes.items()]
 
 
 def run(args: argparse.Namespace) -> Report:

@@ -98,12 +98,12 @@ class Compressor:
         """Undo `encode_batch`: one row of `numel` elements for each payload."""
         _check_dtype(dtype, "dtype")
         numel, seed = check_integer("numel", numel, 0), check_integer("seed", seed) & MASK63
-        expected = self.nbytes(numel, dtype)
         if (
             payloads.dtype != torch.uint8
             or payloads.dim() != 2
             or not self._has_length(payloads, numel, dtype)
         ):
+            expected = self.nbytes(numel, dtype)
             raise ValueError(
                 f"payload must be {expected} bytes of uint8 for {numel} elements of {dtype} under {self.name}, "
                 f"but has shape {tuple(payloads.shape[1:])} and {payloads.dtype}. Decode with the compressor, "
