@@ -1,0 +1,57 @@
+"""Flattening, which evens out the singular values of a hidden matrix's progress, and the choice of those matrices."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ...kernels.formats import ceil_div
+
+_MOST_LINES = 1024  # on a band's shorter side. The work for each value grows with that side, so this bounds it.
+_RESOLVED = 1e-3  # of the largest singular value. A Gram matrix in fp32 shows nothing that is much smaller.
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+
+
+def hidden_matrices(model: nn.Module) -> set[Tensor]:
+    """The weight matrices and convolution kernels of all layers but the embeddings and the last.
+
+    A matrix that a container holds directly, as tables of positions often are, does not count as a layer's.
+    """
+    layers: list[list[Tensor]] = []
+    excluded: set[Tensor] = set()
+    for module in model.modules():
+        own = list(module.parameters(recurse=False))
+        is_layer = not any(module.children()) or isinstance(module, nn.MultiheadAttention)
+        matrices = [p for p in own if p.dim() == 2 or (p.dim() > 2 and isinstance(module, _CONVOLUTIONS))]
+        if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+            excluded.update(own)
+        elif is_layer and matrices:
+            layers.append(matrices)
+    return {matrix for layer in layers[:-1] for matrix in layer} - excluded - set(layers[-1] if layers else ())
+
+
+def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
+    """Set the singular values of a contiguous matrix or kernel to their mean, in place.
+
+    `noise` is the typical rounding error of an entry. Singular values that it could explain stay as they are.
+    """
+    matrix = progress.flatten(1)
+    if len(matrix) > matrix.shape[1]:
+        matrix = matrix.T
+    for band in matrix.tensor_split(max(1, ceil_div(len(matrix), _MOST_LINES))):
+        if len(band) > 1:
+            band.copy_(_flattened(band, noise))
+
+
+def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
+    """With the Gram matrix U S^2 U^T of `wide`, this is U (mean(S) / S) U^T times `wide`."""
+    row_peaks = torch.maximum(wide.amax(1), -wide.amin(1)).to(torch.promote_types(wide.dtype, torch.float32))
+    peak = row_peaks.max().clamp(min=torch.finfo(row_peaks.dtype).tiny)
+    scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
+    squares, vectors = torch.linalg.eigh(scaled @ scaled.T)
+    values = squares.clamp(min=0).sqrt()
+    largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape))
+    real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)
+    gains = torch.where(real, (values * real).sum() / real.sum() / values, 1.0)
+    transform = (vectors * gains) @ vectors.T
+    return (transform * torch.where(row_peaks > 0, peak, 0.0).unsqueeze(1)) @ scaled  # rows of zeros stay zeros
