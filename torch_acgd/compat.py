@@ -47,6 +47,11 @@ def reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
     return _private(ddp, "_module_parameters")
 
 
+def synchronized_buffers(ddp: DistributedDataParallel) -> list[str]:
+    """The names of the buffers that DDP would broadcast before each forward pass."""
+    return list(_private(ddp, "named_module_buffers")) if ddp.will_sync_module_buffers() else []
+
+
 def find_ddp(parameter: Tensor) -> DistributedDataParallel | None:
     """The one wrapper around `parameter`. torch has no public way from a parameter or a bucket to its model."""
     wrappers = [item for item in gc.get_objects() if issubclass(type(item), DistributedDataParallel)]

@@ -1,7 +1,8 @@
 """The format of a hook's saved state, which docs/checkpoints.md describes."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -31,7 +32,7 @@ class Loaded(NamedTuple):
     problem: str | None  # why the saved shifts do not fit
 
 
-def _refuse(problem: str) -> ValueError:
+def refusal(problem: str) -> ValueError:
     return ValueError(
         f"Cannot load this compression state: {problem}. Nothing was changed. "
         "Load a complete state_dict() that was saved from the same model."
@@ -41,20 +42,20 @@ def _refuse(problem: str) -> ValueError:
 def check(saved: Any, shapes: list[list[int]]) -> None:
     """Raise unless `saved` is a state of this model."""
     if not isinstance(saved, Mapping) or not isinstance(saved.get("format"), int):
-        raise _refuse("it has no format number, so it is not one")
+        raise refusal("it has no format number, so it is not one")
     check_format("compression state", saved["format"], FORMAT)
     if damaged := [name for name, kind in _FIELDS.items() if not isinstance(saved.get(name), kind)]:
-        raise _refuse(f"{damaged} are missing or damaged")
+        raise refusal(f"{damaged} are missing or damaged")
     in_range = saved["format"] >= 1 and saved["step"] >= 0 and saved["world_size"] >= 1
     if not in_range or saved["auto"] not in ("", *CANDIDATES, *EARLIER_CANDIDATES):
-        raise _refuse("its 'format', 'step', 'world_size' or 'auto' is impossible")
+        raise refusal("its 'format', 'step', 'world_size' or 'auto' is impossible")
     if saved["has_shifts"] and not (isinstance(saved.get("ranks"), Mapping) and saved["ranks"]):
-        raise _refuse("its shifts are missing")
+        raise refusal("its shifts are missing")
     if len(saved["shapes"]) != len(shapes):
-        raise _refuse(f"it is for a model of {len(saved['shapes'])} parameters, not {len(shapes)}")
+        raise refusal(f"it is for a model of {len(saved['shapes'])} parameters, not {len(shapes)}")
     for index, (theirs, ours) in enumerate(zip(saved["shapes"], shapes, strict=True)):
         if not isinstance(theirs, list) or repr(theirs) != repr(ours):
-            raise _refuse(f"its parameter {index} has shape {theirs}, not {ours}")
+            raise refusal(f"its parameter {index} has shape {theirs}, not {ours}")
 
 
 def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor]) -> Loaded:
@@ -67,7 +68,7 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
         problem = f"they were saved on {saved['world_size']} ranks and loaded on {live['world_size']}"
         return loaded._replace(problem=problem)
     if not isinstance(saved.get("layout"), str):
-        raise _refuse("['layout'] is missing or damaged")
+        raise refusal("['layout'] is missing or damaged")
     if (saved["exchange"], saved["layout"]) != (live["exchange"], live["layout"]):
         settings = [f"{state['exchange']} with {state['layout']}" for state in (saved, live)]
         return loaded._replace(problem=f"they were saved for {settings[0]} and loaded for {settings[1]}")
@@ -79,10 +80,19 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
     for name, buffer in buffers.items():
         value: Any = shifts.get(name) if isinstance(shifts, Mapping) else None
         if not is_dense(value, buffer.shape) or value.dtype != buffer.dtype:
-            raise _refuse(f"its {name!r} is missing or cut short")
+            raise refusal(f"its {name!r} is missing or cut short")
         if value.numel() and not all(end.isfinite() for end in value.aminmax()):
-            raise _refuse(f"its {name!r} is not finite")
+            raise refusal(f"its {name!r} is not finite")
     return loaded._replace(shifts=shifts)
+
+
+@contextmanager
+def all_ranks_gathering() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        error.add_note("All ranks must call gathered_state_dict(). Keep it outside `if rank == 0`.")
+        raise
 
 
 def gather(state: dict[str, Any], reducer: Reducer, device: torch.device) -> dict[str, Any]:
@@ -90,12 +100,9 @@ def gather(state: dict[str, Any], reducer: Reducer, device: torch.device) -> dic
     group, rank, replicated = reducer.group, reducer.rank, reducer.shifts.replicated
     mine = state.pop("ranks", {}).get(rank_key(rank, state), {})
     sizes = {name: len(value) for name, value in mine.items() if name not in replicated}
-    try:
+    with all_ranks_gathering():
         identity = (state["has_shifts"], state["step"], fingerprint(reducer.shifts))
         identities, all_sizes = zip(*gather_objects((identity, sizes), group, device), strict=True)
-    except RuntimeError as error:
-        error.add_note("All ranks must call gathered_state_dict(). Keep it outside `if rank == 0`.")
-        raise
     # Shifts that the next exchange would reset are left out, since merging them would hide the mismatch.
     if not mine or any(other != identity for other in identities):
         return {**state, "has_shifts": False}

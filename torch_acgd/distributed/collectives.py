@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -12,10 +12,14 @@ from torch.futures import Future
 Group = dist.ProcessGroup | None
 
 
-def gather_objects(item: Any, group: Group, device: torch.device | None = None) -> list[Any]:
+def on_device(device: torch.device | None) -> AbstractContextManager[Any]:
     """NCCL sends objects through the current GPU. A script need not have set that, so name the model's `device`."""
+    return torch.cuda.device(device) if device and device.type == "cuda" else nullcontext()
+
+
+def gather_objects(item: Any, group: Group, device: torch.device | None = None) -> list[Any]:
     items: list[Any] = [None] * dist.get_world_size(group)
-    with torch.cuda.device(device) if device and device.type == "cuda" else nullcontext():
+    with on_device(device):
         dist.all_gather_object(items, item, group)
     return items
 

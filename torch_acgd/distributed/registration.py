@@ -1,6 +1,7 @@
 """`register`: the one call that turns compression on."""
 
 import sys
+from typing import Any
 
 import torch
 from torch import nn
@@ -11,6 +12,7 @@ from ..compressors import Compressor
 from ..optim.unwrap import Optimizers
 from .ddp import ShiftState, shift_hook
 from .overrides import Overrides
+from .rounds.state import LocalState
 from .settings import Settings
 from .state import RankState
 
@@ -26,6 +28,11 @@ def register(
     min_numel: int | None = None,
     seed: int = 0,
     overrides: Overrides | None = None,
+    local_steps: int | str = 1,
+    delay: int | None = None,
+    outer_lr: float | None = None,
+    outer_momentum: float | None = None,
+    flatten: bool = True,
 ) -> RankState:
     """Compress the gradients of a DDP or FSDP2 model. Call it on every rank, before the first backward pass.
 
@@ -42,25 +49,43 @@ def register(
         seed: of the compressors' randomness, the same on all ranks. With 0 it is the optimizer's.
         overrides: compressors by parameter, such as ``{"embed.*": "none"}``. The keys are shell patterns on the
             unwrapped model's parameter names, and the first that matches wins.
+        local_steps: above 1, each rank takes so many steps alone, and then all take one compressed outer step.
+            ``"auto"`` takes the fewest that hide the link, up to 128. It needs DDP and the `optimizer`. Call
+            ``state.synchronize()`` before you validate or export the model.
+        delay: the steps that run while a round's exchange is under way; by default a sixteenth of `local_steps`.
+        outer_lr: the outer step's rate; 1.2 by default, or 1 without `flatten`.
+        outer_momentum: its Nesterov momentum; 0.6 by default, or 0 without `flatten`.
+        flatten: even out the singular values of each hidden matrix's progress before it is sent.
 
     Under FSDP2, `exchange` has no effect, and `min_numel` applies to each sharded module as a whole.
 
     Returns:
-        The state, with `stats`, `report`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
+        The state, with `synchronize`, `stats`, `report`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """
-    settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides)
+    shared: dict[str, Any] = {"scaler": scaler, "shift_rate": shift_rate, "exchange": exchange, "seed": seed}
+    shared |= {"compressor": compressor, "min_numel": min_numel, "overrides": overrides}
+    settings = Settings(
+        **shared, local_steps=local_steps, delay=delay, outer_lr=outer_lr, outer_momentum=outer_momentum, flatten=flatten
+    )
     modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
     for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's
         if isinstance(model, DistributedDataParallel) and set(model.parameters()) == set(ddp.parameters()):
             if has_comm_hook(model):
                 raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
-            state = ShiftState(model, optimizer=optimizer, **vars(settings))
+            if settings.local_steps != 1:
+                return LocalState(model, optimizer, settings)
+            state = ShiftState(model, optimizer=optimizer, **shared)
             model.register_comm_hook(state, shift_hook)
             return state
     if "torch.distributed.fsdp" in sys.modules:  # it takes a second to import, and its users have done that
         from .fsdp import FSDPModule, ShardedShiftState
 
         if any(isinstance(module, FSDPModule) for module in modules):
+            if settings.local_steps != 1:
+                raise ValueError(
+                    "local_steps cannot work under FSDP2, whose ranks exchange weights at every step. "
+                    "Use DistributedDataParallel, or leave local_steps out."
+                )
             return ShardedShiftState(ddp, optimizer, settings)
     raise TypeError(
         f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(ddp).__name__}. Wrap the model "

@@ -17,6 +17,9 @@ DEFAULT_COMPRESSOR = "balanced:2"
 _THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for every input
 _MIN_NUMEL = 1024
 _SMALL_SHARE = 0.01  # of all values. In fp32, that share adds a seventh to a message of 2 bits a value.
+LONGEST_AUTO_ROUND = 128
+# The outer step's rate and momentum. Flattening shortens the progress, so only then does the outer step lengthen it.
+_OUTER_STEP_IF_FLATTENED, _PLAIN_AVERAGING = (1.2, 0.6), (1.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,11 @@ class Settings:
     min_numel: int | None = None
     seed: int = 0
     overrides: Overrides | None = None
+    local_steps: int | str = 1
+    delay: int | None = None
+    outer_lr: float | None = None
+    outer_momentum: float | None = None
+    flatten: bool = True
 
     def __post_init__(self) -> None:
         self.first_compressor()
@@ -45,6 +53,37 @@ class Settings:
             check_overrides(self.overrides)
             object.__setattr__(self, "overrides", dict(self.overrides))
         object.__setattr__(self, "seed", check_integer("seed", self.seed))
+        self._check_local_steps()
+
+    def _check_local_steps(self) -> None:
+        if self.local_steps != "auto":
+            object.__setattr__(self, "local_steps", check_integer("local_steps", self.local_steps, 1))
+        if self.local_steps == 1:
+            given = [name for name in ("delay", "outer_lr", "outer_momentum") if getattr(self, name) is not None]
+            if given := given + ["flatten"] * (self.flatten is not True):
+                raise ValueError(f"{given[0]} applies only to local steps. Pass local_steps too, or leave it out.")
+            return
+        if self.compressor == "auto":
+            raise ValueError("compressor='auto' cannot work with local_steps. Use local_steps='auto' instead.")
+        if self.shift_rate:
+            raise ValueError("Local steps keep no shifts. Leave shift_rate out.")
+        if self.delay is not None:
+            object.__setattr__(self, "delay", check_integer("delay", self.delay))
+            longest = LONGEST_AUTO_ROUND if self.local_steps == "auto" else int(self.local_steps)
+            check_range("delay", self.delay, high=longest)
+        if not isinstance(self.flatten, bool):
+            raise TypeError(f"flatten cannot be {self.flatten!r}. Choose True or False.")
+        check_range("outer_lr", self.outer_step[0], ends="()")
+        check_range("outer_momentum", self.outer_step[1], high=1)
+
+    @property
+    def outer_step(self) -> tuple[float, float]:
+        """The rate and the momentum."""
+        lr, momentum = _OUTER_STEP_IF_FLATTENED if self.flatten else _PLAIN_AVERAGING
+        return (
+            lr if self.outer_lr is None else self.outer_lr,
+            momentum if self.outer_momentum is None else self.outer_momentum,
+        )
 
     @property
     def active_scaler(self) -> torch.amp.GradScaler | None:

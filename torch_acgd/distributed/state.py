@@ -92,6 +92,24 @@ class RankState(GradientSource):
         return self._tuner.choice if self._tuner else None
 
     @property
+    def local_steps(self) -> int | None:
+        """The steps in a round. Under ``local_steps="auto"`` it is None until the choice is made."""
+        return 1
+
+    def synchronize(self) -> None:
+        """End the round of local steps now, so that all ranks hold the same model. All ranks must call it.
+
+        Call it before you validate or export the model. Without local steps it does nothing.
+        """
+
+    def finish(self) -> None:
+        """`synchronize` at the end of a run, and warn if the run had too few rounds."""
+
+    def shared_weights(self) -> dict[Tensor, Tensor]:
+        """For each parameter that local steps have moved on this rank alone, the latest value that all ranks share."""
+        return {}
+
+    @property
     def stats(self) -> Stats:
         """What compression has saved and cost so far. ``print(state.stats)`` gives one line."""
         name = self.compressor.name
@@ -122,7 +140,8 @@ class RankState(GradientSource):
     def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
         """A copy of this rank's part, on the CPU. It does not communicate.
 
-        With ``shifts=False`` it is tiny and the same on all ranks. The shifts are then learned anew.
+        With ``shifts=False`` it is tiny and the same on all ranks. The shifts are then learned anew, or under local
+        steps a new round begins from the model's weights.
         """
         state: dict[str, Any] = {
             "format": checkpoint.FORMAT,
@@ -151,6 +170,7 @@ class RankState(GradientSource):
         """Load this rank's part whole, or raise and change nothing. It does not communicate.
 
         If the ranks' shifts do not belong together, the next exchange resets them all, with one warning.
+        Under local steps it also restores this rank's own weights, buffers and optimizer state.
         """
         loaded = checkpoint.read(state_dict, self.state_dict(shifts=False), self._reducer.rank, self.shifts())
         self._reducer.shifts.load(loaded.shifts)
@@ -196,10 +216,10 @@ class RankState(GradientSource):
             return agreement.start_vote(self._unchecked, self._reducer.group)
         return lambda: self._unchecked
 
-    def _compare_ranks(self) -> None:
-        reducer, name = self._reducer, "auto" if self._tuner else self.compressor.name
-        settings = {
-            "compressor": name,
+    def _settings_to_compare(self) -> dict[str, Any]:
+        reducer = self._reducer
+        return {
+            "compressor": "auto" if self._tuner else self.compressor.name,
             "seed": self.seed,
             "parameters": [f"{tuple(p.shape)} of {p.dtype}" for p in self._trainable],
             "overrides": {name: chosen.name for name, chosen in self._choices if chosen},
@@ -211,6 +231,9 @@ class RankState(GradientSource):
             "scaler": reducer.settings.active_scaler is not None,
             "the optimizer's seed": [optimizer.seed for optimizer in self._exact_optimizers],
         }
+
+    def _compare_ranks(self) -> None:
+        reducer, settings = self._reducer, self._settings_to_compare()
         fingerprint = agreement.fingerprint(reducer.shifts)
         mine = RankSummary(settings, reducer.step_number, fingerprint, self._load_problem, self.auto_choice)
         summaries = gather_objects(mine, reducer.group, self._device)
@@ -223,7 +246,8 @@ class RankState(GradientSource):
             message = f"torch_acgd reset the shifts on all ranks: {reason}. They will be learned anew."
             warnings.warn(message, stacklevel=2)
         if reducer.rank == 0:
-            logger.info("Compressing gradients with %s by %s on %d ranks", name, self.exchange, self.workers)
+            text = "Compressing gradients with %s by %s on %d ranks"
+            logger.info(text, settings["compressor"], self.exchange, self.workers)
 
     def _restart_tuner(self, choice: str | None) -> None:
         if self._tuner:

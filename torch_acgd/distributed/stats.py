@@ -25,6 +25,8 @@ class Stats:
     decode_seconds: float
     start_seconds: float  # the first step's share of encoding and decoding, which may include compiling
     omega: float
+    rounds: int = 0  # of local steps
+    local_steps: int = 1
 
     @property
     def bytes_saved(self) -> int:
@@ -44,9 +46,10 @@ class Stats:
         units = (("GB", 1e9), ("MB", 1e6))
         unit, size = next(((unit, size) for unit, size in units if self.bytes_sent >= size), ("kB", 1e3))
         seconds = (self.encode_seconds + self.decode_seconds - self.start_seconds) / max(1, self.steps - 1)
+        rounds = f" ({self.rounds} rounds, local_steps={self.local_steps})" if self.local_steps > 1 else ""
         return (
             f"{self.compressor} by {self.exchange}: {self.bytes_sent / size:.1f} {unit} sent by this rank in "
-            f"{self.steps} steps, {self.ratio:.1f} times fewer than fp32; "
+            f"{self.steps} steps{rounds}, {self.ratio:.1f} times fewer than fp32; "
             f"squared error {self.error:.3f} of the gradient's (up to {2 * self.omega:.2f} is normal); "
             f"{1e3 * seconds:.1f} ms a step to encode and decode"
         )

@@ -113,7 +113,7 @@ class CompressedOptimizer(SwappingOptimizer):
             self._step_group(group, gradients)
         for group in self.param_groups:
             group["steps"] += 1
-        self._record_writes()
+        self.accept_writes()
         if self.shift_rate(self._source.omega, self._source.workers) != self._asked_rate:
             self._use(self._source)  # a subclass may change its rate from step to step
         return loss
@@ -246,6 +246,9 @@ class CompressedOptimizer(SwappingOptimizer):
         if self.steps == 0 and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             problem = "This optimizer compresses gradients that were sent in full, which saves no bytes."
             warnings.warn(f"{problem} {advice}", stacklevel=2)
+
+    def _weights_will_swap(self) -> None:
+        self._real_source().weights_will_swap()
 
     def _weights_swapped(self) -> None:
         super()._weights_swapped()

@@ -9,15 +9,19 @@ from .base import CompressedOptimizer
 Optimizers = Optimizer | Sequence[Optimizer] | None
 
 
-def our_optimizers(optimizers: Optimizers, inside_zero: bool = False) -> list[CompressedOptimizer]:
+def unwrapped(optimizers: Optimizers, inside_zero: bool = False) -> list[Optimizer]:
     """It looks inside Lightning's and Accelerate's wrappers and, if asked, inside `ZeroRedundancyOptimizer`."""
     if optimizers is None:
         return []
     if isinstance(optimizers, list | tuple):
-        return [ours for item in optimizers for ours in our_optimizers(item, inside_zero)]
+        return [inner for item in optimizers for inner in unwrapped(item, inside_zero)]
     for wrapped in ("optimizer", "optim") if inside_zero else ("optimizer",):
         if isinstance(inner := getattr(optimizers, wrapped, None), Optimizer):
-            return our_optimizers(inner, inside_zero)
+            return unwrapped(inner, inside_zero)
     if not isinstance(optimizers, Optimizer):
         raise TypeError(f"optimizer must be a torch Optimizer, not {optimizers!r}. Pass settings by keyword.")
-    return [optimizers] if isinstance(optimizers, CompressedOptimizer) else []
+    return [optimizers]
+
+
+def our_optimizers(optimizers: Optimizers, inside_zero: bool = False) -> list[CompressedOptimizer]:
+    return [each for each in unwrapped(optimizers, inside_zero) if isinstance(each, CompressedOptimizer)]

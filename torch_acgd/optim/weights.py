@@ -32,6 +32,7 @@ class SwappingOptimizer(Optimizer):
             return
         if self._weights_were_edited():
             warn_of_edits()
+        self._weights_will_swap()
         for parameter, state in self.state.items():
             if not state.get("step") or "y" not in state:
                 continue
@@ -44,7 +45,7 @@ class SwappingOptimizer(Optimizer):
                     state["y"].copy_(held)
         for group in self.param_groups:
             group["training"] = mode
-        self._record_writes()
+        self.accept_writes()
         self._weights_swapped()
 
     def eval(self) -> None:
@@ -61,10 +62,32 @@ class SwappingOptimizer(Optimizer):
         finally:
             self.train(was_training)
 
+    def points(self, parameter: Tensor) -> dict[str, Tensor]:
+        """The state that lies in the parameter's space. Whoever moves the parameter must move these as far."""
+        state = self.state.get(parameter, {})
+        return {name: state[name] for name in ("x", "y", "z", "w") if name in state and state.get("step")}
+
+    @contextmanager
+    def moving_weights(self) -> Iterator[None]:
+        """Inside, the parameters hold the training weights, and may be moved together with their `points`."""
+        was_training = self.training
+        self.train()
+        edited_before = self._weights_were_edited()
+        try:
+            yield
+        finally:
+            if not edited_before:
+                self.accept_writes()
+            self.train(was_training)
+
+    def _weights_will_swap(self) -> None:
+        return
+
     def _weights_swapped(self) -> None:
         torch.clear_autocast_cache()  # an enclosing autocast would go on using its casts of the other weights
 
-    def _record_writes(self) -> None:
+    def accept_writes(self) -> None:
+        """Do not warn of the writes to the parameters so far."""
         self._write_counts = [(p, write_count(p)) for p, state in self.state.items() if "y" in state]
 
     def _weights_were_edited(self) -> bool:

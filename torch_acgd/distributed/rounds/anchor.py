@@ -1,0 +1,145 @@
+"""The anchor, which is the model that all ranks share, and the outer step that moves it."""
+
+import itertools
+from collections.abc import Collection, Iterator
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ...kernels.formats import round_up
+from ..agreement import checksums
+from .flattening import flatten_
+from .weights import Weights
+
+_ALIGNMENT = 16
+_VALUES_AT_ONCE = 1 << 17  # so that temporaries are small and stay in the cache
+
+
+class OuterStep(NamedTuple):
+    """For the average progress d: ``anchor += of_progress d + of_velocity v``, and then ``v = decay v + d``."""
+
+    weight: float  # turns the reducer's average over all ranks into d
+    of_progress: float
+    of_velocity: float
+    decay: float
+
+    @classmethod
+    def nesterov(cls, lr: float, momentum: float, share: float, weight: float) -> Self:
+        """Nesterov's step, for this `share` of a whole round.
+
+        Momentum acts in proportion to the share. So short rounds do not speed a run up, and an empty one is no step.
+        """
+        decay = momentum**share
+        return cls(weight, lr * (1 + momentum), lr * momentum**2 * (1 - decay) / (1 - momentum), decay)
+
+
+class Anchor:
+    """Four flat buffers, with a view for each parameter. Only `points` needs full precision if the rest is `coarse`.
+
+    `sent` is this rank's progress in the latest round. `message` takes it to the reducer, and the average back.
+    """
+
+    def __init__(self, weights: Weights, flattened: Collection[Tensor], coarse: bool) -> None:
+        self._weights, parameters = weights, weights.parameters
+        self._flattens = [parameter in flattened for parameter in parameters]
+        sizes = [round_up(parameter.numel(), _ALIGNMENT) for parameter in parameters]
+        self.offsets = [0, *itertools.accumulate(sizes)][:-1]
+        doubles = any(parameter.dtype == torch.float64 for parameter in parameters)
+        self.points = parameters[0].new_zeros(sum(sizes), dtype=torch.float64 if doubles else torch.float32)
+        dtype = torch.bfloat16 if coarse and not doubles else self.points.dtype
+        self.velocity, self.sent, self.message = (torch.zeros_like(self.points, dtype=dtype) for _ in range(3))
+        self._points, self._velocity = self.views(self.points), self.views(self.velocity)
+        self._sent, self._message = self.views(self.sent), self.views(self.message)
+        for point, parameter in zip(self._points, parameters, strict=True):
+            point.copy_(parameter.detach())
+
+    def views(self, flat: Tensor) -> list[Tensor]:
+        """They are contiguous whatever the parameters' memory format, and a scalar becomes a vector."""
+        pairs = zip(self.offsets, self._weights.parameters, strict=True)
+        return [flat[start : start + p.numel()].view(p.shape or (1,)) for start, p in pairs]
+
+    def checksums(self) -> list[int]:
+        return checksums(point.view(-1) for point in self._points)
+
+    def differs(self, index: int) -> bool:
+        parameter = self._parameter(index)
+        return not torch.equal(self._points[index].to(parameter.dtype), parameter)
+
+    def rebase(self, index: int) -> None:
+        """Take a parameter as it is now, unless it has overflowed."""
+        if (parameter := self._parameter(index)).isfinite().all():
+            self._points[index].copy_(parameter)
+
+    def measure(self) -> bool:
+        """Write the progress to `sent`, and tell whether it is finite.
+
+        It counts from the anchor as that was rounded into the parameters, or else the rounding would be progress.
+        """
+        for index, (point, sent) in enumerate(zip(self._points, self._sent, strict=True)):
+            parameter = self._parameter(index)
+            for rows in self._slices(index):
+                sent[rows] = parameter[rows].to(point.dtype) - point[rows].to(parameter.dtype)
+        return _is_finite(self.sent)
+
+    def recover(self) -> None:
+        """Give up this rank's progress."""
+        self.sent.zero_()
+        for index, point in enumerate(self._points):
+            self._weights.put(index, slice(None), point, shared=True)
+        self._weights.clear_spoiled_state()
+
+    def write_message(self) -> None:
+        self.message.copy_(self.sent)
+        for index in itertools.compress(itertools.count(), self._flattens):
+            point, message = self._points[index], self._message[index]
+            if message.numel():
+                # An entry is rounded when the parameter is, and again when its progress is stored.
+                noise = torch.finfo(self._parameter(index).dtype).eps * _root_mean_square(point)
+                flatten_(message, (noise + torch.finfo(message.dtype).eps * _root_mean_square(message)) / 2)
+
+    def average_is_finite(self) -> bool:
+        return _is_finite(self.message)
+
+    def forget_velocity(self, index: int) -> None:
+        self._velocity[index].zero_()
+
+    def point(self, index: int) -> Tensor:
+        return self._points[index]
+
+    def step(self, index: int, outer: OuterStep, start: Tensor | None, trained_since: bool) -> None:
+        """Step one parameter's anchor from `start`, or from where it is, and carry the parameter along.
+
+        Each product and sum is an operation by itself, since fused ones round differently on different processors.
+        """
+        parameter = self._parameter(index)
+        for rows in self._slices(index):
+            point, velocity = self._points[index][rows], self._velocity[index][rows]
+            progress = self._message[index][rows].to(point.dtype) * outer.weight
+            old_velocity = velocity.to(point.dtype)
+            new = progress * outer.of_progress
+            new += old_velocity * outer.of_velocity
+            new += point if start is None else start[rows]
+            velocity.copy_(progress.add_(old_velocity * outer.decay))
+            target = new.to(parameter.dtype)
+            if trained_since:
+                since = parameter[rows].to(point.dtype) - point.to(parameter.dtype) - self._sent[index][rows]
+                target = since.add_(target).to(parameter.dtype)
+            point.copy_(new)
+            self._weights.put(index, rows, target, shared=not trained_since)
+
+    def _parameter(self, index: int) -> Tensor:
+        return torch.atleast_1d(self._weights.parameters[index].detach())
+
+    def _slices(self, index: int) -> Iterator[slice]:
+        point = self._points[index]
+        count = max(1, _VALUES_AT_ONCE * len(point) // max(1, point.numel()))
+        return (slice(first, first + count) for first in range(0, len(point), count))
+
+
+def _is_finite(flat: Tensor) -> bool:
+    return bool(torch.stack(flat.aminmax()).isfinite().all())
+
+
+def _root_mean_square(tensor: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(tensor).float() / tensor.numel() ** 0.5

@@ -1,0 +1,40 @@
+"""A model's buffers, such as BatchNorm's statistics. As under DDP, all ranks take one rank's."""
+
+import zlib
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+
+class Buffers:
+    """They are found by name each time, since a module may replace one instead of writing to it."""
+
+    def __init__(self, model: nn.Module, names: Sequence[str]) -> None:
+        self._model, self.names = model, names
+
+    def live(self) -> list[Tensor]:
+        return [self._model.get_buffer(name) for name in self.names]
+
+    def snapshot(self) -> list[Tensor]:
+        """The bytes of each, on the CPU."""
+        return [as_bytes(buffer) for buffer in self.live()]
+
+    def count_spoiled(self) -> int:
+        return sum(not buffer.isfinite().all() for buffer in self.live())
+
+    def write(self, contents: dict[int, Tensor]) -> None:
+        """Take bytes by index. A buffer that has changed its size since they were taken stays as it is."""
+        for index, buffer in enumerate(self.live()):
+            if index in contents and len(contents[index]) == buffer.nbytes > 0:
+                values = contents[index].clone().view(buffer.dtype).view(buffer.shape)
+                with torch.inference_mode(buffer.is_inference()):
+                    buffer.detach().copy_(values)
+
+
+def as_bytes(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format).view(-1).view(torch.uint8)
+
+
+def checksum(contents: Tensor) -> int:
+    return zlib.crc32(contents.numpy().data)

@@ -1,0 +1,182 @@
+"""The ``"rounds"`` entry of a saved state, which docs/checkpoints.md describes."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ...arguments import is_dense
+from ..checkpoint import refusal
+from ..collectives import on_device
+from .buffers import as_bytes, checksum
+from .flight import Parcel
+from .roll import Call
+from .schedule import Rounds
+
+Saved = dict[str, Any]
+_COUNTS = ("local_steps", "number", "steps", "rounds")
+
+
+def save(rounds: Rounds, whole: bool) -> Saved:
+    """Unless it is `whole`, it holds only counts."""
+    pace, anchor, weights, parcel = rounds.pace, rounds.anchor, rounds.weights, rounds.parcel
+    saved: Saved = dict(zip(_COUNTS, (pace.chosen, rounds.number, pace.steps, pace.rounds), strict=True))
+    if not whole:
+        return saved
+    with weights.writing():
+        mine = {
+            "weights": _copy_to_cpu(list(weights.parameters)),
+            "buffers": rounds.buffers.snapshot(),
+            "optimizers": [_describe(optimizer) for optimizer in weights.optimizers],
+            "steps": rounds.attempts.begun,
+            "accumulates": rounds.attempts.accumulates,
+            "at_anchor": rounds.at_anchor,
+            "edited": sorted(weights.edited),
+            "rebased": sorted(rounds.rebased),
+            # An anchor that has followed an edit may differ from the other ranks' until a round mends that.
+            "anchors": {index: _copy_to_cpu(anchor.point(index)) for index in _own_anchors(rounds)},
+            "flight": parcel and _copy_to_cpu([list(parcel.call), parcel.buffers, anchor.sent]),
+        }
+    shared = {"anchor": _copy_to_cpu(anchor.points), "velocity": _copy_to_cpu(anchor.velocity)}
+    return {**saved, **shared, "ranks": {rounds.reducer.rank: mine}}
+
+
+def _own_anchors(rounds: Rounds) -> set[int]:
+    flags = rounds.parcel.call.anchors if rounds.parcel else []
+    return rounds.rebased | {index for index, flag in enumerate(flags) if flag % 2}
+
+
+def _describe(optimizer: Optimizer) -> Saved:
+    return {"kind": _kind(optimizer), "state": _copy_to_cpu(optimizer.state_dict()["state"])}
+
+
+def _kind(optimizer: Optimizer) -> str:
+    return f"{type(optimizer).__name__} {[len(group['params']) for group in optimizer.param_groups]}"
+
+
+def _copy_to_cpu(item: Any) -> Any:
+    if isinstance(item, Tensor):
+        return item.detach().to("cpu", copy=True)
+    if isinstance(item, Mapping):
+        return {key: _copy_to_cpu(value) for key, value in item.items()}
+    return [_copy_to_cpu(value) for value in item] if isinstance(item, list) else copy.deepcopy(item)
+
+
+def gather(rounds: Rounds) -> Saved:
+    """On rank 0, the parts of all ranks. The others get only the counts."""
+    saved, reducer = save(rounds, whole=True), rounds.reducer
+    parts: Any = [None] * reducer.world_size if reducer.rank == 0 else None
+    with on_device(rounds.anchor.points.device):
+        dist.gather_object(saved["ranks"][reducer.rank], parts, group=reducer.group, group_dst=0)
+    return {**saved, "ranks": dict(enumerate(parts))} if parts else save(rounds, whole=False)
+
+
+def check(saved: Any, rounds: Rounds) -> None:
+    """Raise unless `load` can take all of `saved`."""
+    try:
+        fits = all(isinstance(saved[name], int) and saved[name] >= 0 for name in _COUNTS)
+        if fits and saved.keys() != set(_COUNTS):
+            flats = [saved["anchor"], saved["velocity"]]
+            fits = all(is_dense(flat, rounds.anchor.points.shape) and flat.isfinite().all() for flat in flats)
+            fits = fits and bool(saved["ranks"]) and all(_fits(part, rounds) for part in saved["ranks"].values())
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+        fits = False
+    if not fits:
+        raise refusal("its 'rounds' are damaged, or are for a model with other buffers or other frozen parameters")
+
+
+def _fits(part: Saved, rounds: Rounds) -> bool:
+    parameters, buffers = rounds.weights.parameters, [part["buffers"]]
+    checks = [is_dense(x, p.shape) for x, p in zip(part["weights"], parameters, strict=True)]
+    checks += [is_dense(x, rounds.anchor.point(index).shape) for index, x in part["anchors"].items()]
+    checks += [index in range(len(parameters)) for index in part["edited"] + part["rebased"]]
+    checks += [isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")]
+    checks += [isinstance(o["kind"], str) and isinstance(o["state"], Mapping) for o in part["optimizers"]]
+    if part["flight"]:
+        fields, snapshot, sent = part["flight"]
+        call = Call(*fields)
+        checks += [is_dense(sent, rounds.anchor.sent.shape), len(call.anchors) == len(parameters)]
+        buffers.append(snapshot)
+    for each in buffers:
+        checks += [len(each) == len(rounds.buffers.names), *(b.dtype == torch.uint8 for b in each)]
+    return all(checks)
+
+
+class Loaded:
+    """This rank's own weights, buffers and optimizer states, which a script may yet overwrite with rank 0's."""
+
+    def __init__(self, saved: Saved, part: Saved, rounds: Rounds) -> None:
+        self._part, self._rounds = _copy_to_cpu(part), rounds
+        versions = [other["weights"] for other in saved["ranks"].values()]
+        versions.append(rounds.anchor.views(saved["anchor"]))
+        self._known = [self._fingerprint(weights) for weights in versions]
+
+    def _fingerprint(self, weights: Any) -> list[int]:
+        pairs = zip(weights, self._rounds.weights.parameters, strict=True)
+        return [checksum(as_bytes(x.to(parameter.dtype))) for x, parameter in pairs]
+
+    def restore(self) -> None:
+        weights, part = self._rounds.weights, self._part
+        for optimizer in weights.ours:
+            optimizer.accept_writes()  # its state is about to be replaced, so no edit conflicts with it
+        with weights.writing():
+            for parameter, x in zip(weights.parameters, part["weights"], strict=True):
+                parameter.copy_(x)
+            self._rounds.buffers.write(dict(enumerate(part["buffers"])))
+            for optimizer, theirs in zip(weights.optimizers, part["optimizers"], strict=False):
+                if theirs["kind"] == _kind(optimizer):  # its settings, such as the learning rate, stay
+                    optimizer.load_state_dict({**optimizer.state_dict(), "state": _copy_to_cpu(theirs["state"])})
+        weights.edited = set(part["edited"])
+
+    def restore_again(self) -> None:
+        """Call it before training goes on. Weights that do not come from this checkpoint were meant, and stay."""
+        weights = self._rounds.weights
+        with weights.writing():
+            from_checkpoint = self._fingerprint(weights.parameters) in self._known
+        if from_checkpoint:
+            self.restore()
+
+
+def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
+    """Take a state that has passed `check`, and was saved on `world_size` ranks.
+
+    Without the ranks' parts, a new round begins from the weights that the model has at its next step.
+    """
+    pace, anchor, rank = rounds.pace, rounds.anchor, rounds.reducer.rank
+    saved = saved or dict.fromkeys(_COUNTS, 0)
+    parts = saved.get("ranks")
+    if parts and (world_size != rounds.reducer.world_size or rank not in parts):
+        warnings.warn(
+            f"torch_acgd: this state holds the local steps of {len(parts)} of {world_size} ranks, and was loaded on "
+            f"{rounds.reducer.world_size}. Training goes on from it, but not bit for bit.",
+            stacklevel=3,
+        )
+    rounds.abandon_flight()
+    rounds.attempts.close()
+    rounds.number, pace.steps, pace.rounds = saved["number"], saved["steps"], saved["rounds"]
+    if pace.automatic:
+        pace.chosen = saved["local_steps"]
+        pace.restart_probing()
+    if not parts:
+        rounds.attempts.begun, rounds.at_anchor = 0, True
+        rounds.rebased = set(range(len(anchor.offsets)))
+        return None
+    part = parts.get(rank) or list(parts.values())[rank % len(parts)]
+    anchor.points.copy_(saved["anchor"])
+    anchor.velocity.copy_(saved["velocity"])
+    for index, point in part["anchors"].items():
+        anchor.point(index).copy_(point)
+    rounds.attempts.begun, rounds.attempts.accumulates = part["steps"], part["accumulates"]
+    rounds.at_anchor, rounds.rebased = part["at_anchor"], set(part["rebased"])
+    if part["flight"]:
+        fields, buffers, sent = _copy_to_cpu(part["flight"])
+        rounds.parcel = Parcel(Call(*fields), buffers)
+        anchor.sent.copy_(sent)
+    loaded = Loaded(saved, part, rounds)
+    loaded.restore()
+    return loaded
