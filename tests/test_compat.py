@@ -29,7 +29,7 @@ READERS = [
 @pytest.mark.parametrize("function", READERS, ids=lambda function: function.__name__)
 def test_a_missing_name_is_an_error_that_names_it(function):
     with pytest.raises(RuntimeError, match=r"relies on \S*_\w+.*Upgrade"):
-        function(SimpleNamespace(is_sparse=True))
+        function(*[SimpleNamespace(is_sparse=True)] * len(inspect.signature(function).parameters))
 
 
 @pytest.mark.parametrize("name", vars(compat.foreach))
@@ -79,6 +79,7 @@ def _ddp(rank):
     ddp = DDP(net)
     assert set(net.parameters()) - set(compat.reduced_parameters(ddp)) == {net[0].weight}
     assert compat.find_ddp(net[0].bias) is ddp and compat.find_ddp(mlp()[0].bias) is None
+    assert compat.synchronized_buffers(DDP(torch.nn.BatchNorm1d(2)))[:2] == ["running_mean", "running_var"]
     assert not compat.has_comm_hook(ddp)
     ddp.register_comm_hook(None, allreduce_hook)
     assert compat.has_comm_hook(ddp) and not compat.uses_python_reducer(ddp)

@@ -2,7 +2,9 @@
 
 import functools
 import gc
+import itertools
 import operator
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -49,7 +51,8 @@ def reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
 
 def synchronized_buffers(ddp: DistributedDataParallel) -> list[str]:
     """The names of the buffers that DDP would broadcast before each forward pass."""
-    return list(_private(ddp, "named_module_buffers")) if ddp.will_sync_module_buffers() else []
+    names = list(_private(ddp, "named_module_buffers"))
+    return names if ddp.will_sync_module_buffers() else []
 
 
 def find_ddp(parameter: Tensor) -> DistributedDataParallel | None:
@@ -107,6 +110,17 @@ def mend_batched_powersgd() -> None:
 def skips_backward(trainer: Any) -> bool:
     """Whether Lightning is in the epoch that SWA adds to update BatchNorm's statistics."""
     return _private(trainer, "fit_loop._skip_backward")
+
+
+def thin_out_sigterm_broadcasts(trainer: Any, interval: Callable[[], int]) -> Callable[[], None]:
+    """Before each batch, Lightning's rank 0 tells the others whether it got SIGTERM. Let it do so less often.
+
+    The function that is returned undoes this.
+    """
+    name, loop, batches = "_broadcast_sigterm_tensor", _private(trainer, "fit_loop.epoch_loop"), itertools.count()
+    broadcast = _private(loop, name)
+    setattr(loop, name, lambda: None if next(batches) % interval() else broadcast())
+    return lambda: delattr(loop, name)
 
 
 def logs_this_step(trainer: Any) -> bool:

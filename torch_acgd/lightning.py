@@ -44,14 +44,19 @@ class CompressedTraining(Callback):
     One device has nothing to send, so there it does only that. Other distributed strategies are refused.
     It logs ``compression/bytes_saved``, ``compression/ratio`` and ``compression/error``.
 
-    The first seven arguments are those of `torch_acgd.register`. The scaler is the precision plugin's unless given.
+    Under `local_steps`, it ends the round before each validation and at the end of the fit.
+
+    The other arguments are those of `torch_acgd.register`. The scaler is the precision plugin's unless given.
 
     Args:
         save_shifts: keep every rank's shifts in checkpoints, which makes resuming exact and adds a model's size
-            for each rank. Otherwise they are learned anew.
+            for each rank. Otherwise they are learned anew. Under local steps it keeps every rank's weights and
+            optimizer state instead.
         skip_nonfinite: without a scaler, skip a step whose gradient is not finite, as a scaler would. On a GPU
             the check makes the host wait once a step.
     """
+
+    _restore_broadcasts: Callable[[], None] | None = None
 
     def __init__(
         self,
@@ -63,10 +68,16 @@ class CompressedTraining(Callback):
         min_numel: int | None = None,
         seed: int = 0,
         overrides: Overrides | None = None,
+        local_steps: int | str = 1,
+        delay: int | None = None,
+        outer_lr: float | None = None,
+        outer_momentum: float | None = None,
+        flatten: bool = True,
         save_shifts: bool = True,
         skip_nonfinite: bool = True,
     ) -> None:
-        self._settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides)
+        of_rounds = (local_steps, delay, outer_lr, outer_momentum, flatten)
+        self._settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides, *of_rounds)
         self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
         self._weights = EvaluationWeights([])
@@ -94,6 +105,10 @@ class CompressedTraining(Callback):
                 raise ValueError("Exact ADIANA cannot accumulate. Turn that off, or set tuned=True.")
             if self._active_scaler(trainer):
                 raise ValueError("Exact ADIANA cannot run under a scaler. Use 'bf16-mixed', or tuned=True.")
+        # A callback that averages weights chooses which to validate and export, so beside one we never swap.
+        averaging = any(isinstance(c, _AVERAGING) for c in others)
+        if averaging and self._settings.local_steps != 1 and trainer.world_size > 1:
+            raise ValueError("local_steps cannot work with weight averaging, which would differ by rank. Drop one.")
         loaded, self._loaded = self._loaded, None
         if trainer.world_size > 1:
             self.state = self._register(trainer)
@@ -104,9 +119,7 @@ class CompressedTraining(Callback):
             if loaded is not None and loaded["has_shifts"]:
                 reason = f"they were saved on {loaded['world_size']} ranks and loaded on 1, which needs none"
                 warnings.warn(f"torch_acgd dropped the shifts: {reason}.", stacklevel=2)
-        # A callback that averages weights chooses which to validate and export, so beside one we never swap.
-        averaging = any(isinstance(c, _AVERAGING) for c in others)
-        self._weights = EvaluationWeights([] if averaging else ours, pl_module)
+        self._weights = EvaluationWeights([] if averaging else ours, pl_module, self.state)
 
     def _register(self, trainer: Trainer) -> RankState:
         if not isinstance(model := trainer.strategy.model, DistributedDataParallel):
@@ -115,7 +128,19 @@ class CompressedTraining(Callback):
         keywords: dict[str, Any] = {**vars(self._settings), "scaler": self._active_scaler(trainer)}
         state = register(model, trainer.optimizers, **keywords)
         rank_zero_info(f"CompressedTraining: {state.stats.compressor} on {trainer.world_size} ranks.")
+        if state.local_steps != 1:
+            self._restore_broadcasts = compat.thin_out_sigterm_broadcasts(trainer, lambda: state.local_steps or 1)
         return state
+
+    def _synchronize(self, trainer: Trainer) -> None:
+        if self.state is not None and trainer.state.fn == TrainerFn.FITTING:
+            self.state.synchronize()
+
+    def _let_go(self) -> None:
+        self._weights.finish()
+        if self._restore_broadcasts is not None:
+            self._restore_broadcasts()
+            self._restore_broadcasts = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
@@ -139,6 +164,7 @@ class CompressedTraining(Callback):
             self._may_save_alone = before
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._synchronize(trainer)
         self._weights.swap(training=False)
         if trainer.state.fn == TrainerFn.VALIDATING:
             self._watch_requeues(trainer, pl_module)
@@ -146,17 +172,22 @@ class CompressedTraining(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._weights.swap(training=True)
 
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.should_stop:  # on all ranks, as after max_time
+            self._synchronize(trainer)
+
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._weights.swap(training=False)
         if self.state is not None:
+            self.state.finish()
             rank_zero_info(f"CompressedTraining: {self.state.stats}")
+        self._weights.swap(training=False)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._weights.finish()
+        self._let_go()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._may_save_alone = True
-        self._weights.finish()
+        self._let_go()
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
@@ -177,6 +208,9 @@ class CompressedTraining(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if self._paused_clipping is not None:
             trainer.gradient_clip_val, self._paused_clipping = self._paused_clipping, None
+        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if trainer.global_step == trainer.max_steps or (trainer.is_last_batch and last_epoch):
+            self._synchronize(trainer)  # before the last checkpoint is saved
         # Reading the error waits for a GPU, so it is done only when somebody will look.
         due = compat.logs_this_step(trainer) or trainer.is_last_batch
         if self.state is not None and (due or trainer.global_step in (1, trainer.max_steps)):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .arguments import check_format
 from .compat import stored_values
+from .distributed.state import RankState
 from .kernels.formats import working_dtype
 from .optim.base import CompressedOptimizer
 
@@ -22,10 +23,18 @@ class EvaluationWeights:
     """Swaps the weights of our `optimizers` during one fit. With none, it does nothing.
 
     It is also a state-dict hook that exports the evaluation weights, so that even a weights-only checkpoint has them.
+    In the middle of a round of local steps, it exports the latest weights that `state` says all ranks share.
     """
 
-    def __init__(self, optimizers: Sequence[CompressedOptimizer], model: nn.Module | None = None) -> None:
-        self._optimizers = optimizers
+    def __init__(
+        self,
+        optimizers: Sequence[CompressedOptimizer],
+        model: nn.Module | None = None,
+        state: RankState | None = None,
+    ) -> None:
+        self._optimizers, self._state = optimizers, state
+        if state is not None:
+            state.warns_of_own_weights = False
         self._hook = None if model is None else model.register_state_dict_post_hook(self)
 
     def swap(self, training: bool) -> None:
@@ -35,13 +44,14 @@ class EvaluationWeights:
     def finish(self) -> None:
         """Leave the evaluation weights in the model, and let go. They must not replace weights loaded later."""
         self.swap(training=False)
-        self._optimizers = []
+        self._optimizers, self._state = [], None
         if self._hook is not None:
             self._hook.remove()
             self._hook = None
 
     def _held_back(self) -> dict[Tensor, Tensor]:
-        return {p: y for optimizer in self._optimizers for p, y in optimizer.evaluation_points().items()}
+        points = {p: y for optimizer in self._optimizers for p, y in optimizer.evaluation_points().items()}
+        return points | (self._state.shared_weights() if self._state else {})
 
     def checkpoint(self, model: nn.Module, hook_state: dict[str, Any] | None) -> dict[str, Any]:
         """What resuming needs beside the exported weights and the optimizers' own state."""

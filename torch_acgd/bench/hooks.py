@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks, powerSGD_hook
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
-from torch.optim import Optimizer
 
 from .. import compat, compressors, register
 from ..distributed.state import RankState
+from ..optim.unwrap import Optimizers
 
 NO_COMMUNICATION = "no communication"
 PEERS = ("fp32", "fp16", "bf16", "powersgd", "batched-powersgd")
@@ -43,7 +43,7 @@ def check_name(name: str) -> None:
 def wrap(
     model: nn.Module,
     name: str,
-    optimizer: Optimizer | None = None,
+    optimizer: Optimizers = None,
     bucket_mb: int | None = None,
     **settings: Any,
 ) -> tuple[DistributedDataParallel, RankState | None]:

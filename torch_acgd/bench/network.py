@@ -40,20 +40,20 @@ def bytes_sent(everywhere: bool = False) -> int:
     return sum(counter.bytes_sent for name, counter in counters.items() if everywhere or name == LOOPBACK)
 
 
-def _tool(name: str) -> str:
+def tool(name: str) -> str:
     folders = [os.environ.get("PATH", ""), "/usr/sbin", "/sbin"]
     return shutil.which(name, path=os.pathsep.join(folders)) or name
 
 
-def _cap_command(rate: float) -> list[str]:
+def _cap_command(rate: float, device: str = LOOPBACK) -> list[str]:
     queue = f"tbf rate {rate:.0f}bit burst 512kb latency 200ms"
-    return [_tool("tc"), *f"qdisc replace dev lo root {queue}".split()]
+    return [tool("tc"), *f"qdisc replace dev {device} root {queue}".split()]
 
 
 @functools.cache
 def namespace_prefix() -> list[str] | None:
     """The words that run a command in a new network namespace whose link can be capped, or None."""
-    enter = f'{_tool("ip")} link set lo up && {NAMESPACE_VARIABLE}=1 exec "$@"'
+    enter = f'{tool("ip")} link set lo up && {NAMESPACE_VARIABLE}=1 exec "$@"'
     for flags in ("-n", "-rn"):
         prefix = ["unshare", flags, "sh", "-c", enter, "sh"]
         try:
@@ -64,12 +64,16 @@ def namespace_prefix() -> list[str] | None:
     return None
 
 
-def cap(rate: float | None, ranks: int) -> None:
+def in_own_namespace() -> bool:
+    return os.environ.get(NAMESPACE_VARIABLE) == "1"
+
+
+def cap(rate: float | None, ranks: int, device: str = LOOPBACK) -> None:
     """Give each of `ranks` ranks a link of `rate`. They all share one interface, so it gets the sum."""
-    if os.environ.get(NAMESPACE_VARIABLE) != "1":
+    if not in_own_namespace():
         if rate is not None:
             raise RuntimeError("Refusing to cap a loopback interface that other programs use.")
     elif rate is None:
-        subprocess.run([_tool("tc"), "qdisc", "del", "dev", "lo", "root"], capture_output=True)
+        subprocess.run([tool("tc"), "qdisc", "del", "dev", device, "root"], capture_output=True)
     else:
-        subprocess.run(_cap_command(rate * ranks), check=True)
+        subprocess.run(_cap_command(rate * ranks, device), check=True)

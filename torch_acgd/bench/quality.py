@@ -14,7 +14,8 @@ from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import tasks
 from .data import load_images, load_text
 from .tasks import Task
-from .training import Recipe, train
+from .recipes import Recipe
+from .training import train
 
 
 class Job(NamedTuple):

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..distributed.settings import DEFAULT_COMPRESSOR
-from . import hooks, models, network
+from . import hooks, links, models, network
 
 WORKLOADS = "resnet18, transformer, linear, linear-30M (any number of millions) or small-tensors"
 _PATIENCE = 0.7  # seconds a repeat; a slower method takes fewer samples, but at least three
@@ -66,7 +66,7 @@ class Timing(NamedTuple):
     parameters: int
 
 
-def _memory(device: torch.device) -> int:
+def memory(device: torch.device) -> int:
     gc.collect()
     if device.type == "cuda":
         return torch.cuda.memory_allocated(device)
@@ -89,13 +89,13 @@ def timed(action: Callable[[], object], device: torch.device) -> float:
 
 class _Contestant:
     def __init__(self, method: str, model: nn.Module, inputs: Tensor, bucket_mb: int | None = None) -> None:
-        before = _memory(inputs.device)
+        before = memory(inputs.device)
         self.method, self._inputs = method, inputs
         self.ddp, self.state = hooks.wrap(copy.deepcopy(model), method, bucket_mb=bucket_mb)
         self._fresh = self.state.state_dict(shifts=False) if self.state else None
         for _ in range(4):  # past DDP's bucket rebuild, and PowerSGD's uncompressed start
             self.step()
-        self.memory = _memory(inputs.device) - before
+        self.memory = memory(inputs.device) - before
 
     def step(self) -> None:
         self.ddp.zero_grad()
@@ -138,13 +138,6 @@ class _Contestant:
         )
 
 
-def _set_link(rate: float | None) -> None:
-    dist.barrier()
-    if dist.get_rank() == 0:
-        network.cap(rate, dist.get_world_size())
-    dist.barrier()
-
-
 def compare(
     name: str,
     methods: list[str],
@@ -162,17 +155,16 @@ def compare(
     order = random.Random(0)  # the same on all ranks; no method always follows the same other
     timings = []
     for rate in rates:
-        _set_link(rate)
         samples: dict[_Contestant, list[list[float]]] = {contestant: [] for contestant in contestants}
-        for contestant in contestants:
-            contestant.tune()
-        for _ in tqdm(range(repeats), f"{name}, {network.describe_rate(rate)}", disable=dist.get_rank() > 0):
-            for contestant in order.sample(contestants, len(contestants)):
-                rows = samples[contestant]
-                if len(rows) < 3 or sum(row[0] for row in rows) < _PATIENCE * repeats:
-                    rows.append(contestant.sample())
+        with links.using(links.Link(rate)):
+            for contestant in contestants:
+                contestant.tune()
+            for _ in tqdm(range(repeats), f"{name}, {links.Link(rate)}", disable=dist.get_rank() > 0):
+                for contestant in order.sample(contestants, len(contestants)):
+                    rows = samples[contestant]
+                    if len(rows) < 3 or sum(row[0] for row in rows) < _PATIENCE * repeats:
+                        rows.append(contestant.sample())
         timings += [contestant.summarize(name, rate, rows) for contestant, rows in samples.items()]
-    _set_link(None)
     return timings
 
 

@@ -16,7 +16,8 @@ from . import hooks, models
 from .data import Images
 from .speed import Timing, timed
 from .tasks import Task, cnn
-from .training import batches, make_optimizer
+from .recipes import make_optimizer
+from .training import batches
 
 WINDOW = 50  # steps that the training loss is averaged over
 _LR, _WARM_UP = 0.01, 20

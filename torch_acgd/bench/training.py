@@ -10,21 +10,12 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import trange
 
-from .. import ADIANA
 from ..distributed.agreement import checksums
 from ..distributed.collectives import gather_objects
-from . import hooks, network
+from ..optim.unwrap import our_optimizers
+from . import network
+from .recipes import Recipe, prepare
 from .tasks import Task
-
-
-class Recipe(NamedTuple):
-    optimizer: str  # "SGD", "AdamW", "Adagrad", "ADIANA" or "adaptive ADIANA"
-    hook: str
-    lr: float | None = None
-    seed: int = 0
-    shift_rate: float | None = None
-    sorted_shards: bool = False
-    forget_every: int = 0  # steps between resumes from a state without shifts
 
 
 class Outcome(NamedTuple):
@@ -33,18 +24,6 @@ class Outcome(NamedTuple):
     loopback_bytes: int  # of all ranks
     message_bytes: int | None  # of all ranks, for our hook and for fp32
     identical: bool
-
-
-def make_optimizer(name: str, model: nn.Module, lr: float | None) -> torch.optim.Optimizer:
-    if name == "SGD":
-        return torch.optim.SGD(model.parameters(), lr or 0.03, momentum=0.9, nesterov=True)
-    if name == "AdamW":
-        return torch.optim.AdamW(
-            model.parameters(), lr or 1e-3, betas=(0.9, 0.99), weight_decay=0.0, fused=True
-        )
-    if name == "Adagrad":
-        return torch.optim.Adagrad(model.parameters(), lr or 0.1, fused=True)
-    return ADIANA(model.parameters(), lr, adaptive=name == "adaptive ADIANA")
 
 
 def batches(task: Task, seed: int, sorted_shards: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
@@ -79,25 +58,30 @@ def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> O
     torch.manual_seed(recipe.seed)
     model = task.build()
     torch.manual_seed(recipe.seed * dist.get_world_size() + dist.get_rank())  # for dropout
-    optimizer = make_optimizer(recipe.optimizer, model, recipe.lr)
-    ddp, state = hooks.wrap(model, recipe.hook, optimizer, shift_rate=recipe.shift_rate, seed=recipe.seed)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
-    )
-    stream = batches(task, recipe.seed, recipe.sorted_shards)
-    dist.barrier()
-    start, sent = time.perf_counter(), network.bytes_sent()
-    for step in trange(1, steps + 1, desc=label, disable=not label or dist.get_rank() > 0, mininterval=0.5):
-        x, y = next(stream)
-        optimizer.zero_grad()
-        task.loss(ddp(x), y).backward()
-        optimizer.step()
-        schedule.step()
-        if state and recipe.forget_every and step % recipe.forget_every == 0:
-            state.load_state_dict(state.state_dict(shifts=False))
-    dist.barrier()
-    seconds, sent = time.perf_counter() - start, network.bytes_sent() - sent
-    if isinstance(optimizer, ADIANA):
+    stream, quiet = batches(task, recipe.seed, recipe.sorted_shards), not label or dist.get_rank() > 0
+
+    def factor(step: int) -> float:
+        return min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
+
+    with prepare(model, recipe) as run:
+        state = run.state
+        schedules = [torch.optim.lr_scheduler.LambdaLR(optimizer, factor) for optimizer in run.optimizers]
+        dist.barrier()
+        start, sent = time.perf_counter(), network.bytes_sent()
+        for step in trange(1, steps + 1, desc=label, disable=quiet, mininterval=0.5):
+            x, y = next(stream)
+            run.zero_grad()
+            task.loss(run.model(x), y).backward()
+            run.step()
+            for schedule in schedules:
+                schedule.step()
+            if state and recipe.forget_every and step % recipe.forget_every == 0:
+                state.load_state_dict(state.state_dict(shifts=False))
+        if state:
+            state.synchronize()
+        dist.barrier()
+        seconds, sent = time.perf_counter() - start, network.bytes_sent() - sent
+    for optimizer in our_optimizers(run.optimizers):
         optimizer.eval()
     flat = [p.detach().flatten() for p in model.parameters() if p.requires_grad]
     reports = gather_objects((checksums(flat), state.stats.bytes_sent if state else 0), None)

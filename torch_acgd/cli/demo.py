@@ -9,7 +9,8 @@ from ..bench import hooks
 from ..bench.data import Images, load_images
 from ..bench.launch import launch
 from ..bench.tasks import cnn
-from ..bench.training import Outcome, Recipe, train
+from ..bench.recipes import Recipe
+from ..bench.training import Outcome, train
 from ..distributed.settings import DEFAULT_COMPRESSOR
 from .options import add_images, positive
 from .report import Report, table

@@ -41,6 +41,8 @@ class RankState(GradientSource):
     whether its shifts fit.
     """
 
+    warns_of_own_weights = True  # under local steps; a trainer that exports `shared_weights` turns it off
+
     def __init__(
         self,
         model: nn.Module | None,

@@ -48,10 +48,10 @@ def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
     row_peaks = torch.maximum(wide.amax(1), -wide.amin(1)).to(torch.promote_types(wide.dtype, torch.float32))
     peak = row_peaks.max().clamp(min=torch.finfo(row_peaks.dtype).tiny)
     scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
-    squares, vectors = torch.linalg.eigh(scaled @ scaled.T)
+    squares, vectors = torch.linalg.eigh((scaled @ scaled.T).double())  # in fp32 it fails on nearly dead units
     values = squares.clamp(min=0).sqrt()
     largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape))
     real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)
     gains = torch.where(real, (values * real).sum() / real.sum() / values, 1.0)
-    transform = (vectors * gains) @ vectors.T
+    transform = (vectors * gains).to(peak.dtype) @ vectors.T.to(peak.dtype)
     return (transform * torch.where(row_peaks > 0, peak, 0.0).unsqueeze(1)) @ scaled  # rows of zeros stay zeros

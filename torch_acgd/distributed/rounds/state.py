@@ -88,7 +88,6 @@ class LocalState(RankState):
         self._loaded: saved.Loaded | None = None
         self._saved_at: int | None = None
         self._guards: list[RemovableHandle] = []
-        self.warns_of_own_weights = True  # a trainer that exports the anchor turns this off
         self._compare_ranks()
         self._attach(ddp, optimizers)
         weakref.finalize(self, self._rounds.pace.advise)

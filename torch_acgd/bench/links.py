@@ -1,0 +1,75 @@
+"""A link between local ranks with a rate and a latency, inside a network namespace of our own."""
+
+import re
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import torch.distributed as dist
+
+from . import network, relay
+
+_TUN = "relay"
+# The table of local addresses comes first, unless a rule says otherwise. It must serve only what the relay returns.
+_DETOUR = [
+    (f"route add 127.0.0.1 dev {_TUN} src 127.0.0.1 table 7", "route flush table 7"),
+    (f"rule add pref 10 iif {_TUN} lookup local", "rule del pref 10"),
+    ("rule add pref 20 lookup 7", "rule del pref 20"),
+    ("rule add pref 30 lookup local", "rule del pref 30"),
+    ("rule del pref 0", "rule add pref 0 lookup local"),
+]
+
+
+class Link(NamedTuple):
+    rate: float | None  # bits a second
+    latency: float = 0.0  # seconds, each way
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """From the likes of "100mbit" or "100mbit+50ms"."""
+        if match := re.fullmatch(r"(.+)\+(\d+(?:\.\d+)?) ?ms", text):
+            return cls(network.parse_rate(match[1]), float(match[2]) / 1e3)
+        return cls(network.parse_rate(text))
+
+    def __str__(self) -> str:
+        return network.describe_rate(self.rate) + (f" + {1e3 * self.latency:g} ms" if self.latency else "")
+
+
+@contextmanager
+def using(link: Link) -> Iterator[None]:
+    """All ranks must enter it. Inside, their traffic goes over `link`."""
+    dist.barrier()
+    with ExitStack() as stack:
+        if dist.get_rank() == 0 and link.latency:
+            _delay(link.latency, stack)
+            network.cap(link.rate, dist.get_world_size(), _TUN)
+        elif dist.get_rank() == 0:
+            network.cap(link.rate, dist.get_world_size())
+            stack.callback(network.cap, None, dist.get_world_size())
+        dist.barrier()
+        yield
+        dist.barrier()
+    dist.barrier()
+
+
+def _delay(seconds: float, stack: ExitStack) -> None:
+    """Route loopback's traffic through a relay on a tun device. Unlike netem, nearly every kernel has that."""
+    if not network.in_own_namespace():
+        raise OSError(network.REQUIREMENTS)
+    command = [sys.executable, "-I", relay.__file__, _TUN, str(seconds)]
+    process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+    if not process.stdout or not process.stdout.readline():
+        raise OSError("Adding latency needs /dev/net/tun. Leave the latency out of --links.")
+    _ip(f"link set {_TUN} up mtu 65000")
+    for setting in ("route_localnet", "accept_local"):
+        Path(f"/proc/sys/net/ipv4/conf/{_TUN}/{setting}").write_text("1")
+    for change, undo in _DETOUR:
+        _ip(change)
+        stack.callback(_ip, undo)
+
+
+def _ip(words: str) -> None:
+    subprocess.run([network.tool("ip"), *words.split()], check=True)
