@@ -107,7 +107,7 @@ class Anchor:
     def point(self, index: int) -> Tensor:
         return self._points[index]
 
-    def step(self, index: int, outer: OuterStep, start: Tensor | None, trained_since: bool) -> None:
+    def step(self, index: int, outer: OuterStep, start: Tensor | None, trained_since: bool, ending: bool) -> None:
         """Step one parameter's anchor from `start`, or from where it is, and carry the parameter along.
 
         Each product and sum is an operation by itself, since fused ones round differently on different processors.
@@ -126,7 +126,7 @@ class Anchor:
                 since = parameter[rows].to(point.dtype) - point.to(parameter.dtype) - self._sent[index][rows]
                 target = since.add_(target).to(parameter.dtype)
             point.copy_(new)
-            self._weights.put(index, rows, target, shared=not trained_since)
+            self._weights.put(index, rows, target, shared=ending)
 
     def _parameter(self, index: int) -> Tensor:
         return torch.atleast_1d(self._weights.parameters[index].detach())

@@ -154,7 +154,7 @@ class Rounds:
                     continue
                 if editors or start is not None:
                     self.anchor.forget_velocity(index)
-                self.anchor.step(index, outer, start, trained_since)
+                self.anchor.step(index, outer, start, trained_since, roll.all_ending)
         self._follow_edits()
         self.number = roll.calls[roll.leader].number + roll.anyone_stepped
         self.pace.hear(roll)

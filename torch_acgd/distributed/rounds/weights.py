@@ -47,13 +47,13 @@ class Weights:
                 torch.clear_autocast_cache()  # an enclosing autocast would keep its casts of the old weights
 
     def put(self, index: int, rows: slice, target: Tensor, *, shared: bool) -> None:
-        """Move some rows of a parameter. If all ranks have this `target`, it is also the evaluation weights."""
+        """Move some rows of a parameter. A `shared` target is the evaluation weights and any master copy too."""
         parameter = self.parameters[index]
         held = torch.atleast_1d(parameter)[rows]
         for optimizer in self.ours:
             for name, whole in optimizer.points(parameter).items():
                 point = torch.atleast_1d(whole)[rows]
-                if shared and name == "y":
+                if shared and name in ("x", "y"):
                     point.copy_(target)
                 else:
                     point.add_(target.to(point.dtype) - held)

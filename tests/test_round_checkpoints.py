@@ -1,0 +1,209 @@
+"""Saving and resuming local steps, in a plain loop and in Lightning."""
+
+import copy
+import io
+import itertools
+
+import pytest
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, WeightAveraging
+from local import collectives_so_far, everything, held_out_loss, normed, our_warnings, set_up
+from models import all_equal, flat, mlp, train
+from test_lightning import Model, fit
+
+from torch_acgd.lightning import CompressedTraining
+
+SETTINGS = {"local_steps": 6, "delay": 3}
+PARTS = ("hook", "model", "optimizer")
+
+
+def checkpoint_of(model, optimizer, state):
+    """What rank 0 would write to a file, as every rank would read it."""
+    hook, file = state.gathered_state_dict(), io.BytesIO()
+    torch.save({"hook": hook, "model": model.state_dict(), "optimizer": optimizer.state_dict()}, file)
+    dist.broadcast_object_list(contents := [file.getvalue()])
+    return torch.load(io.BytesIO(contents[0]), weights_only=True)
+
+
+def load(run, saved, parts=PARTS):
+    targets = dict(zip(("model", "optimizer", "hook"), run, strict=True))
+    for part in parts:
+        targets[part].load_state_dict(copy.deepcopy(saved[part]))
+
+
+def finish(run, steps, rank):
+    train(*run[:2], steps, rank)
+    run[2].synchronize()
+    return everything(run[0])
+
+
+def _resume_anywhere(rank, name, dtype):
+    def start():
+        return set_up(normed(dtype), name, **SETTINGS)
+
+    expected, run, saved = finish(start(), range(20), rank), start(), []
+    with our_warnings() as caught:
+        for step in range(17):
+            saved.append(checkpoint_of(*run))
+            train(*run[:2], [step], rank)
+        assert torch.equal(finish(run, range(17, 20), rank), expected)  # saving changed nothing
+        for (step, each), order in zip(enumerate(saved), itertools.cycle(itertools.permutations(PARTS))):
+            load(resumed := start(), each, order)
+            assert torch.equal(finish(resumed, range(step, 20), rank), expected), (step, order)
+    assert not caught
+    return expected
+
+
+@pytest.mark.parametrize(
+    ("size", "name", "dtype"),
+    [(2, "adamw", torch.float32), (3, "adaptive", torch.float32), (2, "acgd", torch.bfloat16)],
+)
+def test_resuming_is_exact_after_any_step_and_in_any_order(ranks, size, name, dtype):
+    assert all_equal(ranks(size, _resume_anywhere, name, dtype))
+
+
+def _roll_back(rank):
+    run = set_up(normed(), "adamw", **SETTINGS)
+    train(*run[:2], range(7), rank)
+    before = collectives_so_far()
+    own = run[2].state_dict()
+    assert collectives_so_far() == before
+    expected = finish(run, range(7, 20), rank)
+    train(*run[:2], range(7), rank)  # another exchange is now in flight
+    run[2].load_state_dict(own)
+    assert torch.equal(finish(run, range(7, 20), rank), expected)
+
+
+def test_each_rank_can_load_its_own_state_over_an_exchange_in_flight(ranks):
+    ranks(3, _roll_back)
+
+
+def _save(rank, steps, **settings):
+    run = set_up(normed(), "adamw", **{**SETTINGS, **settings})
+    train(*run[:2], range(steps), rank)
+    return checkpoint_of(*run)
+
+
+def _go_on(rank, saved, parts, loaders=None, **settings):
+    run = set_up(normed(), "adamw", **{**SETTINGS, **settings})
+    untrained = held_out_loss(run[0].module)
+    with our_warnings() as caught:
+        if loaders is None or rank in loaders:
+            load(run, saved, parts)
+        weights = finish(run, range(100, 108), rank)
+    assert held_out_loss(run[0].module) < 0.1 * untrained
+    return weights, caught
+
+
+@pytest.mark.parametrize("steps", [61, 65])
+@pytest.mark.parametrize(
+    ("size", "parts", "settings", "warning"),
+    [
+        (2, ("model", "optimizer"), {}, None),
+        (2, ("hook",), {"local_steps": 2, "delay": 0, "compressor": "none"}, None),
+        (3, PARTS, {}, "not bit for bit"),
+        (1, PARTS, {}, "not bit for bit"),
+        (2, PARTS, {"loaders": [1]}, "not alike on all ranks"),
+    ],
+)
+def test_other_ways_to_resume_keep_what_was_learned(ranks, steps, size, parts, settings, warning):
+    weights, caught = zip(*ranks(size, _go_on, ranks(2, _save, steps)[0], parts, **settings), strict=True)
+    assert all_equal(weights)
+    assert all([warning in text for text in texts] == [True] * bool(warning) for texts in caught)
+
+
+def _go_on_without_local_steps(rank, saved):
+    load(run := set_up(normed(), "adamw", local_steps=1), saved)
+    return train(*run[:2], range(2), rank)
+
+
+def test_local_steps_can_be_turned_on_and_off_at_a_checkpoint(ranks):
+    assert all_equal(ranks(2, _go_on_without_local_steps, ranks(2, _save, 8)[0]))
+    saved = ranks(2, _save, 60, local_steps=1, delay=None)[0]
+    weights, caught = zip(*ranks(2, _go_on, saved, PARTS), strict=True)
+    assert all_equal(weights) and caught == ([], [])
+
+
+def _replace_the_weights(rank):
+    saved, run, other = _save(rank, 10), set_up(normed(), "adamw", **SETTINGS), normed()
+    load(run, saved)
+    run[0].module.load_state_dict(other.state_dict())
+    assert torch.equal(finish(run, [], rank), everything(other))
+
+
+def test_other_weights_that_are_loaded_after_the_state_stay(ranks):
+    ranks(2, _replace_the_weights)
+
+
+def _damage(rank):
+    good = _save(rank, 7)["hook"]
+    damages = [
+        lambda r: r.pop("anchor"),
+        lambda r: r.pop("ranks"),
+        lambda r: r.update(number=-1),
+        lambda r: r.update(velocity=r["velocity"][1:]),
+        lambda r: r["anchor"].fill_(torch.nan),
+        lambda r: r["ranks"][1]["weights"].pop(),
+        lambda r: r["ranks"][1]["buffers"].pop(),
+        lambda r: r["ranks"][0]["flight"][0].pop(),
+        lambda r: r["ranks"][0].update(optimizers=None),
+    ]
+    expected, run = finish(set_up(normed()), range(9), rank), set_up(normed())
+    train(*run[:2], range(5), rank)
+    for damage in damages:
+        damage((bad := copy.deepcopy(good))["rounds"])
+        with pytest.raises(ValueError, match="Nothing was changed"):
+            run[2].load_state_dict(bad)
+    assert torch.equal(finish(run, range(5, 9), rank), expected)
+
+
+def test_a_damaged_state_is_refused_whole(ranks):
+    ranks(2, _damage)
+
+
+def _lightning(rank, folder, optimizer, saving, resume_from, **trainer):
+    def run(name, resume=None):
+        model, saver = Model(optimizer), ModelCheckpoint(folder / name, "{step}", save_top_k=-1, **saving)
+        fit(model, 3, [saver], resume, CompressedTraining(local_steps=5, delay=2), **trainer)
+        assert all("few rounds" in text for text in model.warnings) and len(model.warnings) == (rank == 0)
+        return model
+
+    whole, resumed = run("whole"), run("resumed", folder / "whole" / f"step={resume_from}.ckpt")
+    assert len(resumed.seen) == 12
+    files = sorted((folder / "whole").iterdir(), key=lambda file: int(file.stem[5:]))
+    shipped = [flat(Model.load_from_checkpoint(f, weights_only=True).parameters()) for f in files]
+    assert all_equal([shipped[-1], flat(whole.parameters()), flat(resumed.parameters())])
+    if not whole.validated and resume_from == 6:  # the first round's exchange was in flight
+        assert torch.equal(shipped[0], flat(mlp().parameters()))
+    return torch.stack([shipped[-1], *whole.validated])
+
+
+@pytest.mark.parametrize(
+    ("size", "optimizer", "saving", "resume_from", "trainer"),
+    [
+        (2, "adiana", {"monitor": "loss"}, 6, {"gradient_clip_val": 1.0}),
+        (3, "adaptive", {}, 6, {"limit_val_batches": 0}),
+        (2, "adamw", {}, 3, {"limit_val_batches": 0, "accumulate_grad_batches": 2, "precision": "bf16-mixed"}),
+    ],
+)
+def test_lightning_validates_and_ships_shared_weights_and_resumes_exactly(
+    ranks, tmp_path, size, optimizer, saving, resume_from, trainer
+):
+    assert all_equal(ranks(size, _lightning, tmp_path, optimizer, saving, resume_from, **trainer))
+
+
+def _quiet_lightning(rank):
+    counts, model = [], Model("adamw", poison=1)
+    counter = LambdaCallback(on_train_batch_end=lambda *_: counts.append(collectives_so_far()))
+    for _fit in range(2):
+        fit(model, 1, [counter], compression=CompressedTraining(local_steps=4), limit_val_batches=0)
+        assert len(set(counts[-6:-2])) == 1 and counts[-2] > counts[-3]
+        assert any("skipped step 1" in text for text in model.warnings) == (rank == 1)
+    with pytest.raises(ValueError, match="weight averaging"):
+        fit(Model(), 1, [WeightAveraging()], compression=CompressedTraining(local_steps=4))
+    return flat(model.parameters())
+
+
+def test_lightning_sends_nothing_within_a_round_and_may_skip_on_one_rank(ranks):
+    assert all_equal(ranks(2, _quiet_lightning))

@@ -1,0 +1,420 @@
+"""Local steps: the method against its equations, and the scripts that it must fit."""
+
+import contextlib
+import copy
+import io
+import time
+
+import pytest
+import torch
+import torch.distributed as dist
+from local import OPTIMIZERS, collectives_so_far, everything, held_out_loss, normed, our_warnings, set_up
+from models import DDP, all_equal, flat, loss_at, mlp, squared_error, tiny_mlp, train
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+
+import torch_acgd
+from torch_acgd.bench import models
+
+
+def small(dtype=torch.float64):
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(20, 6), nn.Tanh(), nn.Linear(6, 4), nn.Tanh(), nn.Linear(4, 1)).to(dtype)
+
+
+@torch.no_grad()
+def _progress(net, anchor, flatten):
+    deltas = [p - a for p, a in zip(net.parameters(), anchor, strict=True)]
+    for index in (0, 2) if flatten else ():
+        u, s, vh = torch.linalg.svd(deltas[index], full_matrices=False)
+        deltas[index] = s.mean() * u @ vh
+    return deltas
+
+
+def by_the_equations(size, name, length, delay, steps, flatten, lr, momentum):
+    """Every rank's weights after `steps` steps, with all ranks simulated in one process."""
+    nets = [small() for _ in range(size)]
+    optimizers = [OPTIMIZERS[name](net.parameters()) for net in nets]
+    anchor = [p.detach().clone() for p in nets[0].parameters()]
+    velocity, sent = [torch.zeros_like(a) for a in anchor], None
+    for step in range(steps):
+        if step and step % length == 0:
+            sent = [[p.detach().clone() for p in net.parameters()] for net in nets]
+            each = zip(*(_progress(net, anchor, flatten) for net in nets), strict=True)
+            average = [sum(deltas) / size for deltas in each]
+        if sent and step % length == delay:
+            velocity = [momentum * v + d for v, d in zip(velocity, average, strict=True)]
+            anchor = [a + lr * (d + momentum * v) for a, d, v in zip(anchor, average, velocity, strict=True)]
+            for net, optimizer, as_sent in zip(nets, optimizers, sent, strict=True):
+                for p, a, x in zip(net.parameters(), anchor, as_sent, strict=True):
+                    for point in (p, *(optimizer.state[p][k] for k in "yz" if k in optimizer.state[p])):
+                        point.data += a - x
+        for rank, (net, optimizer) in enumerate(zip(nets, optimizers, strict=True)):
+            train(net, optimizer, [step], rank)
+    return [flat(net.parameters()) for net in nets]
+
+
+def _follow(rank, name, steps, **settings):
+    model, optimizer, _ = set_up(small(), name, compressor="none", **settings)
+    return train(model, optimizer, range(steps), rank)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("size", "name", "settings", "outer"),
+    [
+        (2, "sgd", {"delay": 0}, (1.2, 0.6)),
+        (3, "adamw", {"delay": 2}, (1.2, 0.6)),
+        (2, "acgd", {"delay": 1, "flatten": False}, (1.0, 0.0)),
+        (2, "adaptive", {"delay": 3, "outer_lr": 0.7, "outer_momentum": 0.9}, (0.7, 0.9)),
+        (1, "adiana", {"delay": 0}, (1.2, 0.6)),
+    ],
+)
+def test_the_iterates_follow_the_equations(ranks, size, name, settings, outer):
+    expected = by_the_equations(size, name, 4, settings["delay"], 20, settings.get("flatten", True), *outer)
+    torch.testing.assert_close(ranks(size, _follow, name, 20, **settings), expected, atol=1e-9, rtol=0)
+
+
+def _learn(rank, name, dtype, **settings):
+    model, optimizer, state = set_up(normed(dtype), name, **settings)
+    before = held_out_loss(model.module)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 90)
+    with our_warnings() as caught:
+        for step in range(90):
+            train(model, optimizer, [step], rank)
+            schedule.step()
+        state.synchronize()
+        with getattr(optimizer, "evaluating", contextlib.nullcontext)():
+            result = everything(model)
+            state.synchronize()
+            assert torch.equal(result, everything(model))
+            assert held_out_loss(model.module.eval()) < 0.1 * before
+    assert not caught
+    return result
+
+
+@pytest.mark.parametrize(
+    ("size", "name", "dtype", "settings"),
+    [
+        *((2, name, torch.float32, {"delay": 1}) for name in OPTIMIZERS),
+        (3, "adamw", torch.float32, {"delay": 2}),
+        (3, "sgd", torch.float64, {"exchange": "all_gather", "overrides": {"0.*": "none"}}),
+        (2, "adamw", torch.bfloat16, {"delay": 1}),
+        (2, "adiana", torch.bfloat16, {"compressor": "rotated:4"}),
+    ],
+)
+def test_compressed_rounds_learn_repeat_and_end_alike_on_all_ranks(ranks, size, name, dtype, settings):
+    assert all_equal(ranks(size, _learn, name, dtype, **settings) + ranks(size, _learn, name, dtype, **settings))
+
+
+def _count_collectives(rank, options):
+    model, optimizer, state = set_up(normed(), ddp=options, local_steps=8, delay=4)
+    busy = []
+    for step in range(24):
+        before = collectives_so_far()
+        train(model, optimizer, [step], rank)
+        busy += [step] * (collectives_so_far() > before)
+    state.synchronize()
+    stats = state.stats
+    assert (stats.steps, stats.rounds, stats.local_steps, state.local_steps) == (24, 3, 8, 8)
+    assert stats.ratio > 70 and "3 rounds" in str(stats) and "3.weight" in str(state.report())
+    return busy
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"static_graph": True}, {"find_unused_parameters": True, "gradient_as_bucket_view": True}]
+)
+def test_nothing_is_sent_between_exchanges(ranks, options):
+    assert ranks(3, _count_collectives, options) == [[8, 10, 16, 18]] * 3
+
+
+def _overlap(rank, folder):
+    """Rank 1 does not begin its exchange until rank 0 has taken a step behind its own."""
+    model, optimizer, state = set_up(local_steps=8, delay=4)
+    train(model, optimizer, range(8 + 2 * (rank == 0)), rank)
+    (folder / str(rank)).touch()
+    deadline = time.monotonic() + 20
+    while not (folder / "0").exists():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    state.synchronize()
+    return everything(model)
+
+
+def test_steps_go_on_while_the_exchange_is_under_way(ranks, tmp_path):
+    assert all_equal(ranks(2, _overlap, tmp_path))
+
+
+def _script(rank, style):
+    """Each style takes the same steps in another way."""
+    net = small()
+    inner = torch.compile(net, backend="eager", fullgraph=True) if style == "compiled inside" else net
+    ddp = DDP(inner)
+    model = torch.compile(ddp, backend="eager") if style == "compiled outside" else ddp
+    groups = [net[:2].parameters(), net[2:].parameters()] if style == "two optimizers" else [net.parameters()]
+    optimizers = [OPTIMIZERS["sgd"](group) for group in groups]
+    state = torch_acgd.register(model, optimizers, local_steps=4, delay=1, compressor="none")
+
+    def closure():
+        net.zero_grad(set_to_none=style != "zero in place")
+        passes = 2 if style in ("accumulate", "no_sync", "zero in place") else 1
+        for index in range(passes):
+            with ddp.no_sync() if style == "no_sync" and index == 0 else contextlib.nullcontext():
+                (loss_at(model, step, rank).double() / passes).backward()
+        nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+
+    for step in range(14):
+        if style == "closure":
+            optimizers[0].step(closure)
+            continue
+        if style in ("zero after forward", "two forward passes"):
+            passes = 1 + (style == "two forward passes")
+            loss = sum(loss_at(model, step, rank).double() / passes for _ in range(passes))
+            net.zero_grad()
+            loss.backward()
+            nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+        else:
+            closure()
+        for optimizer in optimizers:
+            optimizer.step()
+        if style == "validate alone" and rank == 0:
+            loss_at(model.eval(), 0)
+            model.train()
+    state.synchronize()
+    assert (state.stats.steps, state.stats.rounds) == (14, 4)
+    return flat(net.parameters())
+
+
+STYLES = ["accumulate", "no_sync", "zero in place", "closure", "zero after forward", "two forward passes"]
+
+
+@pytest.mark.parametrize("style", [*STYLES, "two optimizers", "validate alone", "compiled inside", "compiled outside"])
+def test_the_style_of_the_loop_does_not_change_the_result(ranks, style):
+    torch.testing.assert_close(ranks(2, _script, style), ranks(2, _script, "plain"), atol=1e-10, rtol=0)
+
+
+class Odd(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.tied = models.tied_transformer(40, 8)
+        self.tied.blocks[0].requires_grad_(False)
+        self.sparse, self.rare = nn.Embedding(300, 8, sparse=True), nn.Linear(40, 40)
+        self.temperature, self.empty = nn.Parameter(torch.tensor(1.0)), nn.Parameter(torch.zeros(0, 3))
+        self.register_buffer("mask", torch.ones(3, dtype=torch.bool))
+
+    def forward(self, tokens, use_rare):
+        logits = self.tied(tokens) * self.temperature + self.sparse(tokens).sum(2, keepdim=True).square()
+        return (self.rare(logits) if use_rare else logits).square().mean() / 100
+
+
+def _odd(rank):
+    torch.manual_seed(0)
+    model, optimizer, state = set_up(net := Odd(), delay=1)
+    start = copy.deepcopy(net)
+    for _ in range(10):
+        optimizer.zero_grad()
+        with torch.autocast("cpu"):
+            loss = model(torch.randint(20, (4, 8)) + 10 * rank, use_rare=rank == 1)
+        loss.backward()
+        optimizer.step()
+    state.synchronize()
+    assert torch.equal(flat(net.tied.blocks[0].parameters()), flat(start.tied.blocks[0].parameters()))
+    assert torch.equal(net.sparse.weight[30:], start.sparse.weight[30:])
+    for name in ("rare.weight", "sparse.weight", "temperature", "tied.tokens.weight"):
+        assert not torch.equal(net.get_parameter(name), start.get_parameter(name))
+    return everything(net)
+
+
+def test_tied_frozen_sparse_scalar_and_unused_parameters(ranks):
+    assert all_equal(ranks(2, _odd))
+
+
+def _layout(rank, memory_format):
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Conv2d(8, 32, 3), nn.Conv2d(32, 4, 3)).to(memory_format=memory_format)
+    model, optimizer, state = set_up(net)
+    torch.manual_seed(rank)
+    for _ in range(6):
+        for p in net.parameters():
+            p.grad = torch.randn(p.shape)
+        optimizer.step()
+    state.synchronize()
+    assert net[0].weight.is_contiguous(memory_format=memory_format) and state.stats.rounds == 2
+    return everything(model)
+
+
+def test_the_memory_format_does_not_change_the_result(ranks):
+    assert all_equal(ranks(2, _layout, torch.channels_last) + ranks(2, _layout, torch.contiguous_format))
+
+
+def _idle_in_bf16(rank):
+    model, optimizer, state = set_up(mlp(torch.bfloat16), outer_momentum=0.0, delay=1)
+    train(model, optimizer, range(8), rank)
+    state.synchronize()
+    before, optimizer.param_groups[0]["lr"] = state.state_dict()["rounds"]["anchor"], 0.0
+    assert not torch.equal(before, before.bfloat16().float())
+    train(model, optimizer, range(20), rank)
+    state.synchronize()
+    assert torch.equal(before, state.state_dict()["rounds"]["anchor"])
+
+
+def test_rounding_to_16_bits_is_not_progress(ranks):
+    ranks(2, _idle_in_bf16)
+
+
+def _cut_short(rank, every):
+    model, optimizer, state = set_up(nn.Linear(1, 1, bias=False).double(), local_steps=8, compressor="none")
+    optimizer.param_groups[0]["momentum"], start = 0.0, model.module.weight.item()
+    for step in range(1, 801):
+        model.module.weight.grad = torch.ones(1, 1).double()
+        optimizer.step()
+        if step % every == 0:
+            state.synchronize()
+    return start - model.module.weight.item()
+
+
+def test_synchronizing_often_does_not_change_the_speed_of_descent(ranks):
+    """On a constant slope, Nesterov's step goes lr / (1 - momentum) = 3 times as far as the local steps did."""
+    assert [ranks(2, _cut_short, every)[0] for every in (800, 5, 1)] == pytest.approx([3 * 8.0] * 3, rel=0.02)
+
+
+def _auto(rank, slowness):
+    clock, send = [0.0], dist.all_to_all_single
+
+    def slow_send(*args, **kwargs):
+        clock[0] += slowness / 2  # a round has two
+        return send(*args, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(time, "perf_counter", lambda: clock[0])
+        patch.setattr(dist, "all_to_all_single", slow_send)
+        model, optimizer, state = set_up(tiny_mlp(), local_steps="auto")
+        assert state.local_steps is None
+        for step in range(24):
+            clock[0] += 1.0 + rank
+            train(model, optimizer, [step], rank)
+    state.synchronize()
+    saved = state.state_dict(shifts=False)
+    _, _, resumed = set_up(tiny_mlp(), local_steps="auto")
+    resumed.load_state_dict(saved)
+    assert resumed.local_steps == state.local_steps == state.stats.local_steps
+    return state.local_steps
+
+
+@pytest.mark.parametrize(("slowness", "expected"), [(0.1, 2), (3.0, 16), (1000.0, 128)])
+def test_auto_takes_the_shortest_round_that_hides_the_cost_and_saves_it(ranks, slowness, expected):
+    assert ranks(2, _auto, slowness) == [expected] * 2
+
+
+def _lone(rank, compressor):
+    model, optimizer, state = set_up(compressor=compressor, local_steps=32)
+    train(model, optimizer, range(40))
+    state.synchronize()
+    assert state.stats.bytes_sent == 0
+    return flat(model.parameters())
+
+
+def test_a_lone_worker_compresses_nothing(ranks):
+    assert all_equal(ranks(1, _lone, "balanced:1") + ranks(1, _lone, "none"))
+
+
+def _one_round(rank, compressor):
+    model, optimizer, state = set_up(compressor=compressor, local_steps=8)
+    start = flat(model.parameters())
+    train(model, optimizer, range(8), rank)
+    state.synchronize()
+    return flat(model.parameters()) - start
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_a_compressed_round_is_near_the_exact_one(ranks, size):
+    exact, coarse, fine = (ranks(size, _one_round, name)[0] for name in ("none", "balanced:2", "balanced:4"))
+    assert 0 < squared_error(fine, exact) < 0.03 < squared_error(coarse, exact) < 0.4
+
+
+def _copies(rank):
+    model, optimizer, state = set_up(delay=1)
+    train(model, optimizer, range(5), rank)
+    before = collectives_so_far()
+    torch.save(model.module, io.BytesIO())
+    twin = copy.deepcopy(model.module)
+    train(twin, OPTIMIZERS["sgd"](twin.parameters()), range(9))
+    assert (state.stats.steps, collectives_so_far()) == (5, before)
+    state.synchronize()
+    torch.jit.script(model.module)
+    plain = DDP(model.module)
+    del model
+    optimizer.state.clear()  # each rank has its own momentum
+    train(plain, optimizer, range(9), rank)
+    assert state.stats.rounds == 2
+    return flat(plain.parameters())
+
+
+def test_copies_of_the_model_and_a_new_wrapper_are_free_of_the_rounds(ranks):
+    assert all_equal(ranks(2, _copies))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"local_steps": 0}, "local_steps cannot be 0"),
+        ({"local_steps": "64"}, "local_steps cannot be '64'"),
+        ({"delay": 1}, "delay applies only to local steps"),
+        ({"flatten": False}, "flatten applies only to local steps"),
+        ({"local_steps": 4, "delay": 4}, r"delay cannot be 4.*\[0, 4\)"),
+        ({"local_steps": 4, "outer_lr": 0}, "outer_lr cannot be 0"),
+        ({"local_steps": 4, "outer_momentum": 1}, "outer_momentum cannot be 1"),
+        ({"local_steps": 4, "flatten": "no"}, "flatten cannot be 'no'"),
+        ({"local_steps": 4, "shift_rate": 0.1}, "keep no shifts"),
+        ({"local_steps": 4, "compressor": "auto"}, "local_steps='auto'"),
+    ],
+)
+def test_bad_settings_are_refused_by_name(settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        torch_acgd.register(mlp(), **settings)
+
+
+def _refusals(rank):
+    optimizers = {
+        "needs the optimizer": lambda params: None,
+        "ZeroRedundancyOptimizer": lambda params: ZeroRedundancyOptimizer(params, torch.optim.SGD, lr=0.1),
+        "from_theory": lambda params: torch_acgd.ACGD.from_theory(params, L=1.0),
+    }
+    for message, build in optimizers.items():
+        model = DDP(mlp())
+        with pytest.raises(ValueError, match=message):
+            torch_acgd.register(model, build(model.parameters()), local_steps=4)
+    fully_shard(net := mlp(), mesh=init_device_mesh("cpu", (2,)))
+    with pytest.raises(ValueError, match="FSDP2"):
+        torch_acgd.register(net, OPTIMIZERS["sgd"](net.parameters()), local_steps=4)
+    with pytest.raises(ValueError, match="differ in local_steps: rank 0 has 4, but rank 1 has 5"):
+        set_up(local_steps=4 + rank)
+    net = mlp()
+    net[0].requires_grad_(False)
+    model, optimizer, _ = set_up(net)
+    with pytest.raises(ValueError, match="Register once"):
+        torch_acgd.register(model, optimizer)
+    net[0].requires_grad_(True)
+    with pytest.raises(RuntimeError, match="unfrozen after register"):
+        train(model, optimizer, [0])
+    with pytest.raises(RuntimeError, match=r"join\(\).*synchronize"), model.join():
+        train(model, optimizer, [0])
+
+
+def test_what_cannot_work_is_refused_by_name(ranks):
+    ranks(2, _refusals)
+
+
+def _without_local_steps(rank):
+    model, optimizer, state = set_up(local_steps=1)
+    weights, before = train(model, optimizer, range(3), rank), collectives_so_far()
+    state.synchronize()
+    assert torch.equal(weights, flat(model.parameters())) and collectives_so_far() == before
+    assert (state.local_steps, state.stats.rounds) == (1, 0)
+
+
+def test_synchronize_is_allowed_without_local_steps(ranks):
+    ranks(2, _without_local_steps)
