@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, WeightAveraging
-from local import collectives_so_far, everything, held_out_loss, normed, our_warnings, set_up
+from local import collectives_so_far, everything, normed, our_warnings, set_up
 from models import all_equal, flat, mlp, train
 from test_lightning import Model, fit
 
@@ -87,12 +87,14 @@ def _save(rank, steps, **settings):
 
 def _go_on(rank, saved, parts, loaders=None, **settings):
     run = set_up(normed(), "adamw", **{**SETTINGS, **settings})
-    untrained = held_out_loss(run[0].module)
+    untrained, trained = flat(run[0].parameters()), normed()
+    trained.load_state_dict({name.removeprefix("module."): value for name, value in saved["model"].items()})
     with our_warnings() as caught:
         if loaders is None or rank in loaders:
             load(run, saved, parts)
         weights = finish(run, range(100, 108), rank)
-    assert held_out_loss(run[0].module) < 0.1 * untrained
+    learned = flat(trained.parameters()) - untrained  # and the few steps since must have carried on from it
+    assert (flat(run[0].parameters()) - untrained) @ learned > 0.9 * learned @ learned
     return weights, caught
 
 

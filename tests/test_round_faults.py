@@ -128,8 +128,7 @@ def _load_other_weights(rank, when, loaders, through_data):
             model.module.load_state_dict(other.state_dict())
         state.synchronize()
     assert len(caught) == (len(loaders) < 2)
-    if len(loaders) == 2 or when == 0:
-        assert torch.equal(flat(model.parameters()), flat(other.parameters()))
+    assert torch.equal(flat(model.parameters()), flat(other.parameters()))
     loaded, optimizer.param_groups[0]["lr"] = flat(model.parameters()), 0.0
     train(model, optimizer, range(9), rank)
     state.synchronize()

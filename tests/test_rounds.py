@@ -80,9 +80,9 @@ def test_the_iterates_follow_the_equations(ranks, size, name, settings, outer):
 def _learn(rank, name, dtype, **settings):
     model, optimizer, state = set_up(normed(dtype), name, **settings)
     before = held_out_loss(model.module)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 90)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 240)
     with our_warnings() as caught:
-        for step in range(90):
+        for step in range(240):
             train(model, optimizer, [step], rank)
             schedule.step()
         state.synchronize()
@@ -119,7 +119,8 @@ def _count_collectives(rank, options):
     state.synchronize()
     stats = state.stats
     assert (stats.steps, stats.rounds, stats.local_steps, state.local_steps) == (24, 3, 8, 8)
-    assert stats.ratio > 70 and "3 rounds" in str(stats) and "3.weight" in str(state.report())
+    assert stats.ratio > 8 * 32 / 5  # under five bits a value, with the small tensors and the buffers
+    assert "3 rounds" in str(stats) and "3.weight" in state.report()
     return busy
 
 

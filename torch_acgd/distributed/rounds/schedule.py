@@ -146,15 +146,17 @@ class Rounds:
         outer, repaired = self._outer_step(roll), []
         with self.reducer.meter.timing("decode"):
             for index, name in enumerate(self._names):
-                editors, start = roll.editors(index), None
+                editors, start, step = roll.editors(index), None, outer
                 if roll.anchors_differ(index):
                     start = self._average_anchor(index, editors or [roll.leader])
                     repaired.append(name)
+                    if len(editors) < len(roll.calls):  # the others made their progress from other weights
+                        step = outer._replace(weight=0.0)
                 elif index in self.weights.edited:  # since it was sent, and the edit stands
                     continue
                 if editors or start is not None:
                     self.anchor.forget_velocity(index)
-                self.anchor.step(index, outer, start, trained_since, roll.all_ending)
+                self.anchor.step(index, step, start, trained_since, roll.all_ending)
         self._follow_edits()
         self.number = roll.calls[roll.leader].number + roll.anyone_stepped
         self.pace.hear(roll)
