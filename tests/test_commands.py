@@ -51,7 +51,8 @@ def on_shared_ranks(monkeypatch, ranks):
 @quick
 def test_the_demo_prints_its_table(capfd, image_folder, on_shared_ranks):
     assert main(["demo", "--data", str(image_folder), "--steps", "20"]) == 0
-    _, _, baseline, ours, _, verdict, _ = capfd.readouterr().out.splitlines()
+    _, _, baseline, ours, local, _, verdict, _ = capfd.readouterr().out.splitlines()
+    assert "local_steps=2" in local
     sizes = [float(row.split("|")[3]) for row in (baseline, ours)]
     parameters = sum(p.numel() for p in small_cnn(8).parameters())
     assert sizes[0] == pytest.approx(2 * 20 * 4 * parameters / 1e6, abs=0.05) and sizes[1] < sizes[0] / 5
@@ -62,6 +63,12 @@ def test_demo(capfd, image_folder):
     result = run(capfd, "demo", "--data", image_folder, "--steps", 150)
     assert result["accuracy"] > 0.9 and abs(result["accuracy"] - result["baseline"]["accuracy"]) < 0.02
     assert result["ratio"] > 10 and result["identical"]
+    local = result["local_steps"]
+    assert (
+        local["accuracy"] > result["baseline"]["accuracy"] - 0.02
+        and local["ratio"] > 20
+        and local["identical"]
+    )
 
 
 @quick

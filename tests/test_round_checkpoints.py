@@ -186,7 +186,13 @@ def _lightning(rank, folder, optimizer, saving, resume_from, **trainer):
     [
         (2, "adiana", {"monitor": "loss"}, 6, {"gradient_clip_val": 1.0}),
         (3, "adaptive", {}, 6, {"limit_val_batches": 0}),
-        (2, "adamw", {}, 3, {"limit_val_batches": 0, "accumulate_grad_batches": 2, "precision": "bf16-mixed"}),
+        (
+            2,
+            "adamw",
+            {},
+            3,
+            {"limit_val_batches": 0, "accumulate_grad_batches": 2, "precision": "bf16-mixed"},
+        ),
     ],
 )
 def test_lightning_validates_and_ships_shared_weights_and_resumes_exactly(

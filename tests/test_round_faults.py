@@ -59,7 +59,13 @@ def _overflow(rank, name, when, victims):
 
 @pytest.mark.parametrize(
     ("name", "when", "victims"),
-    [("sgd", 2, [0]), ("adamw", 4, [1]), ("adaptive", 7, [0, 2]), ("acgd", 39, [2]), ("adamw", 11, [0, 1, 2])],
+    [
+        ("sgd", 2, [0]),
+        ("adamw", 4, [1]),
+        ("adaptive", 7, [0, 2]),
+        ("acgd", 39, [2]),
+        ("adamw", 11, [0, 1, 2]),
+    ],
 )
 def test_a_rank_that_overflows_recovers_from_the_anchor(ranks, name, when, victims):
     results = ranks(3, _overflow, name, when, victims)

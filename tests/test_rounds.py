@@ -106,7 +106,9 @@ def _learn(rank, name, dtype, **settings):
     ],
 )
 def test_compressed_rounds_learn_repeat_and_end_alike_on_all_ranks(ranks, size, name, dtype, settings):
-    assert all_equal(ranks(size, _learn, name, dtype, **settings) + ranks(size, _learn, name, dtype, **settings))
+    assert all_equal(
+        ranks(size, _learn, name, dtype, **settings) + ranks(size, _learn, name, dtype, **settings)
+    )
 
 
 def _count_collectives(rank, options):
@@ -191,7 +193,9 @@ def _script(rank, style):
 STYLES = ["accumulate", "no_sync", "zero in place", "closure", "zero after forward", "two forward passes"]
 
 
-@pytest.mark.parametrize("style", [*STYLES, "two optimizers", "validate alone", "compiled inside", "compiled outside"])
+@pytest.mark.parametrize(
+    "style", [*STYLES, "two optimizers", "validate alone", "compiled inside", "compiled outside"]
+)
 def test_the_style_of_the_loop_does_not_change_the_result(ranks, style):
     torch.testing.assert_close(ranks(2, _script, style), ranks(2, _script, "plain"), atol=1e-10, rtol=0)
 

@@ -108,7 +108,7 @@ def test_no_code_outside_an_exchange_spells_its_name():
 
 def test_only_compat_uses_private_names_of_other_packages():
     nodes = {name: list(ast.walk(tree)) for name, tree in TREES.items() if name != "torch_acgd.compat"}
-    ours = {"_replace", "_asdict", "_fields"}  # a named tuple's public methods
+    ours = {"_replace", "_asdict", "_fields", "_make"}  # a named tuple's public methods
     for node in (node for found in nodes.values() for node in found):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             ours.add(node.name)

@@ -117,7 +117,11 @@ def thin_out_sigterm_broadcasts(trainer: Any, interval: Callable[[], int]) -> Ca
 
     The function that is returned undoes this.
     """
-    name, loop, batches = "_broadcast_sigterm_tensor", _private(trainer, "fit_loop.epoch_loop"), itertools.count()
+    name, loop, batches = (
+        "_broadcast_sigterm_tensor",
+        _private(trainer, "fit_loop.epoch_loop"),
+        itertools.count(),
+    )
     broadcast = _private(loop, name)
     setattr(loop, name, lambda: None if next(batches) % interval() else broadcast())
     return lambda: delattr(loop, name)

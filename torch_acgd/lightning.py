@@ -77,7 +77,9 @@ class CompressedTraining(Callback):
         skip_nonfinite: bool = True,
     ) -> None:
         of_rounds = (local_steps, delay, outer_lr, outer_momentum, flatten)
-        self._settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides, *of_rounds)
+        self._settings = Settings(
+            compressor, scaler, shift_rate, exchange, min_numel, seed, overrides, *of_rounds
+        )
         self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
         self._weights = EvaluationWeights([])
@@ -108,7 +110,9 @@ class CompressedTraining(Callback):
         # A callback that averages weights chooses which to validate and export, so beside one we never swap.
         averaging = any(isinstance(c, _AVERAGING) for c in others)
         if averaging and self._settings.local_steps != 1 and trainer.world_size > 1:
-            raise ValueError("local_steps cannot work with weight averaging, which would differ by rank. Drop one.")
+            raise ValueError(
+                "local_steps cannot work with weight averaging, which would differ by rank. Drop one."
+            )
         loaded, self._loaded = self._loaded, None
         if trainer.world_size > 1:
             self.state = self._register(trainer)
@@ -129,7 +133,9 @@ class CompressedTraining(Callback):
         state = register(model, trainer.optimizers, **keywords)
         rank_zero_info(f"CompressedTraining: {state.stats.compressor} on {trainer.world_size} ranks.")
         if state.local_steps != 1:
-            self._restore_broadcasts = compat.thin_out_sigterm_broadcasts(trainer, lambda: state.local_steps or 1)
+            self._restore_broadcasts = compat.thin_out_sigterm_broadcasts(
+                trainer, lambda: state.local_steps or 1
+            )
         return state
 
     def _synchronize(self, trainer: Trainer) -> None:

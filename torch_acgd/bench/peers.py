@@ -1,6 +1,7 @@
 """Other packages' ways to communicate less: torchft's DiLoCo, and pytorch-optimizer's DeMo. Neither uses DDP."""
 
-from collections.abc import Iterator
+import importlib
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 
@@ -14,6 +15,13 @@ from . import network
 
 DILOCO, DEMO = "torchft DiLoCo", "DeMo"
 _HOST, _TIMEOUT = "127.0.0.1", timedelta(seconds=120)
+
+
+def check_installed(methods: Collection[str] = (DILOCO, DEMO)) -> None:
+    """Fail here, and not on the ranks after other methods have run."""
+    for method, module in ((DILOCO, "torchft"), (DEMO, "pytorch_optimizer")):
+        if method in methods:
+            importlib.import_module(module)
 
 
 def demo(model: nn.Module, lr: float | None, top_k: int = 32) -> Optimizer:
@@ -34,7 +42,9 @@ def diloco(
 ) -> Iterator[None]:
     """Each rank is a replica group by itself, and rank 0 also runs the lighthouse. The models must start equal."""
     if not network.in_own_namespace():
-        raise OSError(f"torchft's servers listen on every interface, so they need a namespace. {network.REQUIREMENTS}")
+        raise OSError(
+            f"torchft's servers listen on every interface, so they need a namespace. {network.REQUIREMENTS}"
+        )
     from torchft import Manager, ProcessGroupGloo
     from torchft.coordination import LighthouseServer
     from torchft.local_sgd import DiLoCo

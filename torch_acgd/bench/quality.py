@@ -13,8 +13,8 @@ from ..distributed.collectives import gather_objects
 from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import tasks
 from .data import load_images, load_text
-from .tasks import Task
 from .recipes import Recipe
+from .tasks import Task
 from .training import train
 
 
@@ -39,6 +39,7 @@ class Study(NamedTuple):
     job: str
     ranks: int
     recipes: list[Recipe]  # the first is the baseline
+    lr: float | None = None  # the baseline's best, if another study has searched for it
 
 
 def _each(optimizer: str, *hooks: str, **more: Any) -> list[Recipe]:

@@ -65,7 +65,9 @@ class _Contestant:
         return seconds / self.steps, sent / self.steps / dist.get_world_size()
 
 
-def compare(name: str, methods: list[str], local_steps: int, each: list[Link], repeats: int) -> list[RoundTiming]:
+def compare(
+    name: str, methods: list[str], local_steps: int, each: list[Link], repeats: int
+) -> list[RoundTiming]:
     timings, order = [], random.Random(0)
     with ExitStack() as stack:
         small = speed.workload("linear-1M")
@@ -78,7 +80,9 @@ def compare(name: str, methods: list[str], local_steps: int, each: list[Link], r
             with links.using(link):
                 for repeat in tqdm(range(repeats), f"{name}, {link}", disable=dist.get_rank() > 0):
                     for method in order.sample(methods, len(methods)):
-                        if repeat < 2 or contestants[method].steps == local_steps:  # the others are far behind
+                        if (
+                            repeat < 2 or contestants[method].steps == local_steps
+                        ):  # the others are far behind
                             samples[method].append(contestants[method].sample())
             for method, rows in samples.items():
                 seconds, sent = [row[0] for row in rows], statistics.median(row[1] for row in rows)

@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from . import hooks, models
 from .data import Images
+from .recipes import make_optimizer
 from .speed import Timing, timed
 from .tasks import Task, cnn
-from .recipes import make_optimizer
 from .training import batches
 
 WINDOW = 50  # steps that the training loss is averaged over

@@ -14,11 +14,12 @@ from collections.abc import Sequence
 from .. import __version__
 
 COMMANDS = {
-    "demo": "train a CNN on two local ranks, beside uncompressed SGD",
+    "demo": "train a CNN on two local ranks, plain, compressed and with local steps",
     "solve": "logistic regression on a LIBSVM file, by one of the paper's methods",
     "reproduce": "all the paper's figures, as plots and CSV",
     "bench": "time our hook beside torch's, locally or under torchrun",
     "quality": "compare the accuracy that each method reaches",
+    "race": "local steps beside torchft's DiLoCo and DeMo, by bytes and by time",
     "soak": "a long run with overflows, a slow rank and kills",
 }
 
@@ -40,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.redirect_stdout(sys.stderr):
             report = command.run(args)
     except ModuleNotFoundError as error:
-        return _fail(f"{chosen} needs {error.name}. Install torch-acgd with its extra [all].")
+        extra = "dev" if error.name in ("torchft", "pytorch_optimizer") else "all"
+        return _fail(f"{chosen} needs {error.name}. Install torch-acgd with its extra [{extra}].")
     except (ValueError, OSError) as error:
         return _fail(str(error))
     except KeyboardInterrupt:

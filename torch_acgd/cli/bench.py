@@ -9,9 +9,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..bench import forecast, hooks, micro, network, speed, target
+from ..bench import forecast, hooks, micro, network, peers, rounds, speed, target
 from ..bench.data import Images, load_images
 from ..bench.launch import cores, launch
+from ..bench.links import Link
 from ..bench.network import describe_rate
 from ..bench.speed import Timing
 from ..distributed.settings import DEFAULT_COMPRESSOR
@@ -26,11 +27,14 @@ _CPU = torch.device("cpu")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    suites = "hooks: step times (default); kernels: encoding and optimizers; ranks: 2 to 8, and a projection"
-    add("--suite", choices=("hooks", "kernels", "ranks"), default="hooks", help=suites)
+    suites = "hooks: step times (default); rounds: local steps, optimizer included; kernels: encoding and optimizers"
+    add("--suite", choices=_SUITES, default="hooks", help=f"{suites}; ranks: 2 to 8, and a projection")
     add("--models", nargs="+", default=["resnet18", "transformer"], help=speed.WORKLOADS)
-    add("--links", nargs="+", help=f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)})")
-    add("--methods", nargs="+", default=_METHODS, help="default: %(default)s")
+    links = f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)})"
+    add("--links", nargs="+", help=f"{links}; for rounds, also with latency, such as 100mbit+50ms")
+    methods = f"for rounds: {rounds.METHODS}, to which {peers.DILOCO!r} and {peers.DEMO!r} can be added"
+    add("--methods", nargs="+", help=f"default: {_METHODS}; {methods}")
+    add("--local-steps", type=positive, default=32, metavar="H", help="for rounds (default: %(default)s)")
     add("--ranks", type=positive, default=2, help="local ranks (default: %(default)s)")
     add("--bucket-mb", type=positive, metavar="MB", help="DDP's bucket_cap_mb, for all methods")
     add("--repeats", type=positive, default=15, help="default: %(default)s")
@@ -110,7 +114,9 @@ def _hooks(args: argparse.Namespace) -> Report | None:
     if args.plot:
         from ..bench.plot import draw
 
-        draw(panels, args.plot)
+        draw(
+            {title: {describe_rate(r): row for r, row in p.items()} for title, p in panels.items()}, args.plot
+        )
     result: dict[str, Any] = {"ranks": ranks, "device": device.type, "link_speed": link, "advice": advice}
     result["timings"] = [timing._asdict() for timing in timings]
     result["steps_to_target"] = {method: found.steps for method, found in progress.items()}
@@ -139,12 +145,36 @@ def _ranks(args: argparse.Namespace) -> Report:
     return Report(bench_tables.scaling(runs, rate, cores()), {"timings": data})
 
 
+def _rounds(args: argparse.Namespace) -> Report:
+    if args.local_steps == 1 or "LOCAL_RANK" in os.environ:
+        raise ValueError(
+            "--suite rounds needs --local-steps of 2 or more, and starts its ranks without torchrun."
+        )
+    peers.check_installed(args.methods)
+    links = list(dict.fromkeys(Link.parse(text) for text in args.links or _LINKS))
+    isolated = links != [Link(None)] or network.namespace_prefix() is not None
+    sections, data = [], {}
+    for model in args.models:
+        job = (model, args.methods, args.local_steps, links, args.repeats)
+        timings = launch(rounds.compare, args.ranks, *job, isolated=isolated)
+        data[model] = [{**timing._asdict(), "link": str(timing.link)} for timing in timings]
+        for link in links:
+            sections.append(f"{model}, {link}, {args.ranks} ranks, H={args.local_steps}")
+            sections.append(bench_tables.rounds([timing for timing in timings if timing.link == link]))
+    return Report("\n\n".join(sections), {"timings": data})
+
+
+_SUITES = {"hooks": _hooks, "rounds": _rounds, "kernels": _kernels, "ranks": _ranks}
+
+
 def run(args: argparse.Namespace) -> Report | None:
-    args.models, args.methods = list(dict.fromkeys(args.models)), list(dict.fromkeys(args.methods))
+    methods = args.methods or (rounds.METHODS if args.suite == "rounds" else _METHODS)
+    args.models, args.methods = list(dict.fromkeys(args.models)), list(dict.fromkeys(methods))
     for name in args.models:
         speed.workload(name)
     for name in args.methods:
-        hooks.check_name(name)
+        if args.suite != "rounds" or name not in (rounds.LOCAL, peers.DILOCO, peers.DEMO):
+            hooks.check_name(name)
     if args.plot and not args.plot.parent.is_dir():
         raise ValueError(f"--plot {args.plot} is in a folder that does not exist. Create it first.")
-    return {"hooks": _hooks, "kernels": _kernels, "ranks": _ranks}[args.suite](args)
+    return _SUITES[args.suite](args)

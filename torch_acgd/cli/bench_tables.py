@@ -1,8 +1,11 @@
 """The tables of ``torch-acgd bench``."""
 
+from statistics import median
+
 from ..bench.forecast import codec_seconds, forecast
-from ..bench.hooks import PEERS
+from ..bench.hooks import NO_COMMUNICATION, PEERS
 from ..bench.network import describe_rate
+from ..bench.rounds import RoundTiming
 from ..bench.speed import Timing
 from ..bench.target import Progress
 from .report import table
@@ -22,6 +25,22 @@ def steps(timings: list[Timing]) -> str:
         rows.append((method, times, *ratios, f"{t.sent / 1e6:.2f}", f"{t.memory / 1e6:.0f}", phases))
     header = ("Method", "ms (quartiles)", "Speed-up on fp32", "On torch's best")
     return table((*header, "MB sent", "MB held", "Encode / wire / decode ms"), rows)
+
+
+def rounds(timings: list[RoundTiming]) -> str:
+    """A ratio is the median over the repeats, in each of which all methods ran."""
+    alone, rows = next((t for t in timings if t.method == NO_COMMUNICATION), None), []
+    for t in timings:
+        ratios = (
+            [ours / theirs for ours, theirs in zip(t.seconds, alone.seconds, strict=False)] if alone else []
+        )
+        ratio = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})" if ratios else ""
+        rows.append(
+            (t.method, f"{1e3 * median(t.seconds):.0f}", ratio, f"{t.sent / 1e6:.3f}", f"{t.memory:.1f}")
+        )
+    return table(
+        ("Method", "ms a step", "Against no communication", "MB sent a step", "Model sizes held"), rows
+    )
 
 
 def arrivals(seconds: dict[float | None, dict[str, float | None]], progress: dict[str, Progress]) -> str:

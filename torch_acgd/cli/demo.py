@@ -8,12 +8,14 @@ from .. import compressors
 from ..bench import hooks
 from ..bench.data import Images, load_images
 from ..bench.launch import launch
-from ..bench.tasks import cnn
 from ..bench.recipes import Recipe
+from ..bench.tasks import cnn
 from ..bench.training import Outcome, train
 from ..distributed.settings import DEFAULT_COMPRESSOR
 from .options import add_images, positive
 from .report import Report, table
+
+_ROUNDS = 60
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
 
 
-def _train_both(data: Images, recipes: dict[str, Recipe], steps: int) -> list[Outcome]:
+def _train_each(data: Images, recipes: dict[str, Recipe], steps: int) -> list[Outcome]:
     task = cnn(data)
     return [train(task, recipe, steps, label) for label, recipe in recipes.items()]
 
@@ -37,22 +39,30 @@ def run(args: argparse.Namespace) -> Report:
     for name in ("none", ours):
         compressor = compressors.get(name)  # once here, rather than on every rank and on the clock
         compressor.decode(compressor.encode(torch.ones(1), 0), 1, 0)
+    length = max(2, args.steps // _ROUNDS)
     recipes = {
         "Nesterov SGD, fp32": Recipe("SGD", "fp32", seed=args.seed),
         f"ADIANA, {args.compressor}": Recipe("ADIANA", args.compressor, seed=args.seed),
+        f"Nesterov SGD, local_steps={length}": Recipe("SGD", ours, seed=args.seed, local_steps=length),
     }
-    baseline, ours = outcomes = launch(_train_both, args.ranks, data, recipes, args.steps)
+    baseline, ours, local = outcomes = launch(_train_each, args.ranks, data, recipes, args.steps)
     rows = []
     for label, outcome in zip(recipes, outcomes, strict=True):
         sizes = [f"{(size or 0) / 1e6:.1f}" for size in (outcome.message_bytes, outcome.loopback_bytes)]
         rows.append((label, f"{outcome.score:.2%}", *sizes, f"{outcome.seconds:.1f}"))
-    ratio = (baseline.message_bytes or 0) / ours.message_bytes if ours.message_bytes else 1.0
+    ratio, local_ratio = (
+        (baseline.message_bytes or 0) / each.message_bytes if each.message_bytes else 1.0
+        for each in (ours, local)
+    )
+    identical = ours.identical and local.identical
     text = table(("Method", "Test accuracy", "MB in messages", "MB on loopback", "Seconds"), rows)
-    text += f"\n\n{ratio:.1f} times fewer bytes. The replicas {'are bit-identical' if ours.identical else 'DIFFER'}."
+    text += f"\n\n{ratio:.1f} times fewer bytes, and {local_ratio:.0f} times with local steps."
+    text += f" The replicas {'are bit-identical' if identical else 'DIFFER'}."
     text += "\nThe model is small and loopback is fast. For time saved on real links, run torch-acgd bench."
 
     def figures(outcome: Outcome) -> dict[str, object]:
         return {"accuracy" if key == "score" else key: value for key, value in outcome._asdict().items()}
 
     result = {"dataset": data.name, **figures(ours), "ratio": ratio, "baseline": figures(baseline)}
-    return Report(text, result, status=int(not ours.identical))
+    result["local_steps"] = {**figures(local), "ratio": local_ratio}
+    return Report(text, result, status=int(not identical))

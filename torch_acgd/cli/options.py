@@ -1,6 +1,7 @@
 """Options that several subcommands share."""
 
 import argparse
+from pathlib import Path
 
 
 def positive(text: str) -> int:
@@ -12,3 +13,15 @@ def positive(text: str) -> int:
 def add_images(parser: argparse.ArgumentParser) -> None:
     default = "Debian's package, else a download, else 8x8 digits"
     parser.add_argument("--data", metavar="DIR", help=f"folder of Fashion-MNIST's files (default: {default})")
+
+
+def add_text(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--text", metavar="FILE", help="for the language tasks (default: Python's language reference)"
+    )
+
+
+def add_cache(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cache", type=Path, metavar="FILE", help="keep finished runs here, and carry on from them"
+    )

@@ -3,23 +3,22 @@
 import argparse
 import math
 import statistics
-from pathlib import Path
 
 from ..bench import network
 from ..bench.launch import launch
 from ..bench.quality import JOBS, STUDIES, Row, run_study
-from .options import add_images, positive
+from .options import add_cache, add_images, add_text, positive
 from .report import Report, table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_images(parser)
+    add_text(parser)
     add = parser.add_argument
-    add("--text", metavar="FILE", help="for the language tasks (default: Python's language reference)")
     add("--studies", nargs="+", choices=STUDIES, default=list(STUDIES), help="default: all")
-    add("--steps", type=positive, help="default: each task's own, from 100 to 800")
+    add("--steps", type=positive, help="default: each task's own, from 100 to 5400")
     add("--seeds", type=positive, default=3, help="default: %(default)s")
-    add("--cache", type=Path, metavar="FILE", help="keep finished runs here, and carry on from them")
+    add_cache(parser)
 
 
 def _table(by_accuracy: bool, rows: list[Row]) -> str:
@@ -31,10 +30,7 @@ def _table(by_accuracy: bool, rows: list[Row]) -> str:
             figures = spread, f"{100 * (mean - baseline):+.2f}"
         else:
             figures = f"{mean:.3f} ({min(scores):.3f} to {max(scores):.3f})", f"{mean / baseline - 1:+.1%}"
-        note = ", no shifts" if recipe.shift_rate == 0 else ""
-        if recipe.forget_every:
-            note = ", shifts dropped often"
-        lines.append((recipe.optimizer, recipe.hook + note, recipe.lr, *figures, ratio))
+        lines.append((recipe.optimizer, recipe.describe(), recipe.lr, *figures, ratio))
     score = "Test accuracy, %" if by_accuracy else "Held-out loss"
     return table(("Optimizer", "Exchange", "lr", score, "Against fp32", "Times fewer bytes"), lines)
 
@@ -47,11 +43,10 @@ def run(args: argparse.Namespace) -> Report:
     texts: list[str] = []
     results: dict[str, list[object]] = {}
     for name in names:
-        job, ranks, _ = STUDIES[name]
+        job, ranks = STUDIES[name].job, STUDIES[name].ranks
         task, steps = tasks[job], args.steps or JOBS[job].steps
-        rows = launch(
-            run_study, ranks, name, task, steps, args.seeds, rates.get(job), args.cache, isolated=isolated
-        )
+        lr = STUDIES[name].lr or rates.get(job)
+        rows = launch(run_study, ranks, name, task, steps, args.seeds, lr, args.cache, isolated=isolated)
         rates[job] = rows[0].recipe.lr
         texts.append(
             f"{name}: {task.name}, {steps} steps on {ranks} ranks\n\n{_table(task.by_accuracy, rows)}"

@@ -65,7 +65,12 @@ def register(
     shared: dict[str, Any] = {"scaler": scaler, "shift_rate": shift_rate, "exchange": exchange, "seed": seed}
     shared |= {"compressor": compressor, "min_numel": min_numel, "overrides": overrides}
     settings = Settings(
-        **shared, local_steps=local_steps, delay=delay, outer_lr=outer_lr, outer_momentum=outer_momentum, flatten=flatten
+        **shared,
+        local_steps=local_steps,
+        delay=delay,
+        outer_lr=outer_lr,
+        outer_momentum=outer_momentum,
+        flatten=flatten,
     )
     modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
     for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's

@@ -59,12 +59,18 @@ class Settings:
         if self.local_steps != "auto":
             object.__setattr__(self, "local_steps", check_integer("local_steps", self.local_steps, 1))
         if self.local_steps == 1:
-            given = [name for name in ("delay", "outer_lr", "outer_momentum") if getattr(self, name) is not None]
+            given = [
+                name for name in ("delay", "outer_lr", "outer_momentum") if getattr(self, name) is not None
+            ]
             if given := given + ["flatten"] * (self.flatten is not True):
-                raise ValueError(f"{given[0]} applies only to local steps. Pass local_steps too, or leave it out.")
+                raise ValueError(
+                    f"{given[0]} applies only to local steps. Pass local_steps too, or leave it out."
+                )
             return
         if self.compressor == "auto":
-            raise ValueError("compressor='auto' cannot work with local_steps. Use local_steps='auto' instead.")
+            raise ValueError(
+                "compressor='auto' cannot work with local_steps. Use local_steps='auto' instead."
+            )
         if self.shift_rate:
             raise ValueError("Local steps keep no shifts. Leave shift_rate out.")
         if self.delay is not None:

@@ -48,7 +48,9 @@ class Anchor:
         doubles = any(parameter.dtype == torch.float64 for parameter in parameters)
         self.points = parameters[0].new_zeros(sum(sizes), dtype=torch.float64 if doubles else torch.float32)
         dtype = torch.bfloat16 if coarse and not doubles else self.points.dtype
-        self.velocity, self.sent, self.message = (torch.zeros_like(self.points, dtype=dtype) for _ in range(3))
+        self.velocity, self.sent, self.message = (
+            torch.zeros_like(self.points, dtype=dtype) for _ in range(3)
+        )
         self._points, self._velocity = self.views(self.points), self.views(self.velocity)
         self._sent, self._message = self.views(self.sent), self.views(self.message)
         for point, parameter in zip(self._points, parameters, strict=True):
@@ -107,7 +109,9 @@ class Anchor:
     def point(self, index: int) -> Tensor:
         return self._points[index]
 
-    def step(self, index: int, outer: OuterStep, start: Tensor | None, trained_since: bool, ending: bool) -> None:
+    def step(
+        self, index: int, outer: OuterStep, start: Tensor | None, trained_since: bool, ending: bool
+    ) -> None:
         """Step one parameter's anchor from `start`, or from where it is, and carry the parameter along.
 
         Each product and sum is an operation by itself, since fused ones round differently on different processors.

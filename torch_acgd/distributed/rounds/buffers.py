@@ -33,7 +33,9 @@ class Buffers:
 
 
 def as_bytes(tensor: Tensor) -> Tensor:
-    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format).view(-1).view(torch.uint8)
+    return (
+        tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format).view(-1).view(torch.uint8)
+    )
 
 
 def checksum(contents: Tensor) -> int:

@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 from ...kernels.formats import ceil_div
 
-_MOST_LINES = 1024  # on a band's shorter side. The work for each value grows with that side, so this bounds it.
+_MOST_LINES = (
+    1024  # on a band's shorter side. The work for each value grows with that side, so this bounds it.
+)
 _RESOLVED = 1e-3  # of the largest singular value. A Gram matrix in fp32 shows nothing that is much smaller.
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
@@ -22,12 +24,16 @@ def hidden_matrices(model: nn.Module) -> set[Tensor]:
     for module in model.modules():
         own = list(module.parameters(recurse=False))
         is_layer = not any(module.children()) or isinstance(module, nn.MultiheadAttention)
-        matrices = [p for p in own if p.dim() == 2 or (p.dim() > 2 and isinstance(module, _CONVOLUTIONS))]
+        matrices: list[Tensor] = [
+            p for p in own if p.dim() == 2 or (p.dim() > 2 and isinstance(module, _CONVOLUTIONS))
+        ]
         if isinstance(module, nn.Embedding | nn.EmbeddingBag):
             excluded.update(own)
         elif is_layer and matrices:
             layers.append(matrices)
-    return {matrix for layer in layers[:-1] for matrix in layer} - excluded - set(layers[-1] if layers else ())
+    return (
+        {matrix for layer in layers[:-1] for matrix in layer} - excluded - set(layers[-1] if layers else ())
+    )
 
 
 def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
@@ -48,10 +54,14 @@ def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
     row_peaks = torch.maximum(wide.amax(1), -wide.amin(1)).to(torch.promote_types(wide.dtype, torch.float32))
     peak = row_peaks.max().clamp(min=torch.finfo(row_peaks.dtype).tiny)
     scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
-    squares, vectors = torch.linalg.eigh((scaled @ scaled.T).double())  # in fp32 it fails on nearly dead units
+    squares, vectors = torch.linalg.eigh(
+        (scaled @ scaled.T).double()
+    )  # in fp32 it fails on nearly dead units
     values = squares.clamp(min=0).sqrt()
     largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape))
     real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)
     gains = torch.where(real, (values * real).sum() / real.sum() / values, 1.0)
     transform = (vectors * gains).to(peak.dtype) @ vectors.T.to(peak.dtype)
-    return (transform * torch.where(row_peaks > 0, peak, 0.0).unsqueeze(1)) @ scaled  # rows of zeros stay zeros
+    return (
+        transform * torch.where(row_peaks > 0, peak, 0.0).unsqueeze(1)
+    ) @ scaled  # rows of zeros stay zeros

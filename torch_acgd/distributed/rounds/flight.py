@@ -43,7 +43,9 @@ class Flight:
         self._calls = mine.new_empty(reducer.world_size, len(mine))
         copies = mine.repeat(reducer.world_size, 1)
         with _explaining_errors():
-            self._roll_call: Any = dist.all_to_all_single(self._calls, copies, group=reducer.group, async_op=True)
+            self._roll_call: Any = dist.all_to_all_single(
+                self._calls, copies, group=reducer.group, async_op=True
+            )
         reducer.meter.count(mine.nbytes * (reducer.world_size - 1), elements=0)
         self._average: Future[Tensor] | None = None
         self._replied = False

@@ -1,7 +1,7 @@
 """The roll call that goes with each round: what a rank says of itself, and what all ranks conclude from that."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 MODULUS = 2**30 - 35  # checksums are reduced by this prime, so that one of them and a flag fit 32 bits
 
@@ -23,12 +23,12 @@ class Call(NamedTuple):
     def numbers(self) -> list[int]:
         return [*self[:-3], *self.anchors, *self.buffer_sizes, *self.buffer_checksums]
 
-    def read(self, numbers: list[int]) -> Self:
+    def read(self, numbers: list[int]) -> "Call":
         """Another rank's call, from its `numbers`."""
         anchors = len(self) - 3
         sizes = anchors + len(self.anchors)
         sums = sizes + len(self.buffer_sizes)
-        return self._make([*numbers[:anchors], numbers[anchors:sizes], numbers[sizes:sums], numbers[sums:]])
+        return Call._make([*numbers[:anchors], numbers[anchors:sizes], numbers[sizes:sums], numbers[sums:]])
 
 
 class Roll:

@@ -83,11 +83,15 @@ def check(saved: Any, rounds: Rounds) -> None:
         if fits and saved.keys() != set(_COUNTS):
             flats = [saved["anchor"], saved["velocity"]]
             fits = all(is_dense(flat, rounds.anchor.points.shape) and flat.isfinite().all() for flat in flats)
-            fits = fits and bool(saved["ranks"]) and all(_fits(part, rounds) for part in saved["ranks"].values())
+            fits = (
+                fits and bool(saved["ranks"]) and all(_fits(part, rounds) for part in saved["ranks"].values())
+            )
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         fits = False
     if not fits:
-        raise refusal("its 'rounds' are damaged, or are for a model with other buffers or other frozen parameters")
+        raise refusal(
+            "its 'rounds' are damaged, or are for a model with other buffers or other frozen parameters"
+        )
 
 
 def _fits(part: Saved, rounds: Rounds) -> bool:
@@ -95,7 +99,9 @@ def _fits(part: Saved, rounds: Rounds) -> bool:
     checks = [is_dense(x, p.shape) for x, p in zip(part["weights"], parameters, strict=True)]
     checks += [is_dense(x, rounds.anchor.point(index).shape) for index, x in part["anchors"].items()]
     checks += [index in range(len(parameters)) for index in part["edited"] + part["rebased"]]
-    checks += [isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")]
+    checks += [
+        isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")
+    ]
     checks += [isinstance(o["kind"], str) and isinstance(o["state"], Mapping) for o in part["optimizers"]]
     if part["flight"]:
         fields, snapshot, sent = part["flight"]
@@ -122,15 +128,17 @@ class Loaded:
 
     def restore(self) -> None:
         weights, part = self._rounds.weights, self._part
-        for optimizer in weights.ours:
-            optimizer.accept_writes()  # its state is about to be replaced, so no edit conflicts with it
+        for ours in weights.ours:
+            ours.accept_writes()  # its state is about to be replaced, so no edit conflicts with it
         with weights.writing():
             for parameter, x in zip(weights.parameters, part["weights"], strict=True):
                 parameter.copy_(x)
             self._rounds.buffers.write(dict(enumerate(part["buffers"])))
             for optimizer, theirs in zip(weights.optimizers, part["optimizers"], strict=False):
                 if theirs["kind"] == _kind(optimizer):  # its settings, such as the learning rate, stay
-                    optimizer.load_state_dict({**optimizer.state_dict(), "state": _copy_to_cpu(theirs["state"])})
+                    optimizer.load_state_dict(
+                        {**optimizer.state_dict(), "state": _copy_to_cpu(theirs["state"])}
+                    )
         weights.edited = set(part["edited"])
 
     def restore_again(self) -> None:

@@ -85,7 +85,9 @@ class Rounds:
             if self._abandoned:
                 self._abandoned.wait()
                 self._abandoned = None
-            if self.at_anchor:  # this also finds writes through `.data`, and passes over those that changed nothing
+            if (
+                self.at_anchor
+            ):  # this also finds writes through `.data`, and passes over those that changed nothing
                 self.weights.edited = set(filter(self.anchor.differs, range(len(self._names))))
             if self.parcel is None:
                 self._follow_edits()

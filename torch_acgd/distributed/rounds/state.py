@@ -223,7 +223,9 @@ class LocalState(RankState):
             self._warn_of_own_weights("validated")
 
     def _guard_saving(self, *_: object) -> None:
-        if self._saved_at != self._rounds.attempts.total:  # otherwise it is part of a checkpoint to resume from
+        if (
+            self._saved_at != self._rounds.attempts.total
+        ):  # otherwise it is part of a checkpoint to resume from
             self._warn_of_own_weights("saved")
 
     def _warn_of_own_weights(self, what: str) -> None:

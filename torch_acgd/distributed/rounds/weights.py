@@ -63,7 +63,9 @@ class Weights:
         """Restart the optimizers' state of each parameter for which it is not finite."""
         for optimizer in self.optimizers:
             for state in optimizer.state.values():
-                tensors = [value for name, value in state.items() if torch.is_tensor(value) and name != "step"]
+                tensors = [
+                    value for name, value in state.items() if torch.is_tensor(value) and name != "step"
+                ]
                 if all(tensor.to_dense().isfinite().all() for tensor in tensors):
                     continue
                 for tensor in tensors:
