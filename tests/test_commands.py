@@ -8,19 +8,24 @@ import hashlib
 import http.server
 import json
 import math
+import os
 import shutil
 import subprocess
 import sys
 import threading
+import time
+from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 
-from torch_acgd.bench import data, forecast, micro, network, quality, soak, target, tasks
+from torch_acgd.bench import data, forecast, links, micro, network, quality, rounds, soak, target, tasks
+from torch_acgd.bench.launch import launch
 from torch_acgd.bench.models import small_cnn
+from torch_acgd.bench.recipes import Recipe
 from torch_acgd.bench.speed import Timing
-from torch_acgd.bench.training import Recipe, train
+from torch_acgd.bench.training import train
 from torch_acgd.cli import bench as bench_command
 from torch_acgd.cli import bench_tables, main
 
@@ -206,6 +211,80 @@ def test_bench_on_a_capped_link(capfd, tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG") and "stops paying" in str(
         result["advice"]
     )
+
+
+@can_cap
+def test_bench_times_rounds_on_a_link_with_latency(capfd):
+    if not os.access("/dev/net/tun", os.W_OK):
+        pytest.skip("Latency needs /dev/net/tun.")
+    arguments = (
+        "--models",
+        "linear-1M",
+        "--links",
+        "1gbit+5ms",
+        "1gbit",
+        "--local-steps",
+        16,
+        "--repeats",
+        1,
+    )
+    methods = ("no communication", "fp32", "local steps", "torchft DiLoCo")
+    rows = run(capfd, "bench", "--suite", "rounds", *arguments, "--methods", *methods)["timings"]["linear-1M"]
+    for link in ("1 Gbit/s + 5 ms", "1 Gbit/s"):
+        sent = {row["method"]: row["sent"] for row in rows if row["link"] == link}
+        assert [sent["fp32"], 16 * sent["torchft DiLoCo"]] == pytest.approx([4.004e6] * 2, rel=0.05)
+        assert sent["no communication"] < 1e3 < sent["local steps"] < sent["fp32"] / 200
+
+
+def _round_trip():
+    with links.using(links.Link(None, 0.1)):
+        start = time.monotonic()
+        for source in range(2):
+            torch.distributed.broadcast(torch.ones(1), source)
+        return time.monotonic() - start
+
+
+@can_cap
+def test_the_relay_holds_every_packet_back():
+    if not os.access("/dev/net/tun", os.W_OK):
+        pytest.skip("Latency needs /dev/net/tun.")
+    with mock.patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parent)):
+        assert launch(_round_trip, 2, isolated=True) >= 0.2
+
+
+@quick
+def test_links_and_rounds_are_read_and_printed():
+    assert links.Link.parse("100mbit+50ms") == (1e8, 0.05) and links.Link.parse("uncapped") == (None, 0)
+    with pytest.raises(ValueError, match="--links cannot hold"):
+        links.Link.parse("100mbit+50")
+    rows = [("no communication", [0.2, 0.1, 0.4]), ("local steps", [0.22, 0.12, 0.42])]
+    timings = [rounds.RoundTiming(links.Link(None), method, seconds, 0, 3) for method, seconds in rows]
+    assert "1.10 (1.05 to 1.20)" in bench_tables.rounds(timings)
+
+
+@can_cap
+def test_the_race_runs_both_peers_and_draws_its_plots(capfd, tmp_path):
+    task = tasks.transformer(data.load_text(None))
+    small = task._replace(batch_size=4, held_out=tuple(tensor[:16] for tensor in task.held_out))
+    with mock.patch.object(tasks, "transformer", return_value=small):
+        arguments = (
+            "--steps",
+            150,
+            "--seeds",
+            1,
+            "--target-loss",
+            3.3,
+            "--links",
+            "10gbit",
+            "--plots",
+            tmp_path,
+        )
+        result = run(capfd, "race", *arguments)
+    points = result["ratios_and_losses"]
+    assert points["torchft DiLoCo"][0][0] == pytest.approx(2, rel=0.1)
+    assert points["local steps"][-1][0] > 100 and points["DeMo"][0][0] > 10
+    assert all(points[name][0][1] < 3.3 for name in points) and all(result["seconds"]["10 Gbit/s"].values())
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("bytes.png", "time.png"))
 
 
 def test_bench_under_torchrun_reaches_a_target_and_gives_advice(image_folder):

@@ -3,6 +3,8 @@
 import copy
 import io
 import itertools
+import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -210,6 +212,10 @@ def _quiet_lightning(rank):
         assert any("skipped step 1" in text for text in model.warnings) == (rank == 1)
     with pytest.raises(ValueError, match="weight averaging"):
         fit(Model(), 1, [WeightAveraging()], compression=CompressedTraining(local_steps=4))
+    failing = LambdaCallback(on_train_batch_end=lambda *_: {}["crash"])
+    with pytest.raises(UserWarning, match="this rank's own weights"), mock.patch("warnings.simplefilter"):
+        warnings.filterwarnings("error", "torch_acgd: the fit stopped")
+        fit(Model(), 1, [failing], compression=CompressedTraining(local_steps=4))
     return flat(model.parameters())
 
 

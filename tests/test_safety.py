@@ -18,7 +18,8 @@ from torch_acgd import compressors
 from torch_acgd.bench import tasks
 from torch_acgd.bench.data import load_text
 from torch_acgd.bench.models import PooledClassifier
-from torch_acgd.bench.training import Recipe, batches, train
+from torch_acgd.bench.recipes import Recipe
+from torch_acgd.bench.training import batches, train
 
 # Two ranks exchange by all-gather, and three in two stages.
 two_and_three = pytest.mark.parametrize("size", [2, 3])

@@ -194,6 +194,9 @@ class CompressedTraining(Callback):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._may_save_alone = True
         self._let_go()
+        if self.state is not None and self.state.shared_weights():
+            message = "torch_acgd: the fit stopped in the middle of a round, so the model has this rank's own weights."
+            warnings.warn(message, stacklevel=2)
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer

@@ -1,6 +1,7 @@
 """Other packages' ways to communicate less: torchft's DiLoCo, and pytorch-optimizer's DeMo. Neither uses DDP."""
 
 import importlib
+import os
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
@@ -19,7 +20,7 @@ _HOST, _TIMEOUT = "127.0.0.1", timedelta(seconds=120)
 
 def check_installed(methods: Collection[str] = (DILOCO, DEMO)) -> None:
     """Fail here, and not on the ranks after other methods have run."""
-    for method, module in ((DILOCO, "torchft"), (DEMO, "pytorch_optimizer")):
+    for method, module in ((DILOCO, "torchft"), (DEMO, "pytorch_optimizer"), (DEMO, "einops")):
         if method in methods:
             importlib.import_module(module)
 
@@ -45,6 +46,7 @@ def diloco(
         raise OSError(
             f"torchft's servers listen on every interface, so they need a namespace. {network.REQUIREMENTS}"
         )
+    os.environ.setdefault("RUST_LOG", "error")  # its servers would log every round
     from torchft import Manager, ProcessGroupGloo
     from torchft.coordination import LighthouseServer
     from torchft.local_sgd import DiLoCo

@@ -2,6 +2,7 @@
 
 import random
 import statistics
+import warnings
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -68,6 +69,7 @@ class _Contestant:
 def compare(
     name: str, methods: list[str], local_steps: int, each: list[Link], repeats: int
 ) -> list[RoundTiming]:
+    warnings.filterwarnings("ignore", ".*few rounds")
     timings, order = [], random.Random(0)
     with ExitStack() as stack:
         small = speed.workload("linear-1M")
