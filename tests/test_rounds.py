@@ -65,11 +65,11 @@ def _follow(rank, name, steps, **settings):
 @pytest.mark.parametrize(
     ("size", "name", "settings", "outer"),
     [
-        (2, "sgd", {"delay": 0}, (1.2, 0.6)),
-        (3, "adamw", {"delay": 2}, (1.2, 0.6)),
+        (2, "sgd", {"delay": 0}, (1.0, 0.6)),
+        (3, "adamw", {"delay": 2}, (1.0, 0.6)),
         (2, "acgd", {"delay": 1, "flatten": False}, (1.0, 0.0)),
         (2, "adaptive", {"delay": 3, "outer_lr": 0.7, "outer_momentum": 0.9}, (0.7, 0.9)),
-        (1, "adiana", {"delay": 0}, (1.2, 0.6)),
+        (1, "adiana", {"delay": 0}, (1.0, 0.6)),
     ],
 )
 def test_the_iterates_follow_the_equations(ranks, size, name, settings, outer):
@@ -281,8 +281,10 @@ def _cut_short(rank, every):
 
 
 def test_synchronizing_often_does_not_change_the_speed_of_descent(ranks):
-    """On a constant slope, Nesterov's step goes lr / (1 - momentum) = 3 times as far as the local steps did."""
-    assert [ranks(2, _cut_short, every)[0] for every in (800, 5, 1)] == pytest.approx([3 * 8.0] * 3, rel=0.02)
+    """On a constant slope, Nesterov's step goes lr / (1 - momentum) = 2.5 times as far as the local steps did."""
+    assert [ranks(2, _cut_short, every)[0] for every in (800, 5, 1)] == pytest.approx(
+        [2.5 * 8.0] * 3, rel=0.02
+    )
 
 
 def _auto(rank, slowness):

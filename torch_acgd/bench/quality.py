@@ -28,6 +28,8 @@ JOBS = {
     "cnn": Job(lambda images, _: tasks.cnn(load_images(images)), 600, (0.06, 0.12, 0.24)),
     "resnet": Job(lambda images, _: tasks.resnet(load_images(images)), 500, (0.05, 0.15, 0.45)),
     "transformer": Job(lambda _, text: tasks.transformer(load_text(text)), 600, (0.01, 0.02, 0.04)),
+    "long": Job(lambda _, text: tasks.transformer(load_text(text)), 5400, (0.007, 0.015, 0.03)),
+    "large": Job(lambda _, text: tasks.large_transformer(load_text(text)), 960, (1e-3, 2e-3)),
     "words": Job(lambda _, text: tasks.tied_words(load_text(text)), 300, (0.003, 0.01, 0.03)),
     "recommender": Job(lambda *_: tasks.recommender(), 800, (0.1, 0.2, 0.4)),
     "finetune": Job(lambda _, text: tasks.fine_tune(load_text(text)), 100, (1e-4, 3e-4, 1e-3)),
@@ -39,18 +41,23 @@ class Study(NamedTuple):
     job: str
     ranks: int
     recipes: list[Recipe]  # the first is the baseline
-    lr: float | None = None  # the baseline's best, if another study has searched for it
+    lr: float | None = None  # for all recipes, in place of a search
 
 
 def _each(optimizer: str, *hooks: str, **more: Any) -> list[Recipe]:
     return [Recipe(optimizer, hook, **more) for hook in hooks]
 
 
+def _local(optimizer: str, local_steps: int) -> Recipe:
+    return Recipe(optimizer, DEFAULT_COMPRESSOR, local_steps=local_steps)
+
+
 def _on_two_and_four(job: str, optimizer: str, *on_both: Recipe, on_two: list[Recipe]) -> dict[str, Study]:
-    recipes = [*_each(optimizer, "fp32", DEFAULT_COMPRESSOR), *on_both]
+    recipes = [*_each(optimizer, "fp32", DEFAULT_COMPRESSOR), *on_both, _local(optimizer, 10)]
     return {job: Study(job, 2, recipes + on_two), f"{job}-4": Study(job, 4, recipes)}
 
 
+_PLAIN = Recipe("AdamW", "fp32")
 _ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT_COMPRESSOR) for optimizer in ("ADIANA", "adaptive ADIANA"))
 _SHIFTS = [
     *_each("SGD", "fp32", DEFAULT_COMPRESSOR, sorted_shards=True),
@@ -68,6 +75,9 @@ STUDIES = {
     **_on_two_and_four("finetune", "AdamW", on_two=[]),
     **_on_two_and_four("lora", "AdamW", on_two=_ADAPTIVE),
     "sorted-4": Study("cnn", 4, _SHIFTS),
+    **{f"long-{ranks}": Study("long", ranks, [_PLAIN, _local("AdamW", 90)], lr=0.007) for ranks in (2, 4, 8)},
+    "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),
+    "large": Study("large", 2, [_PLAIN, _local("AdamW", 16)]),
 }
 
 

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
+from ..distributed.rounds.pace import default_delay
 from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import hooks, links, network, peers, speed
 from .links import Link
@@ -34,7 +35,9 @@ def _recipe(method: str, local_steps: int) -> Recipe:
     if method == LOCAL:
         return Recipe("SGD", DEFAULT_COMPRESSOR, _LR, local_steps=local_steps)
     if method == peers.DILOCO:  # with the time to hide its exchange that we get
-        return Recipe("SGD", method, _LR, local_steps=local_steps, options=(("delay", local_steps // 16),))
+        return Recipe(
+            "SGD", method, _LR, local_steps=local_steps, options=(("delay", default_delay(local_steps)),)
+        )
     return Recipe("SGD", method, _LR)
 
 

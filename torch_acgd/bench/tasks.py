@@ -52,6 +52,12 @@ def transformer(text: Text) -> Task:
     return _predict_next("A character model", partial(models.Transformer, text.symbols), text, 64, 32)
 
 
+def large_transformer(text: Text) -> Task:
+    """About 5.4M parameters."""
+    build = partial(models.Transformer, text.symbols, context=32, width=384, layers=3)
+    return _predict_next("A larger character model", build, text, 32, 16)
+
+
 def tied_words(text: Text) -> Task:
     """Each word and each mark of punctuation is a token, so most rows of the embedding are rare."""
     found = re.findall(r"\w+|[^\w ]", text.string)

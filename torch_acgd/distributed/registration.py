@@ -52,8 +52,9 @@ def register(
         local_steps: above 1, each rank takes so many steps alone, and then all take one compressed outer step.
             ``"auto"`` takes the fewest that hide the link, up to 128. It needs DDP and the `optimizer`. Call
             ``state.synchronize()`` before you validate or export the model.
-        delay: the steps that run while a round's exchange is under way; by default a sixteenth of `local_steps`.
-        outer_lr: the outer step's rate; 1.2 by default, or 1 without `flatten`.
+        delay: the steps that run while a round's exchange is under way; by default 2, or 1 in rounds of
+            fewer than 32 steps, or 0 in those of fewer than 16.
+        outer_lr: the outer step's rate; 1 by default.
         outer_momentum: its Nesterov momentum; 0.6 by default, or 0 without `flatten`.
         flatten: even out the singular values of each hidden matrix's progress before it is sent.
 

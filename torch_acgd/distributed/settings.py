@@ -18,8 +18,8 @@ _THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for ev
 _MIN_NUMEL = 1024
 _SMALL_SHARE = 0.01  # of all values. In fp32, that share adds a seventh to a message of 2 bits a value.
 LONGEST_AUTO_ROUND = 128
-# The outer step's rate and momentum. Flattening shortens the progress, so only then does the outer step lengthen it.
-_OUTER_STEP_IF_FLATTENED, _PLAIN_AVERAGING = (1.2, 0.6), (1.0, 0.0)
+# Flattening shortens the progress, and momentum makes up for that. Without flattening it would overshoot.
+_OUTER_MOMENTUM_IF_FLATTENED = 0.6
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,9 @@ class Settings:
     @property
     def outer_step(self) -> tuple[float, float]:
         """The rate and the momentum."""
-        lr, momentum = _OUTER_STEP_IF_FLATTENED if self.flatten else _PLAIN_AVERAGING
+        momentum = _OUTER_MOMENTUM_IF_FLATTENED if self.flatten else 0.0
         return (
-            lr if self.outer_lr is None else self.outer_lr,
+            1.0 if self.outer_lr is None else self.outer_lr,
             momentum if self.outer_momentum is None else self.outer_momentum,
         )
 

@@ -7,11 +7,15 @@ from ..auto import logger
 from ..settings import LONGEST_AUTO_ROUND, Settings
 from .roll import Roll
 
-_DELAY_SHARE = 16  # by default, the exchange has a sixteenth of the next round in which to arrive
 _PROBE_LENGTH, _PROBE_ROUNDS = 4, 4
 _TOLERATED = 0.1  # the share of a round's time that "auto" lets its exchange add
 _FEW_ROUNDS, _ENOUGH_ROUNDS = 30, 60
 _MOST_MICROSECONDS = 2**31 - 1
+
+
+def default_delay(length: int) -> int:
+    """One step for each of an exchange's two stages, unless that is much of a round. Stale progress costs loss."""
+    return min(2, length // 16)
 
 
 class Pace:
@@ -38,7 +42,7 @@ class Pace:
         return self._delay_for(self.chosen) if self.chosen else 0
 
     def _delay_for(self, length: int) -> int:
-        return length // _DELAY_SHARE if self._delay is None else self._delay
+        return default_delay(length) if self._delay is None else self._delay
 
     def record(self, **seconds: float) -> None:
         """Keep the fastest of each, since the first round also compiles and allocates."""
