@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 from tqdm import tqdm
 
 from ..distributed.rounds.pace import default_delay
@@ -20,7 +21,9 @@ LOCAL = "local steps"
 METHODS = (hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR, LOCAL)
 _CPU = torch.device("cpu")
 _LR = 1e-3
-_FEW_STEPS = 3  # in a sample of a method whose steps are all alike
+_FEW_STEPS, _FEW_REPEATS = 3, 2  # for a method whose steps are all alike, and may each take seconds
+# A machine's speed drifts within a round, so the methods take turns. An exchange begins and ends within one turn.
+_STEPS_A_TURN = 8
 
 
 class RoundTiming(NamedTuple):
@@ -48,25 +51,37 @@ class _Contestant:
         self._run = stack.enter_context(prepare(model, recipe))
         torch.manual_seed(dist.get_rank())
         # Batches differ, since the progress on a single one has low rank and is cheaper to flatten.
-        self._batches = [workload.inputs() for _ in range(local_steps)]
-        whole_rounds = recipe.local_steps > 1 or method == hooks.NO_COMMUNICATION
-        self.steps = local_steps if whole_rounds else min(local_steps, _FEW_STEPS)
+        batches = [workload.inputs() for _ in range(local_steps)]
+        self.whole_rounds = recipe.local_steps > 1 or method == hooks.NO_COMMUNICATION
+        if not self.whole_rounds:
+            batches = batches[:_FEW_STEPS]
+        self._steps, turns = len(batches), max(1, len(batches) // _STEPS_A_TURN)
+        self.turns = [batches[index::turns] for index in range(turns)]
         for _ in range(1 if method == hooks.NO_COMMUNICATION else 2):  # our round is sent as the next begins
-            self._train()
+            self._train(batches)
         self.memory = (speed.memory(_CPU) - before) / sum(4 * p.numel() for p in model.parameters())
 
-    def _train(self) -> None:
-        for inputs in self._batches[: self.steps]:
+    def _train(self, batches: list[Tensor]) -> None:
+        for inputs in batches:
             self._run.zero_grad()
             self._run.model(inputs).square().mean().backward()
             self._run.step()
 
-    def sample(self) -> tuple[float, float]:
-        """Seconds and bytes, each for a step."""
+    def take_turn(self, index: int) -> Tensor:
+        """What this turn adds to the seconds and to the bytes of a step."""
         sent = network.bytes_sent(everywhere=network.in_own_namespace())
-        seconds = speed.timed(self._train, _CPU)
+        seconds = speed.timed(lambda: self._train(self.turns[index]), _CPU)
         sent = network.bytes_sent(everywhere=network.in_own_namespace()) - sent
-        return seconds / self.steps, sent / self.steps / dist.get_world_size()
+        return torch.tensor([seconds, sent / dist.get_world_size()]) / self._steps
+
+
+def _one_round_each(contestants: dict[str, _Contestant], order: random.Random) -> dict[str, list[float]]:
+    totals = {method: torch.zeros(2) for method in contestants}
+    for index in range(max((len(each.turns) for each in contestants.values()), default=0)):
+        for method in order.sample(list(contestants), len(contestants)):
+            if index < len(contestants[method].turns):
+                totals[method] += contestants[method].take_turn(index)
+    return {method: total.tolist() for method, total in totals.items()}
 
 
 def compare(
@@ -81,14 +96,14 @@ def compare(
                 _Contestant(method, 2, small, passing)
         contestants = {m: _Contestant(m, local_steps, speed.workload(name), stack) for m in methods}
         for link in each:
-            samples: dict[str, list[tuple[float, float]]] = {method: [] for method in methods}
+            samples: dict[str, list[list[float]]] = {method: [] for method in methods}
             with links.using(link):
                 for repeat in tqdm(range(repeats), f"{name}, {link}", disable=dist.get_rank() > 0):
-                    for method in order.sample(methods, len(methods)):
-                        if (
-                            repeat < 2 or contestants[method].steps == local_steps
-                        ):  # the others are far behind
-                            samples[method].append(contestants[method].sample())
+                    running = {
+                        m: c for m, c in contestants.items() if c.whole_rounds or repeat < _FEW_REPEATS
+                    }
+                    for method, row in _one_round_each(running, order).items():
+                        samples[method].append(row)
             for method, rows in samples.items():
                 seconds, sent = [row[0] for row in rows], statistics.median(row[1] for row in rows)
                 timings.append(RoundTiming(link, method, seconds, sent, contestants[method].memory))
