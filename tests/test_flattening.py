@@ -57,9 +57,11 @@ def test_units_that_have_nearly_died_do_not_break_it():
         assert flattened((torch.randn(128, 400, generator=generator) * scales).float()).isfinite().all()
 
 
-def test_a_large_matrix_is_flattened_in_bands():
-    matrix = torch.randn(1026, 1030)
-    torch.testing.assert_close(flattened(matrix)[:513], by_svd(matrix[:513]), atol=1e-3, rtol=0)
+@pytest.mark.parametrize("shape", [(514, 600), (130, 30, 3, 3)])
+def test_a_large_matrix_or_kernel_is_flattened_in_bands(shape):
+    matrix = torch.randn(shape)
+    expected = torch.cat([by_svd(band) for band in matrix.flatten(1).chunk(2)])
+    torch.testing.assert_close(flattened(matrix).flatten(1), expected, atol=1e-3, rtol=0)
 
 
 def test_embeddings_vectors_and_the_output_layer_are_left_alone():

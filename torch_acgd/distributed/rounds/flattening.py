@@ -7,9 +7,8 @@ from torch import Tensor, nn
 
 from ...kernels.formats import ceil_div
 
-_MOST_LINES = (
-    1024  # on a band's shorter side. The work for each value grows with that side, so this bounds it.
-)
+# The most lines on a band's shorter side. The work for each value grows with that side, so these bound it.
+_MATRIX_LINES, _KERNEL_LINES = 512, 128
 _RESOLVED = 1e-3  # of the largest singular value. A Gram matrix in fp32 shows nothing that is much smaller.
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
@@ -44,7 +43,8 @@ def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
     matrix = progress.flatten(1)
     if len(matrix) > matrix.shape[1]:
         matrix = matrix.T
-    for band in matrix.tensor_split(max(1, ceil_div(len(matrix), _MOST_LINES))):
+    lines = _MATRIX_LINES if progress.dim() == 2 else _KERNEL_LINES
+    for band in matrix.tensor_split(max(1, ceil_div(len(matrix), lines))):
         if len(band) > 1:
             band.copy_(_flattened(band, noise))
 
