@@ -4,6 +4,7 @@ import copy
 import io
 import itertools
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -13,6 +14,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, WeightA
 from local import collectives_so_far, everything, normed, our_warnings, set_up
 from models import all_equal, flat, mlp, train
 from test_lightning import Model, fit
+from torch import nn
 
 from torch_acgd.lightning import CompressedTraining
 
@@ -127,6 +129,24 @@ def test_local_steps_can_be_turned_on_and_off_at_a_checkpoint(ranks):
     saved = ranks(2, _save, 60, local_steps=1, delay=None)[0]
     weights, caught = zip(*ranks(2, _go_on, saved, PARTS), strict=True)
     assert all_equal(weights) and caught == ([], [])
+
+
+def _sample():
+    """The run that saved tests/checkpoints/rounds.pt after 5 steps, with an exchange in flight."""
+    torch.manual_seed(0)
+    return set_up(
+        nn.Sequential(nn.Linear(20, 8, bias=False), nn.BatchNorm1d(8), nn.Linear(8, 1)), "adamw", delay=2
+    )
+
+
+def _resume_the_sample(rank):
+    expected = finish(_sample(), range(10), rank)
+    load(run := _sample(), torch.load(Path(__file__).parent / "checkpoints/rounds.pt", weights_only=True))
+    torch.testing.assert_close(finish(run, range(5, 10), rank), expected, atol=1e-4, rtol=0)
+
+
+def test_a_stored_sample_of_the_format_resumes(ranks):
+    ranks(2, _resume_the_sample)
 
 
 def _replace_the_weights(rank):

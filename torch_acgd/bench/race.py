@@ -18,11 +18,8 @@ from .training import train
 
 _RATES = (0.01, 0.02, 0.04)
 _DEMO_RATES = (0.003, 0.01, 0.03)
-_OUTER_STEPS = (
-    (0.7, 0.9),
-    (1.2, 0.6),
-    (0.8, 0.5),
-)  # DiLoCo's usual rate and momentum, ours, and a milder pair
+# DiLoCo's usual rate and momentum, ours, and a milder pair.
+_OUTER_STEPS = ((0.7, 0.9), (1.0, 0.6), (0.8, 0.5))
 _ROUNDS = (75, 15, 5)  # in a run of DiLoCo
 _OUR_ROUNDS = (75, 300, 15)
 _BUDGETS = (20, 25, 30, 35, 40, 50, 60, 75, 100, 150)  # in the first round length, for the runs to the target

@@ -48,9 +48,8 @@ class Anchor:
         doubles = any(parameter.dtype == torch.float64 for parameter in parameters)
         self.points = parameters[0].new_zeros(sum(sizes), dtype=torch.float64 if doubles else torch.float32)
         dtype = torch.bfloat16 if coarse and not doubles else self.points.dtype
-        self.velocity, self.sent, self.message = (
-            torch.zeros_like(self.points, dtype=dtype) for _ in range(3)
-        )
+        self.velocity = torch.zeros_like(self.points, dtype=dtype)
+        self.sent, self.message = self.velocity.clone(), self.velocity.clone()
         self._points, self._velocity = self.views(self.points), self.views(self.velocity)
         self._sent, self._message = self.views(self.sent), self.views(self.message)
         for point, parameter in zip(self._points, parameters, strict=True):

@@ -54,9 +54,8 @@ def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
     row_peaks = torch.maximum(wide.amax(1), -wide.amin(1)).to(torch.promote_types(wide.dtype, torch.float32))
     peak = row_peaks.max().clamp(min=torch.finfo(row_peaks.dtype).tiny)
     scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
-    squares, vectors = torch.linalg.eigh(
-        (scaled @ scaled.T).double()
-    )  # in fp32 it fails on nearly dead units
+    # In fp32, the solver can fail on the tiny rows of units that have nearly died.
+    squares, vectors = torch.linalg.eigh((scaled @ scaled.T).double())
     values = squares.clamp(min=0).sqrt()
     largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape))
     real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)

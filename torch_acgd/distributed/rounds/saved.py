@@ -83,9 +83,8 @@ def check(saved: Any, rounds: Rounds) -> None:
         if fits and saved.keys() != set(_COUNTS):
             flats = [saved["anchor"], saved["velocity"]]
             fits = all(is_dense(flat, rounds.anchor.points.shape) and flat.isfinite().all() for flat in flats)
-            fits = (
-                fits and bool(saved["ranks"]) and all(_fits(part, rounds) for part in saved["ranks"].values())
-            )
+            parts = saved["ranks"].values()
+            fits = fits and bool(parts) and all(_fits(part, rounds) for part in parts)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         fits = False
     if not fits:
