@@ -399,6 +399,10 @@ def _refusals(rank):
         torch_acgd.register(net, OPTIMIZERS["sgd"](net.parameters()), local_steps=4)
     with pytest.raises(ValueError, match="differ in local_steps: rank 0 has 4, but rank 1 has 5"):
         set_up(local_steps=4 + rank)
+    model = DDP(mlp())
+    model.module.append(nn.SyncBatchNorm(1, affine=False))  # DDP itself takes none on a CPU
+    with pytest.warns(UserWarning, match="SyncBatchNorm"):
+        torch_acgd.register(model, OPTIMIZERS["sgd"](model.parameters()), local_steps=4)
     net = mlp()
     net[0].requires_grad_(False)
     model, optimizer, _ = set_up(net)

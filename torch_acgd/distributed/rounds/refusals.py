@@ -34,7 +34,9 @@ def check(ddp: DistributedDataParallel, trainable: Sequence[Tensor], optimizers:
         raise ValueError("local_steps cannot work with Dynamo's python_reducer. Change its optimize_ddp.")
     check_no_join(ddp)
     if any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules()):
-        message = "torch_acgd: SyncBatchNorm communicates at every step, which local_steps cannot prevent. Use BatchNorm."
+        message = (
+            "torch_acgd: SyncBatchNorm communicates at every step, even under local_steps. Use BatchNorm."
+        )
         warnings.warn(message, stacklevel=4)
 
 
