@@ -21,10 +21,12 @@ parser.add_argument("--data", default="data", help="the folder where torchvision
 parser.add_argument("--epochs", type=int, default=1)
 args = parser.parse_args()
 
-device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if torch.cuda.is_available() else "cpu")
-if device.type == "cuda":
+gpus = torch.cuda.device_count()
+device = torch.device(f"cuda:{int(os.environ['LOCAL_RANK']) % gpus}" if gpus else "cpu")
+if gpus:
     torch.cuda.set_device(device)
-dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+# NCCL needs a GPU for each rank. Under gloo, ranks can share one.
+dist.init_process_group("nccl" if gpus >= int(os.environ["LOCAL_WORLD_SIZE"]) else "gloo")
 
 if os.environ["LOCAL_RANK"] == "0":
     datasets.FashionMNIST(args.data, download=True)

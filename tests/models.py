@@ -72,7 +72,7 @@ def tiny_mlp():
 
 def loss_at(model, step, rank=0):
     x = torch.randn(16, 20, generator=torch.Generator().manual_seed(1000 * rank + step))
-    x = x.to(next(model.parameters()).dtype)
+    x = x.to((weight := next(model.parameters())).device, weight.dtype)
     return (model(x) - x[:, :3].sum(1, keepdim=True)).float().square().mean()
 
 

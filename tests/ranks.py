@@ -67,8 +67,8 @@ def time_out_after(seconds):
 
 
 class Ranks:
-    def __init__(self):
-        self.context = multiprocessing.get_context("forkserver")
+    def __init__(self, start_method="forkserver"):
+        self.context = multiprocessing.get_context(start_method)
         self.context.set_forkserver_preload(PRELOADED)
         self.workers = []
 

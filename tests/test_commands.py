@@ -207,6 +207,8 @@ def test_bench_on_a_capped_link(capfd, tmp_path):
     assert rows["fp32"]["sent"] == pytest.approx(4.004e6, rel=0.03)
     assert [rows[half]["sent"] for half in ("fp16", "bf16")] == pytest.approx([2.002e6] * 2, rel=0.03)
     assert rows["batched-powersgd"]["sent"] < 0.1e6
+    for name in ("fp32", "fp16", "powersgd", "balanced:2"):  # the system also counts headers
+        assert rows[name]["counted"] == pytest.approx(rows[name]["sent"], rel=0.03, abs=5000)
     assert rows["balanced:2"]["sent"] < 0.4e6 and rows["auto"]["choice"] and len(rows) == 9
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG") and "stops paying" in str(
         result["advice"]
@@ -369,6 +371,7 @@ def test_the_kernel_suite(capfd, monkeypatch):
     result = run(capfd, "bench", "--suite", "kernels", "--repeats", 1)
     torch.set_num_threads(1)
     assert set(result["kernels"]["1"]) == set(micro.NAMES) and "ADIANA" in result["optimizers"]
+    assert set(result["peers"]) == {"copy", "fp16", "powersgd"} and min(result["round"].values()) > 0
 
 
 def _soak(rank, folder):
@@ -394,6 +397,7 @@ def test_soak(capfd):
     [
         ("demo --compressor rotate", "Did you mean"),
         ("demo --data /nowhere", "--data /nowhere holds no"),
+        ("bench --backend gloo", "start it under torchrun"),
         ("bench --links fast", "--links cannot hold 'fast'"),
         ("bench --models resnet", "--models cannot hold"),
         ("bench --links 1gbit", "Capping a link needs"),

@@ -64,6 +64,16 @@ def test_a_large_matrix_or_kernel_is_flattened_in_bands(shape):
     torch.testing.assert_close(flattened(matrix).flatten(1), expected, atol=1e-3, rtol=0)
 
 
+def test_a_lowered_precision_of_matrix_products_changes_nothing():
+    matrix = torch.randn(64, 3) @ torch.randn(3, 80)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        found = flattened(matrix)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    torch.testing.assert_close(found, by_svd(matrix, rank=3), atol=1e-3, rtol=0)
+
+
 def test_embeddings_vectors_and_the_output_layer_are_left_alone():
     for model in (models.Transformer(50, layers=1), models.tied_transformer(50, 8)):
         hidden = hidden_matrices(model)

@@ -443,6 +443,21 @@ def test_auto_agrees_on_the_setting_that_is_far_ahead(ranks, fast):
     assert choices == (fast, fast) and all_equal(results) and steps[0] < 40
 
 
+def _slow_first_use(rank):
+    model, state = given([2000], compressor="auto")
+    used = set()
+    while state.auto_choice is None:
+        exchange(model, gradients_of(rank, [2000]))
+        name = state.compressor.name
+        time.sleep(0.05 if name != "balanced:1" else 0 if name in used else 1)  # as if it were compiled
+        used.add(name)
+    return state.auto_choice
+
+
+def test_auto_does_not_drop_a_setting_whose_first_use_is_slow(ranks):
+    assert ranks(2, _slow_first_use) == ["balanced:1"] * 2
+
+
 def _earlier_choice(rank):
     model, state = given([(50, 50)], compressor="auto")
     state.load_state_dict(state.state_dict() | {"auto": "rotated:1"})

@@ -25,7 +25,7 @@ from torch_acgd.kernels.cpu.vectors import WIDE
 from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, spaced_plan
 from torch_acgd.kernels.flags import OK, OVERFLOW, SPARSE, STALE, ZERO
 from torch_acgd.kernels.formats import DTYPES, working_dtype
-from torch_acgd.kernels.plan import Combining, Encoding
+from torch_acgd.kernels.plan import Combining, Encoding, Findings, Plan
 from torch_acgd.layout import Segment
 from torch_acgd.stage import Packing
 
@@ -76,7 +76,7 @@ def _exchange(encoder, decoder, name, dtype, shapes):
     ]
     segments = [segment._replace(width=width) for segment, (_, width) in zip(segments, shapes, strict=True)]
     packing = Packing([segments], like=torch.empty(0, dtype=dtype))
-    (plan,), (length,) = packing.compressed or [packing.uncompressed], packing.lengths
+    (plan,), (length,) = packing.plans, packing.lengths
     values, real = torch.randn(3, sum(sizes) + 2).to(dtype), working_dtype(dtype)
     values[2, 1], values[1, ::3] = torch.nan, 0
     own, mean, out = (
@@ -86,7 +86,7 @@ def _exchange(encoder, decoder, name, dtype, shapes):
     )
     wire, scale = torch.zeros(3, length, dtype=torch.uint8), torch.tensor([4.0])
     peaks, nonzeros = own.new_zeros(3, len(sizes), 3), torch.zeros(3, len(sizes), dtype=torch.long)
-    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale, peaks, nonzeros))
+    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale), Findings(peaks, nonzeros))
     for index, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         gradient, shift = values.narrow(1, start + 1, size).to(real) / 4, own.narrow(1, start, size)
         expected = torch.stack([gradient, shift, gradient - shift], dim=1).abs().amax(2)
@@ -217,10 +217,13 @@ def test_a_short_buffer_never_reaches_a_kernel():
     for out in (torch.zeros(299), torch.zeros(300).double(), torch.zeros(600)[::2]):
         with pytest.raises(ValueError, match="gradient must be"):
             kernels.combine(Combining(plan, 0, 0, wire, out))
-    rows, peaks, nonzeros = torch.zeros(1, 300), torch.zeros(1, 1, 3), torch.zeros(1, 1, dtype=torch.long)
-    for findings in ((peaks[..., :2], nonzeros), (peaks, None), (peaks, nonzeros.int())):
-        with pytest.raises(ValueError, match="must be a contiguous"):
-            kernels.encode(Encoding(plan, 0, 0, rows, wire, rows, None, *findings))
+    rows, far = torch.zeros(1, 300), plan.segments[0]._replace(peaks=plan.flag_end)
+    with pytest.raises(ValueError, match="message must be"):
+        kernels.encode(
+            Encoding(Plan(plan.codec, plan.dtype, [far]), 0, 0, rows, wire, rows, guarded_rate=0.1)
+        )
+    with pytest.raises(ValueError, match="flags must be"):
+        kernels.encode(Encoding(plan, 0, 0, rows, wire, relayed=wire[0, :0]))
 
 
 def test_import_is_light_and_kernels_come_from_the_cache():

@@ -17,11 +17,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import step_cases
 import torch
 import triton_cases as cases
 
 from torch_acgd import kernels
-from torch_acgd.kernels import cuda, piecewise
+from torch_acgd.kernels import cuda, partwise, piecewise
 
 pytest.importorskip("triton")
 ARCHITECTURES = [80, 90]
@@ -72,6 +73,16 @@ def test_offsets_beyond_32_bits(interpreter, name):
     interpreter.submit(cases.offsets_beyond_32_bits, name).result()
 
 
+@pytest.mark.parametrize("case", step_cases.ON_ANY_DEVICE, ids=cases.name_of)
+def test_the_interpreted_step(interpreter, case):
+    interpreter.submit(case[0], "cpu", *case[1:]).result()
+
+
+@pytest.mark.quick
+def test_adaptive_adiana_moves_at_most_nine_words_a_parameter(interpreter):
+    assert 8 <= interpreter.submit(step_cases.words_moved).result() <= 9
+
+
 def test_replicas_stay_identical_when_one_rank_falls_back(interpreter, tmp_path):
     first, second = interpreter.map(
         cases.train_beside_a_rank_that_fell_back, range(2), [tmp_path / "store"] * 2
@@ -90,7 +101,7 @@ def unchecked(monkeypatch):
     monkeypatch.setitem(kernels._loaded, "cpu", cuda)
     monkeypatch.delenv(kernels.REFERENCE_VARIABLE, raising=False)
 
-    def use(encode=piecewise.encode, combine=piecewise.combine):
+    def use(encode=partwise.encode, combine=partwise.combine):
         monkeypatch.setattr(cuda, "_launch", lambda: SimpleNamespace(encode=encode, combine=combine))
 
     return use
@@ -101,26 +112,26 @@ def backend_for(name="rotated:2", dtype=torch.float32):
 
 
 def _wrong_seed(job):
-    piecewise.encode(job._replace(seed=job.seed & 0xFFFFFFFF))
+    partwise.encode(job._replace(seed=job.seed & 0xFFFFFFFF))
 
 
 def _no_flags(job):
-    piecewise.encode(job)
+    partwise.encode(job)
     job.wire[:, : len(job.plan.segments)] = 0
 
 
 def _stray_write(job):
-    piecewise.encode(job)
+    partwise.encode(job)
     job.wire[:, job.plan.payload_end] = 0
 
 
 def _last_bit(job):
-    piecewise.combine(job)
+    partwise.combine(job)
     job.out.view(torch.int32)[700] ^= 1
 
 
 def _idle_shifts(job):
-    piecewise.combine(job._replace(own=None))
+    partwise.combine(job._replace(own=None))
 
 
 def _no_compiler(job):
@@ -143,6 +154,15 @@ def test_a_faulty_kernel_is_dropped_with_one_warning(unchecked, fault, message):
     unchecked(**fault)
     with pytest.warns(UserWarning, match=message) as caught:
         assert [backend_for(), backend_for()] == [piecewise, piecewise]
+    assert len(caught) == 1
+
+
+def test_a_faulty_step_is_dropped_with_one_warning(unchecked, monkeypatch):
+    unchecked()
+    monkeypatch.setattr(cuda, "step", lambda *_: None)
+    with pytest.warns(UserWarning, match="an optimizer's step") as caught:
+        found = step_cases.trained("cpu", "adaptive ADIANA", on_kernel=True)
+    torch.testing.assert_close(found, step_cases.trained("cpu", "adaptive ADIANA", on_kernel=False))
     assert len(caught) == 1
 
 
@@ -177,7 +197,7 @@ def test_threads_share_one_check_that_leaves_no_trace(unchecked):
     def slow(job):
         threads.add(threading.get_ident())
         time.sleep(0.02)
-        piecewise.encode(job)
+        partwise.encode(job)
 
     unchecked(encode=slow)
     with ThreadPoolExecutor(4) as pool:
@@ -199,7 +219,7 @@ def test_threads_share_one_check_that_leaves_no_trace(unchecked):
 )
 def report(request):
     architecture, half = request.param
-    formats = cases.FORMATS[half::2]
+    formats = [*cases.FORMATS, "step"][half::2]
     command = [sys.executable, Path(__file__).with_name("triton_compile.py"), str(architecture), *formats]
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     variants = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
@@ -210,16 +230,23 @@ def report(request):
 def test_each_format_and_dtype_compiles_once_whatever_the_arguments(report):
     architecture, variants = report
     for name, binaries in variants.items():
-        surveys = ["survey"] * 2 * name.startswith("balanced")  # of the rows and of the columns
-        assert [binary["kernel"] for binary in binaries] == [*surveys, "encode", "combine"]
+        kernels = ["step"] if name.startswith("step") else ["survey", "encode", "refine", "combine"]
+        assert [binary["kernel"] for binary in binaries] == kernels
         assert all(b["cubin"] and b["target"].startswith(f"sm_{architecture}") for b in binaries)
+
+
+def test_no_kernel_spills_registers(report):
+    spilled = {
+        (name, b["kernel"]): b["stack"] for name, each in report[1].items() for b in each if b["stack"]
+    }
+    assert not spilled
 
 
 def test_the_ptx_rounds_as_the_reference_does(report):
     for binaries in report[1].values():
         for binary in binaries:
             floats = [name.split(".") for name in binary["instructions"] if "f32" in name]
-            assert ["mul", "rn", "f32"] in floats
+            assert ["mul", "rn", "f32"] in floats or binary["kernel"] == "survey"  # which may only set flags
             for operation, *modifiers in floats:
                 assert operation not in ("fma", "mad") and not {"ftz", "approx", "full"} & set(modifiers)
                 # Without an explicit rounding mode, ptxas would be free to fuse them.

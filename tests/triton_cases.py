@@ -12,8 +12,15 @@ from models import EXCHANGES, exchange, flat, given, gradients_of, squared_error
 
 from torch_acgd import compressors, kernels
 from torch_acgd.kernels import cuda, piecewise
-from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, same_bits, spaced_plan
-from torch_acgd.kernels.flags import OK, OVERFLOW, SPARSE, STALE
+from torch_acgd.kernels.cuda.selfcheck import (
+    compare_combine,
+    compare_encode,
+    same_bits,
+    seed_that_checks,
+    spaced_plan,
+)
+from torch_acgd.kernels.flags import OK, OVERFLOW, RELAY_OVERFLOWED, SPARSE, STALE, ZERO
+from torch_acgd.kernels.formats import round_up
 from torch_acgd.kernels.hashing import MASK63
 from torch_acgd.kernels.plan import Combining, Encoding, PackedSegment, Plan
 
@@ -22,8 +29,8 @@ KINDS = ["none", "rotated:2", "balanced:2"]
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
 
 
-def plan_of(name, dtype, sizes):
-    return spaced_plan(compressors.get(name), dtype, sizes)
+def plan_of(name, dtype, sizes, joined=False):
+    return spaced_plan(compressors.get(name), dtype, sizes, joined)
 
 
 def noise(*shape, device="cpu", dtype=torch.float32):
@@ -31,8 +38,10 @@ def noise(*shape, device="cpu", dtype=torch.float32):
     return torch.randn(shape, generator=generator).to(device, dtype)
 
 
-def wire_for(plan, rows, device="cpu"):
-    return torch.full((rows, plan.payload_end + 5), 0xFF, dtype=torch.uint8, device=device)
+def wire_for(plan, rows, device="cpu", aligned=False):
+    """The reference reads peaks only from `aligned` rows."""
+    length = round_up(plan.payload_end + 5, 8) if aligned else plan.payload_end + 5
+    return torch.full((rows, length), 0xFF, dtype=torch.uint8, device=device)
 
 
 def round_trip(plan, values, base=3, rank=0, **options):
@@ -74,10 +83,9 @@ def shifts_rows_and_flags(device, name):
     plan = plan_of(name, torch.bfloat16, [(20, 15), 9])
     values = noise(3, plan.value_end + 7, device=device, dtype=plan.dtype)[:, 3:]
     shifts, mean = noise(3, plan.shift_end + 2, device=device)[:, 1:], noise(plan.shift_end, device=device)
-    wire, scale = wire_for(plan, 3, device), torch.tensor(1000.0, device=device)
+    wire, scale = wire_for(plan, 3, device, aligned=True), torch.tensor(1000.0, device=device)
     values[1, :200] = 0
-    findings = shifts.new_zeros(3, 2, 3), shifts.new_zeros((3, 2), dtype=torch.long)
-    compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale, *findings))
+    compare_encode(cuda.encode, Encoding(plan, 9, 2, values, wire, shifts, scale, guarded_rate=0.05))
     flags = torch.tensor([OK + 3, 255], dtype=torch.uint8, device=device)
     job = Combining(plan, 9, 2, wire, values[0], mean, shifts, 0, 0.05, scale, flags)
     compare_combine(cuda.combine, job)
@@ -85,6 +93,43 @@ def shifts_rows_and_flags(device, name):
     compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, flags=None))
     for flags in ([STALE, STALE + 9], [SPARSE, OVERFLOW - 1]):
         compare_combine(cuda.combine, job._replace(flags=wire.new_tensor(flags)))
+
+
+def each_flag_is_judged_as_in_the_reference(device, name):
+    """Each segment's gradient and shift are noise of the given sizes, on two ranks."""
+    sizes = {ZERO: (0, 1), OK: (1, 0), OK + 7: (1, 2**-10), STALE + 6: (1, 200), OVERFLOW - 1: (1e-9, 1)}
+    sizes |= {OVERFLOW: (torch.inf, 1), OK + 17: (2**-120, 2**-140)}
+    plan = plan_of(name, torch.float32, [(4, 8)] * (len(sizes) + 2))
+    values, shifts = (noise(2, end, device=device).sign() for end in (plan.value_end, plan.shift_end))
+
+    def parts(segment):
+        return values.narrow(1, segment.value, 32), shifts.narrow(1, segment.shift, 32)
+
+    for segment, factors in zip(plan.segments, sizes.values(), strict=False):
+        for part, factor in zip(parts(segment), factors, strict=True):
+            part *= factor
+    *_, mostly_zeros, stale_line = plan.segments
+    for segment, width in ((mostly_zeros, 20), (stale_line, 8)):
+        gradient, shift = parts(segment)
+        shift.copy_(gradient)[:, :width] *= 0.5
+        gradient[1, :width] = 0
+    wire, seed = wire_for(plan, 2, device, aligned=True), seed_that_checks(stale_line)
+    compare_encode(cuda.encode, Encoding(plan, seed, 0, values, wire, shifts, guarded_rate=0.3))
+    flags = wire.new_empty(len(plan.segments))
+    job = Combining(plan, seed, 0, wire, values[0], shifts[0], rate=0.3, flags=flags)
+    compare_combine(cuda.combine, job._replace(agrees=True, guarded=True))
+    assert flags.tolist() == [*sizes, *[SPARSE if name.startswith("balanced") else OK] * 2]
+
+
+def a_reply_relays_flags_and_reports_its_own_overflow(device):
+    plan = plan_of("rotated:1", torch.float32, [600, 4, 4, 4], joined=True)
+    values, wire = noise(1, plan.value_end, device=device), wire_for(plan, 1, device)
+    values[0, [plan.segments[0].value, plan.segments[3].value]] = torch.inf
+    relayed = wire.new_tensor([OK + 2, STALE, ZERO])
+    compare_encode(cuda.encode, Encoding(plan, 1, 0, values, wire, relayed=relayed))
+    assert wire[0, :4].tolist() == [OK + 2 | RELAY_OVERFLOWED, STALE, ZERO, OVERFLOW]
+    job = Combining(plan, 1, 0, wire, None, noise(plan.shift_end, device=device), rate=0.5, flags=wire[0, :3])
+    compare_combine(cuda.combine, job._replace(as_relayed=True))
 
 
 def extreme_values(device, name):
@@ -179,13 +224,14 @@ def fenced(tensor, at_end):
 
 
 def stays_inside_its_buffers(name):
-    plan = Plan(compressors.get(name), torch.float32, [PackedSegment(3, 0, 0, 8, 0, 0)])
+    plan = Plan(compressors.get(name), torch.float32, [PackedSegment(3, 0, 0, 16, 0, 0, peaks=1)])
     for at_end in (False, True):
         tensors = (garbage(plan, 2), noise(2, 3), noise(2, 3), noise(3), torch.tensor([OK]).byte())
         wire, values, shifts, mean, flags = (fenced(tensor, at_end) for tensor in tensors)
         cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, shifts, 0, 0.5, None, flags))
-        findings = (fenced(tensor, at_end) for tensor in (torch.zeros(2, 1, 3), torch.zeros(2, 1).long()))
-        cuda.encode(Encoding(plan, 1, 0, values, wire, shifts, None, *findings))
+        cuda.combine(Combining(plan, 1, 0, wire, values[1], mean, flags=flags, agrees=True, guarded=True))
+        cuda.encode(Encoding(plan, 0, 0, values, wire, shifts, guarded_rate=0.5))
+        cuda.encode(Encoding(plan, 1, 0, values, wire, relayed=flags))
 
 
 def vast(length, dtype):
@@ -238,6 +284,8 @@ ON_ANY_DEVICE = [
     (lines_of_any_size_and_zeros,),
     (seeds_of_every_width,),
     *((shifts_rows_and_flags, name) for name in KINDS),
+    *((each_flag_is_judged_as_in_the_reference, name) for name in KINDS[1:]),
+    (a_reply_relays_flags_and_reports_its_own_overflow,),
     *((extreme_values, name) for name in FORMATS if not name.startswith("balanced")),
     (matrices_of_extreme_values,),
     *((overflows_raise_their_own_flag, name) for name in KINDS),

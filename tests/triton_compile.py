@@ -1,22 +1,25 @@
 """Compiles the kernels of some formats for one CUDA architecture, with no GPU, and prints a report as JSON.
 
-    python tests/triton_compile.py 80 balanced:2 rotated:2
+    python tests/triton_compile.py 80 balanced:2 rotated:2 step
 
 The jobs go through the real launch code and Triton's own binding of arguments; only the launch is left out.
 """
 
 import json
 import re
+import subprocess
 import sys
+import tempfile
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
 from torch_acgd import compressors
-from torch_acgd.kernels.cuda import launch, passes
+from torch_acgd.kernels.cuda import judging, launch, passes, stepping, survey
 from torch_acgd.kernels.cuda.selfcheck import spaced_plan
 from torch_acgd.kernels.plan import Combining, Encoding
+from torch_acgd.kernels.updates import Operands, Update
 
 
 class AbsentGPU:
@@ -51,27 +54,51 @@ def vary_everything(plan):
         wire = torch.zeros(rows, plan.payload_end + offset, dtype=torch.uint8)[:, offset:]
         scale = torch.ones(1, dtype=torch.float64 if offset else torch.float32)
         launch.encode(Encoding(plan, seed, 0, values, wire))
-        findings = torch.zeros(rows, 2, 3), torch.zeros(rows, 2, dtype=torch.long)
-        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale, *findings))
+        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale, 0.5, wire[0]))
         launch.combine(Combining(plan, seed, 0, wire, values[0]))
         launch.combine(
-            Combining(plan, seed, offset, wire, None, shifts[0], shifts, offset, 1, scale, wire[0])
+            Combining(
+                plan, seed, offset, wire, None, shifts[0], shifts, offset, 1, scale, wire[0], True, True
+            )
         )
+
+
+def vary_the_step(dtype):
+    for count, offset in [(1, 0), (16, 1), (3, 4)]:
+        x, g = torch.zeros(20)[offset:], torch.zeros(20, dtype=dtype)[offset:]
+        launch.step(Update(1), [Operands(x, g)] * count, None)
+        launch.step(Update(*[0.5] * len(Update._fields)), [Operands(x, g, x, x, x, x, x, g)] * count, x[0])
+
+
+def resources(binary):
+    """A thread's registers, and the bytes of its stack, which is where registers spill to."""
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        usage = subprocess.check_output(
+            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
+        )
+    registers, stack = map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups())
+    return {"registers": registers, "stack": stack, "shared": binary.metadata.shared}
 
 
 def main(architecture, formats):
     triton.runtime.driver.set_active(AbsentGPU(architecture))
     binaries, report = {}, {}
-    for kernel in (passes.survey, passes.encode, passes.combine):
+    for kernel in (survey.survey, passes.encode, judging.refine, passes.combine, stepping.step):
         compile_only(kernel, binaries)
     for name in formats:
         for dtype in (torch.float32, torch.float16, torch.bfloat16):
             binaries.clear()
-            for sizes in ([7], [(50, 100), 16]):
-                vary_everything(spaced_plan(compressors.get(name), dtype, sizes))
+            if name == "step":
+                vary_the_step(dtype)
+            else:
+                for sizes, joined in (([7], False), ([(50, 100), 16, 1], True)):
+                    vary_everything(spaced_plan(compressors.get(name), dtype, sizes, joined))
             report[f"{name} {dtype}"] = [
                 {
                     "kernel": binary.name,
+                    **resources(binary),
                     "cubin": len(binary.asm["cubin"]),
                     "target": re.search(r"\.target (\w+)", binary.asm["ptx"])[1],
                     "instructions": sorted(

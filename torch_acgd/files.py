@@ -4,9 +4,6 @@ import io
 import os
 from pathlib import Path
 
-import webencodings
-from xopen import xopen
-
 
 def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch-acgd"
@@ -14,6 +11,8 @@ def cache_folder() -> Path:
 
 def read_unpacked(path: Path) -> bytes:
     """The content of a plain or compressed file. xopen is not given the name, which may be misleading."""
+    from xopen import xopen  # the benchmarks that read no file run without it
+
     packed = io.BytesIO(path.read_bytes())
     try:
         return xopen(packed, "rb", threads=0).read()
@@ -23,4 +22,6 @@ def read_unpacked(path: Path) -> bytes:
 
 def read_text(path: Path) -> str:
     """A plain or compressed text file, in UTF-8 or as its byte-order mark says."""
+    import webencodings
+
     return webencodings.decode(read_unpacked(path), "utf-8")[0]

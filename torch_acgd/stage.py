@@ -9,10 +9,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from . import kernels
-from .kernels import flags as flag_rules
+from .kernels.flags import largest_peaks
 from .kernels.formats import round_up
 from .kernels.hashing import derive
-from .kernels.plan import FLAG, Combining, Encoding, PackedSegment, Plan, to_device
+from .kernels.plan import FLAG, PEAKS, Combining, Encoding, JoinedPlan, PackedSegment, Plan, Role
 from .layout import UNCOMPRESSED, Segments
 from .shifts import ShiftRate
 from .sources import NextGradient
@@ -53,46 +53,44 @@ class Packing:
     """
 
     def __init__(self, messages: Sequence[Segments], like: Tensor, sharded_shifts: bool = False) -> None:
-        # The kernels take one plan at a call, so a kind is a compressor and whether there are shifts.
-        kinds: list[Any] = [(UNCOMPRESSED, False)]  # a list, since a user's compressor may be unhashable
-        packed: defaultdict[int, list[PackedSegment]] = defaultdict(list)  # by index in `kinds`
-        peaks: defaultdict[int, list[int]] = defaultdict(list)
+        chosen: list[Any] = [UNCOMPRESSED]  # a list, since a user's compressor may be unhashable
+        packed: defaultdict[tuple[int, Role], list[PackedSegment]] = defaultdict(list)  # by index in `chosen`
         self.lengths: list[int] = []
         position = 0
         for segments in messages:
             sizes = [round_up(segment.nbytes(like.dtype), 8) for segment in segments]
-            peak = position + sum(sizes)
-            first_flag = peak + 8 * sum(segment.compressor != UNCOMPRESSED for segment in segments)
+            peaks = (position + sum(sizes)) // 8
+            first_flag = 8 * (peaks + sum(segment.compressor != UNCOMPRESSED for segment in segments))
             for flag, (s, size) in enumerate(zip(segments, sizes, strict=True), start=first_flag):
-                kind = (s.compressor, s.shifted and s.compressor != UNCOMPRESSED)
-                if kind not in kinds:
-                    kinds.append(kind)
-                index, shift = kinds.index(kind), s.shard_offset if sharded_shifts else s.shift_offset
-                packed[index].append(PackedSegment(s.numel, s.offset, shift, position, flag, s.salt, s.width))
+                if s.compressor not in chosen:
+                    chosen.append(s.compressor)
+                index, shift = (
+                    chosen.index(s.compressor),
+                    s.shard_offset if sharded_shifts else s.shift_offset,
+                )
+                segment = PackedSegment(s.numel, s.offset, shift, position, flag, s.salt, s.width)
                 position += size
-                if s.compressor != UNCOMPRESSED:
-                    peaks[index] += [peak // 4, peak // 4 + 1]
-                    peak += 8
+                if s.compressor == UNCOMPRESSED:
+                    packed[index, Role.UNCOMPRESSED].append(segment)
+                else:
+                    role = Role.SHIFTED if s.shifted else Role.UNSHIFTED
+                    packed[index, role].append(segment._replace(peaks=peaks))
+                    peaks += 1
             position = round_up(first_flag + max(1, len(segments)), 8)  # a message is never empty
             self.lengths.append(position - sum(self.lengths))
-        # The flags of uncompressed segments are not read.
-        self.uncompressed, *self.compressed = (
-            Plan(c, like.dtype, packed[i]) for i, (c, _) in enumerate(kinds)
-        )
-        self.shifted: list[bool] = [shifted for _, shifted in kinds[1:]]  # for each compressed plan
-        # Where each plan's peaks lie, counted in floats.
-        self.peak_positions = [
-            to_device(torch.tensor(peaks[i], device="cpu"), like.device) for i in sorted(peaks)
-        ]
-        positions = [plan.column(FLAG, like.device) for plan in self.compressed]
-        self.flag_positions = torch.cat(positions) if positions else like.new_empty(0, dtype=torch.long)
+        # There is a plan for each compressor. The uncompressed segments, whose flags are not read, join the first.
+        parts: defaultdict[int, dict[Role, Plan]] = defaultdict(dict)
+        for (index, role), members in packed.items():
+            parts[max(1, index)][role] = Plan(chosen[index], like.dtype, members)
+        self.plans = [JoinedPlan(parts[index]) for index in sorted(parts)]
+        self.flagged = sum(plan.flagged for plan in self.plans)
         self.device = like.device
 
     def split(self, flags: Tensor) -> Sequence[Tensor]:
-        """The flags of each compressed plan."""
-        if len(self.compressed) == 1:  # splitting would only cost time
+        """The flags of each plan."""
+        if len(self.plans) == 1:  # splitting would only cost time
             return [flags]
-        return flags.split_with_sizes([len(plan.segments) for plan in self.compressed])
+        return flags.split_with_sizes([plan.flagged for plan in self.plans])
 
 
 class Stage:
@@ -130,27 +128,17 @@ class Stage:
         self._written = self.sent if simulated else self.sent[:1]  # `send` fills any further rows
         self.received = receive_buffer.view(-1, sum(incoming.lengths))
 
-    def encode(self, values: Tensor, shift: Tensor | None, step: Step) -> None:
-        """Write C(values - shift) into `sent`. Both are flat, or have a row for each simulated worker."""
+    def encode(self, values: Tensor, shift: Tensor | None, step: Step, relayed: Tensor | None = None) -> None:
+        """Write C(values - shift) into `sent`. Both are flat, or have a row for each simulated worker.
+
+        The message can pass on the `relayed` flags that an earlier stage agreed on, in place of its own.
+        """
         values, shift = _as_rows(values), None if shift is None else _as_rows(shift)
-        wire, packing = self._written, self.outgoing
-        for plan, shifted, positions in zip(
-            packing.compressed, packing.shifted, packing.peak_positions, strict=True
-        ):
-            job = Encoding(plan, step.message_seed, self._seed_rank, values, wire, None, step.loss_scale)
-            if shift is None or not shifted:
-                kernels.encode(job)
-            elif not step.guards_shifts:
-                kernels.encode(job._replace(shifts=shift))
-            else:
-                peaks = shift.new_zeros((len(wire), len(plan.segments), 3))
-                nonzeros = shift.new_zeros(peaks.shape[:2], dtype=torch.long)
-                job = job._replace(shifts=shift, peaks=peaks, nonzeros=nonzeros)
-                kernels.encode(job)
-                flag_rules.refine(job, step.rate)
-                wire.view(torch.float32).index_copy_(1, positions, peaks[:, :, ::2].flatten(1).float())
-        if self.outgoing.uncompressed.segments:
-            kernels.encode(Encoding(self.outgoing.uncompressed, seed=0, rank=0, values=values, wire=wire))
+        plans, rate = self.outgoing.plans, step.rate if step.guards_shifts and relayed is None else 0.0
+        passed_on = [None] * len(plans) if relayed is None else self.outgoing.split(relayed)
+        for plan, flags in zip(plans, passed_on, strict=True):
+            job = Encoding(plan, step.message_seed, self._seed_rank, values, self._written, shift)
+            kernels.encode(job._replace(scale=step.loss_scale, guarded_rate=rate, relayed=flags))
 
     def send(self, group: dist.ProcessGroup | None) -> Any:
         """Start the collective, and return its Work."""
@@ -167,45 +155,39 @@ class Stage:
         If this rank's whole message is among those received, the same pass can move its shift `own`.
         """
         wire, packing = self.received, self.incoming
-        flags = wire.index_select(1, packing.flag_positions).amax(0)
-        own = None if own is None else _as_rows(own)
-        plans = zip(
-            packing.compressed, packing.shifted, packing.peak_positions, packing.split(flags), strict=True
-        )
-        for plan, shifted, positions, agreed in plans:
-            job = Combining(plan, step.message_seed, 0, wire, out, scale=step.loss_scale, flags=agreed)
-            if shifted and mean is not None:
-                job = job._replace(mean=mean, own=own, own_row=self._seed_rank, rate=step.rate)
-                if step.guards_shifts:
-                    peaks = wire.view(torch.float32).index_select(1, positions).amax(0)
-                    flag_rules.mark_stale(agreed, gradient=peaks[0::2], difference=peaks[1::2])
-            kernels.combine(job)
-        if self.incoming.uncompressed.segments:
-            job = Combining(self.incoming.uncompressed, seed=0, rank=0, wire=self.received, out=out)
+        flags = wire.new_empty(packing.flagged)
+        for plan, agreed in zip(packing.plans, packing.split(flags), strict=True):
+            job = Combining(
+                plan, step.message_seed, 0, wire, out, scale=step.loss_scale, flags=agreed, agrees=True
+            )
+            if mean is not None:
+                job = job._replace(mean=mean, rate=step.rate, guarded=step.guards_shifts)
+                job = job._replace(own=None if own is None else _as_rows(own), own_row=self._seed_rank)
             kernels.combine(job)
         return flags
 
     def move_own(self, own: Tensor | None, step: Step, flags: Tensor) -> None:
-        """Move this rank's shift by the messages that it sent, given the agreed flags of their segments."""
-        if own is None:
-            return
-        packing = self.outgoing
-        for plan, shifted, agreed in zip(
-            packing.compressed, packing.shifted, packing.split(flags), strict=True
-        ):
+        """Move this rank's shift by the messages that it sent, given the agreed flags of their segments.
+
+        If the flags were relayed, it does not matter whether the message that brought them overflowed.
+        """
+        for plan, agreed in zip(self.outgoing.plans, self.outgoing.split(flags), strict=True):
             # The average of one message is that message, so the kernel can treat `own` as a mean shift.
-            if shifted:
+            if own is not None and Role.SHIFTED in plan.parts:
                 job = Combining(plan, step.message_seed, self._seed_rank, self._written, out=None, mean=own)
-                kernels.combine(job._replace(rate=step.rate, flags=agreed))
+                kernels.combine(job._replace(rate=step.rate, flags=agreed, as_relayed=True))
 
     def level_flags(self) -> None:
         """Give all messages the largest of their flags and peaks. They must have segments of the same sizes."""
         messages = self.sent.view(len(self.outgoing.lengths), -1)
-        fields = [(messages, self.incoming.flag_positions)]
-        fields += [(messages.view(torch.float32), positions) for positions in self.incoming.peak_positions]
-        for table, positions in fields:
-            largest = table.index_select(1, positions).amax(0)
-            table.index_copy_(1, positions, largest.expand(len(table), -1))
+        for plan in self.incoming.plans:
+            positions = plan.column(FLAG, messages.device)
+            messages.index_copy_(
+                1, positions, messages.index_select(1, positions).amax(0).expand(len(messages), -1)
+            )
+            if shifted := plan.parts.get(Role.SHIFTED):
+                pairs = largest_peaks(shifted, messages).view(torch.int64).expand(len(messages), -1)
+                messages.view(torch.int64).index_copy_(1, shifted.column(PEAKS, messages.device), pairs)
 
 
 def _as_rows(tensor: Tensor) -> Tensor:

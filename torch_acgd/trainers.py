@@ -1,5 +1,6 @@
 """What compression needs from any trainer: which weights to validate and export, and what to save and to skip."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,5 +84,8 @@ def restore_training_weights(model: nn.Module, saved: dict[str, Any]) -> None:
 
 def all_finite(gradients: Sequence[Any]) -> bool:
     """The hook gives all ranks the same gradients, so they all get the same answer."""
-    sums = [stored_values(g).sum(dtype=working_dtype(g.dtype)).float() for g in gradients]
+    values = [stored for gradient in gradients if (stored := stored_values(gradient)).numel()]
+    if values and not values[0].is_cpu:  # one launch serves many tensors
+        return bool(nn.utils.get_total_norm(values, math.inf).isfinite())
+    sums = [each.sum(dtype=working_dtype(each.dtype)).float() for each in values]
     return not sums or bool(torch.stack(sums).isfinite().all())

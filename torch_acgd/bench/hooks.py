@@ -10,6 +10,7 @@ from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import compat, compressors, register
+from ..distributed.collectives import waits_on_device
 from ..distributed.state import RankState
 from ..optim.unwrap import Optimizers
 
@@ -23,7 +24,7 @@ def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]
 
     def waited(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
         future = hook(state, bucket)
-        if not bucket.buffer().is_cuda:
+        if not waits_on_device(None, bucket.buffer().device):
             future.wait()
         return future
 
@@ -33,6 +34,11 @@ def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]
 def _bf16(group: dist.ProcessGroup, bucket: dist.GradBucket) -> Future[Tensor]:
     """torch's hook runs on gloo, but DDP refuses it by its name where torch has no NCCL."""
     return default_hooks.bf16_compress_hook(group, bucket)
+
+
+def powersgd_state() -> powerSGD_hook.PowerSGDState:
+    """It starts to compress in the third step."""
+    return powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
 
 
 def check_name(name: str) -> None:
@@ -57,8 +63,7 @@ def wrap(
         ddp.register_comm_hook(None, _bf16)
     elif name in _POWERSGD:
         compat.mend_batched_powersgd()
-        state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
-        ddp.register_comm_hook(state, _waited(_POWERSGD[name]))
+        ddp.register_comm_hook(powersgd_state(), _waited(_POWERSGD[name]))
     elif name != "fp32":
         return ddp, register(ddp, optimizer, compressor=name, **settings)
     return ddp, None

@@ -1,68 +1,132 @@
-"""The kernels beside a copy, and the optimizer's step beside torch's."""
+"""The kernels beside a copy and torch's hooks, and the optimizer's step beside torch's."""
 
+import os
 import statistics
-import time
 from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
 from .. import ACGD, ADIANA, compressors, kernels
-from ..compressors.balanced import whole_matrix
-from ..compressors.builtin import whole_tensor
-from ..kernels.formats import round_up
+from ..distributed.rounds.anchor import Anchor, OuterStep
+from ..distributed.rounds.flattening import hidden_matrices
+from ..distributed.rounds.weights import Weights
 from ..kernels.plan import Combining, Encoding
-from ..layout import needs_shape
-from . import models
+from ..layout import Part, Segment, fit
+from ..stage import Packing
+from . import hooks, speed
+from .devices import CPU, Stopwatch
+from .network import LOOPBACK
 
-SIZE, WIDTH = 1 << 24, 1 << 10
-NAMES = ("balanced:1", "balanced:2", "balanced:4", "rotated:2", "natural", "rand_k:0.25", "dithering")
+SIZE, GPU_SIZE, WIDTH = 1 << 24, 1 << 27, 1 << 10
+GPU_NAMES = ("balanced:1", "balanced:2", "balanced:4", "rotated:2")  # those that have Triton kernels
+NAMES = (*GPU_NAMES, "natural", "rand_k:0.25", "dithering")
+Actions = dict[str, Callable[[], object]]
 
 
-def _medians(actions: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+def size_on(device: torch.device) -> int:
+    return SIZE if device == CPU else GPU_SIZE
+
+
+def model_on(device: torch.device) -> str:
+    return "resnet18" if device == CPU else "transformer-110M"
+
+
+def _medians(actions: Actions, repeats: int, device: torch.device, in_a_row: int = 4) -> dict[str, float]:
+    """A GPU runs each action several times `in_a_row`, so that one's launches hide behind the work before it."""
     times: dict[str, list[float]] = {name: [] for name in actions}
+    calls = 1 if device == CPU else in_a_row
     for _ in range(repeats + 1):
         for name, action in actions.items():
-            start = time.perf_counter()
-            action()
-            times[name].append(time.perf_counter() - start)
+            with Stopwatch(device) as stopwatch:
+                for _ in range(calls):
+                    action()
+            times[name].append(stopwatch.seconds() / calls)
     return {name: statistics.median(samples[1:]) for name, samples in times.items()}
 
 
-def time_kernels(name: str, repeats: int) -> dict[str, float]:
+def time_kernels(name: str, repeats: int, device: torch.device = CPU) -> dict[str, float]:
     """Seconds for a matrix. "hook" is encoding with a shift; "combine" decodes two and moves the shifts."""
-    x, out, own, mean = torch.randn(4, SIZE)
-    compressor = compressors.get(name)
-    if needs_shape(compressor):
-        plan = whole_matrix(compressor, x.dtype, SIZE, WIDTH)
-    else:
-        plan = whole_tensor(compressor, x.dtype, SIZE)
-    wire = torch.zeros(2, round_up(plan.flag_end, 8), dtype=torch.uint8)
-    findings = torch.zeros(1, len(plan.segments), 3), torch.zeros(1, len(plan.segments), dtype=torch.long)
+    size, compressor = size_on(device), compressors.get(name)
+    x, out, own, mean = torch.randn(4, size, device=device)
+    packing = Packing([fit(Segment(size, 0, parts=(Part(0, 0, size, WIDTH),)), compressor, x.dtype)], like=x)
+    (plan,), wire = packing.plans, x.new_zeros((2, *packing.lengths), dtype=torch.uint8)
     kernels.encode(Encoding(plan, 0, 1, x[None], wire[1:]))
-    actions: dict[str, Callable[[], object]] = {
+    actions: Actions = {
         "copy": lambda: out.copy_(x),
         "encode": lambda: compressor.encode(x.view(-1, WIDTH), 0),
-        "hook": lambda: kernels.encode(Encoding(plan, 0, 0, x[None], wire[:1], own[None], None, *findings)),
+        "hook": lambda: kernels.encode(Encoding(plan, 0, 0, x[None], wire[:1], own[None], guarded_rate=0.05)),
         "combine": lambda: kernels.combine(Combining(plan, 0, 0, wire, out, mean, own[None], rate=0.05)),
     }
-    return _medians(actions, repeats)
+    return _medians(actions, repeats, device)
 
 
-def time_optimizers(repeats: int) -> dict[str, float]:
-    """Seconds for a step on a ResNet-18."""
+def time_peers(repeats: int, device: torch.device = CPU) -> dict[str, float]:
+    """Seconds for torch's hooks to encode and decode that matrix, in a group of one rank, which sends nothing."""
+    x, out = torch.randn(2, size_on(device), device=device)
+    views = {"buffer": lambda: x, "gradients": lambda: [x.view(-1, WIDTH)]}
+    bucket: Any = SimpleNamespace(**views, index=lambda: 0, is_last=lambda: True)
+    os.environ.update(GLOO_SOCKET_IFNAME=LOOPBACK, NCCL_SOCKET_IFNAME=LOOPBACK)
+    dist.init_process_group("gloo" if device == CPU else "nccl", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        state = hooks.powersgd_state()
+        group: Any = dist.group.WORLD
+        actions: Actions = {
+            "copy": lambda: out.copy_(x),
+            "fp16": lambda: default_hooks.fp16_compress_hook(group, bucket).wait(),
+            "powersgd": lambda: powerSGD_hook.powerSGD_hook(state, bucket).wait(),
+        }
+        for _ in range(state.start_powerSGD_iter):
+            actions["powersgd"]()
+        return _medians(actions, repeats, device)
+    finally:
+        dist.destroy_process_group()
+
+
+def _model_with_gradients(device: torch.device) -> nn.Module:
+    with device:
+        model = speed.workload(model_on(device)).build()
+    for parameter in model.parameters():
+        parameter.grad = torch.randn_like(parameter)
+    return model
+
+
+def time_optimizers(repeats: int, device: torch.device = CPU) -> dict[str, float]:
+    """Seconds for a step. The first is the peer."""
 
     def parameters() -> list[nn.Parameter]:
-        own = list(models.resnet18().parameters())
-        for parameter in own:
-            parameter.grad = torch.randn_like(parameter)
-        return own
+        return list(_model_with_gradients(device).parameters())
 
+    kind: Any = {"foreach" if device == CPU else "fused": True}
     optimizers = {
-        "AdamW, foreach": torch.optim.AdamW(parameters(), foreach=True),
+        f"AdamW, {next(iter(kind))}": torch.optim.AdamW(parameters(), **kind),
         "Nesterov SGD": torch.optim.SGD(parameters(), momentum=0.9, nesterov=True),
         "ACGD": ACGD(parameters()),
         "ADIANA": ADIANA(parameters()),
         "ADIANA, adaptive": ADIANA(parameters(), adaptive=True, weight_decay=0.01),
     }
-    return _medians({name: optimizer.step for name, optimizer in optimizers.items()}, repeats)
+    return _medians({name: optimizer.step for name, optimizer in optimizers.items()}, repeats, device)
+
+
+@torch.no_grad()
+def time_round(repeats: int, device: torch.device = CPU) -> dict[str, float]:
+    """Seconds for what a round of local steps does beside its exchange."""
+    model = _model_with_gradients(device)
+    parameters = list(model.parameters())
+    anchor = Anchor(Weights(parameters, []), hidden_matrices(model), coarse=True)
+    anchor.sent.normal_()
+    outer = OuterStep.nesterov(1e-3, 0.6, share=1.0, weight=1.0)
+
+    def outer_step() -> None:
+        for index in range(len(parameters)):
+            anchor.step(index, outer, start=None, trained_since=True, ending=False)
+
+    actions: Actions = {
+        "Flattening, once a round": anchor.write_message,
+        "The outer step, once a round": outer_step,
+    }
+    return _medians(actions, min(repeats, 3), device, in_a_row=1)

@@ -14,12 +14,12 @@ from tqdm import tqdm
 from ..distributed.rounds.pace import default_delay
 from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import hooks, links, network, peers, speed
+from .devices import CPU
 from .links import Link
 from .recipes import Recipe, prepare
 
 LOCAL = "local steps"
 METHODS = (hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR, LOCAL)
-_CPU = torch.device("cpu")
 _LR = 1e-3
 _FEW_STEPS, _FEW_REPEATS = 3, 2  # for a method whose steps are all alike, and may each take seconds
 # A machine's speed drifts within a round, so the methods take turns. An exchange begins and ends within one turn.
@@ -47,7 +47,7 @@ def _recipe(method: str, local_steps: int) -> Recipe:
 class _Contestant:
     def __init__(self, method: str, local_steps: int, workload: speed.Workload, stack: ExitStack) -> None:
         torch.manual_seed(0)
-        before, model, recipe = speed.memory(_CPU), workload.build(), _recipe(method, local_steps)
+        before, model, recipe = speed.memory(CPU), workload.build(), _recipe(method, local_steps)
         self._run = stack.enter_context(prepare(model, recipe))
         torch.manual_seed(dist.get_rank())
         # Batches differ, since the progress on a single one has low rank and is cheaper to flatten.
@@ -59,7 +59,7 @@ class _Contestant:
         self.turns = [batches[index::turns] for index in range(turns)]
         for _ in range(1 if method == hooks.NO_COMMUNICATION else 2):  # our round is sent as the next begins
             self._train(batches)
-        self.memory = (speed.memory(_CPU) - before) / sum(4 * p.numel() for p in model.parameters())
+        self.memory = (speed.memory(CPU) - before) / sum(4 * p.numel() for p in model.parameters())
 
     def _train(self, batches: list[Tensor]) -> None:
         for inputs in batches:
@@ -70,7 +70,7 @@ class _Contestant:
     def take_turn(self, index: int) -> Tensor:
         """What this turn adds to the seconds and to the bytes of a step."""
         sent = network.bytes_sent(everywhere=network.in_own_namespace())
-        seconds = speed.timed(lambda: self._train(self.turns[index]), _CPU)
+        seconds = speed.timed(lambda: self._train(self.turns[index]), CPU)
         sent = network.bytes_sent(everywhere=network.in_own_namespace()) - sent
         return torch.tensor([seconds, sent / dist.get_world_size()]) / self._steps
 

@@ -8,9 +8,9 @@ import os
 import random
 import re
 import statistics
-import time
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import psutil
 import torch
@@ -20,8 +20,11 @@ from tqdm import tqdm
 
 from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import hooks, links, models, network
+from .devices import DeviceMeter, Stopwatch
 
-WORKLOADS = "resnet18, transformer, linear, linear-30M (any number of millions) or small-tensors"
+WORKLOADS = (
+    "resnet18, transformer, transformer-110M, linear, linear-30M (any number of millions) or small-tensors"
+)
 _PATIENCE = 0.7  # seconds a repeat; a slower method takes fewer samples, but at least three
 PHASES = ("encode", "wire", "decode")
 
@@ -29,6 +32,7 @@ PHASES = ("encode", "wire", "decode")
 class Workload(NamedTuple):
     build: Callable[[], nn.Module]
     inputs: Callable[[], Tensor]
+    in_bf16: bool = False  # under autocast, on a GPU
 
 
 def workload(name: str) -> Workload:
@@ -41,6 +45,11 @@ def workload(name: str) -> Workload:
         "resnet18": Workload(models.resnet18, lambda: torch.randn(16, 3, 32, 32)),
         "transformer": Workload(
             lambda: models.Transformer(256, 64, 384, 6), lambda: torch.randint(256, (2, 64))
+        ),
+        "transformer-110M": Workload(
+            lambda: models.Transformer(16384, 1024, 768, 12),
+            lambda: torch.randint(16384, (8, 1024)),
+            in_bf16=True,
         ),
         "linear": stack(2048, 4),
         "small-tensors": Workload(lambda: models.Residuals(48, 1000), lambda: torch.randn(1, 48)),
@@ -59,11 +68,14 @@ class Timing(NamedTuple):
     seconds: float
     quartiles: tuple[float, float]
     samples: int
-    sent: float  # bytes a step, by the operating system's count
+    sent: float  # bytes a step, by the operating system's count on a CPU, and `counted` on a GPU
     memory: int  # bytes that the model, its gradients, DDP and the hook hold
     phases: dict[str, float] | None  # for our hook
     choice: str | None  # of "auto"
     parameters: int
+    counted: float = (
+        0.0  # bytes a step in the messages themselves. NVLink and RDMA bypass the system's count.
+    )
 
 
 def memory(device: torch.device) -> int:
@@ -78,20 +90,27 @@ def memory(device: torch.device) -> int:
 def timed(action: Callable[[], object], device: torch.device) -> float:
     """The slowest rank's time for `action`. All ranks start together."""
     dist.barrier()
-    start = time.perf_counter()
-    action()
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    seconds = torch.tensor(time.perf_counter() - start, device=device)
+    with Stopwatch(device) as stopwatch:
+        action()
+    seconds = torch.tensor(stopwatch.seconds(), device=device)
     dist.all_reduce(seconds, dist.ReduceOp.MAX)
     return seconds.item()
 
 
 class _Contestant:
-    def __init__(self, method: str, model: nn.Module, inputs: Tensor, bucket_mb: int | None = None) -> None:
+    def __init__(
+        self,
+        method: str,
+        model: nn.Module,
+        inputs: Tensor,
+        bucket_mb: int | None = None,
+        in_bf16: bool = False,
+    ) -> None:
         before = memory(inputs.device)
-        self.method, self._inputs = method, inputs
+        self.method, self._inputs, self._in_bf16 = method, inputs, in_bf16 and inputs.is_cuda
         self.ddp, self.state = hooks.wrap(copy.deepcopy(model), method, bucket_mb=bucket_mb)
+        if self.state and inputs.is_cuda:
+            self.state._reducer.meter = DeviceMeter(dist.get_world_size(), inputs.device)
         self._fresh = self.state.state_dict(shifts=False) if self.state else None
         for _ in range(4):  # past DDP's bucket rebuild, and PowerSGD's uncompressed start
             self.step()
@@ -99,7 +118,21 @@ class _Contestant:
 
     def step(self) -> None:
         self.ddp.zero_grad()
-        self.ddp(self._inputs).square().mean().backward()
+        with torch.autocast(self._inputs.device.type, torch.bfloat16, enabled=self._in_bf16):
+            outputs = self.ddp(self._inputs)
+        outputs.square().mean().backward()
+
+    def count_bytes(self) -> float:
+        """Take a step. torch's hooks send only by all-reduce, which is counted as a ring's."""
+        before, ranks = self.state.stats.bytes_sent if self.state else 0, dist.get_world_size()
+        with mock.patch("torch.distributed.all_reduce", wraps=dist.all_reduce) as all_reduce:
+            self.step()
+        if self.state:
+            return self.state.stats.bytes_sent - before
+        reduced = (
+            self.ddp.parameters() if self.method == "fp32" else [c.args[0] for c in all_reduce.call_args_list]
+        )
+        return 2 * (ranks - 1) / ranks * sum(tensor.nbytes for tensor in reduced)
 
     def tune(self) -> None:
         if self.method == "auto" and self.state and self._fresh:
@@ -123,6 +156,7 @@ class _Contestant:
     def summarize(self, model: str, rate: float | None, samples: list[list[float]]) -> Timing:
         seconds, sent, *phases = map(statistics.median, zip(*samples, strict=True))
         low, high = torch.tensor([row[0] for row in samples]).quantile(torch.tensor([0.25, 0.75])).tolist()
+        counted = self.count_bytes()
         return Timing(
             model,
             rate,
@@ -130,11 +164,12 @@ class _Contestant:
             seconds,
             quartiles=(low, high),
             samples=len(samples),
-            sent=sent,
+            sent=counted if self._inputs.is_cuda else sent,
             memory=self.memory,
             phases=dict(zip(PHASES, phases, strict=True)) if self.state else None,
             choice=self.state.auto_choice if self.state else None,
             parameters=sum(p.numel() for p in self.ddp.parameters()),
+            counted=counted,
         )
 
 
@@ -151,7 +186,9 @@ def compare(
     # Two that are thrown away, so that nobody's memory is charged for loading libraries.
     _Contestant("fp32", model, inputs)
     _Contestant(DEFAULT_COMPRESSOR, nn.Linear(64, 64).to(device), torch.ones(64, device=device))
-    contestants = [_Contestant(method, model, inputs, bucket_mb) for method in methods]
+    contestants = [
+        _Contestant(method, model, inputs, bucket_mb, workload(name).in_bf16) for method in methods
+    ]
     order = random.Random(0)  # the same on all ranks; no method always follows the same other
     timings = []
     for rate in rates:

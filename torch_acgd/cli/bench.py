@@ -9,8 +9,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..bench import forecast, hooks, micro, network, peers, rounds, speed, target
+from ..bench import devices, forecast, hooks, micro, network, peers, rounds, speed, target
 from ..bench.data import Images, load_images
+from ..bench.devices import CPU
 from ..bench.launch import cores, launch
 from ..bench.links import Link
 from ..bench.network import describe_rate
@@ -22,7 +23,6 @@ from .report import Report
 
 _LINKS = ["10gbit", "1gbit", "100mbit"]
 _METHODS = [hooks.NO_COMMUNICATION, *hooks.PEERS, DEFAULT_COMPRESSOR, "balanced:1", "auto"]
-_CPU = torch.device("cpu")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--methods", nargs="+", help=f"default: {_METHODS}; {methods}")
     add("--local-steps", type=positive, default=32, metavar="H", help="for rounds (default: %(default)s)")
     add("--ranks", type=positive, default=2, help="local ranks (default: %(default)s)")
+    add(
+        "--device",
+        choices=("cpu", "cuda"),
+        help="for kernels and under torchrun (default: cuda if there is one)",
+    )
+    add(
+        "--backend",
+        choices=("nccl", "gloo"),
+        help="under torchrun (default: nccl if each rank has its own GPU)",
+    )
     add("--bucket-mb", type=positive, metavar="MB", help="DDP's bucket_cap_mb, for all methods")
     add("--repeats", type=positive, default=15, help="default: %(default)s")
     add("--target-loss", type=float, metavar="X", help="also time ResNet-18 to this training loss, e.g. 0.7")
@@ -69,31 +79,44 @@ def _measure(
     return timings, progress, speed.link_speed(device)
 
 
-def _join_torchrun() -> torch.device:
-    device = torch.device("cuda", int(os.environ["LOCAL_RANK"])) if torch.cuda.is_available() else _CPU
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    return device
+def _uses_gpu(args: argparse.Namespace) -> bool:
+    found = args.device != "cpu" and torch.cuda.is_available()
+    if not found and (args.device == "cuda" or args.backend == "nccl"):
+        raise ValueError("--device cuda and --backend nccl need a GPU, but none is in use. Leave them out.")
+    return found
+
+
+def _join_torchrun(args: argparse.Namespace) -> tuple[torch.device, str]:
+    """This rank's device, and the words that tell where the ranks run."""
+    if not _uses_gpu(args):
+        dist.init_process_group("gloo")
+        return CPU, CPU.type
+    local_ranks = int(os.environ["LOCAL_WORLD_SIZE"])
+    device, shared = (
+        devices.take_gpu(int(os.environ["LOCAL_RANK"]), local_ranks),
+        devices.must_share(local_ranks),
+    )
+    dist.init_process_group(backend := args.backend or ("gloo" if shared else "nccl"))
+    return device, f"{devices.describe(device)} with {backend}" + ", SHARING a GPU" * shared
 
 
 def _hooks(args: argparse.Namespace) -> Report | None:
-    under_torchrun, device, ranks = "LOCAL_RANK" in os.environ, _CPU, args.ranks
+    under_torchrun, device, ranks = "LOCAL_RANK" in os.environ, CPU, args.ranks
     rates = _rates(args, under_torchrun)
     if args.target_loss is not None and "resnet18" not in args.models:
         raise ValueError("--target-loss trains a ResNet-18. Add resnet18 to --models.")
     data = None if args.target_loss is None else load_images(args.data)
     if under_torchrun:
-        device = _join_torchrun()
+        device, place = _join_torchrun(args)
         timings, progress, link = _measure(args, rates, data, device)
         rank, ranks = dist.get_rank(), dist.get_world_size()
         dist.destroy_process_group()
         if rank > 0:
             return None
     else:
-        isolated = network.namespace_prefix() is not None
+        isolated, place = network.namespace_prefix() is not None, device.type
         timings, progress, link = launch(_measure, ranks, args, rates, data, device, isolated=isolated)
-    sections = [f"{ranks} ranks on {device.type}. Uncapped, an all-reduce runs at {describe_rate(link)}."]
+    sections = [f"{ranks} ranks on {place}. Uncapped, an all-reduce runs at {describe_rate(link)}."]
     advice, arrivals, step_times = {}, {}, {}
     for model, rate in itertools.product(args.models, rates):
         group = [timing for timing in timings if (timing.model, timing.rate) == (model, rate)]
@@ -125,13 +148,20 @@ def _hooks(args: argparse.Namespace) -> Report | None:
 
 
 def _kernels(args: argparse.Namespace) -> Report:
-    kernels = {}
-    for threads in sorted({1, min(4, cores())}, reverse=True):
+    device = torch.device("cuda", 0) if _uses_gpu(args) else CPU
+    kernels, names = {}, micro.NAMES if device == CPU else micro.GPU_NAMES
+    for threads in sorted({1, min(4, cores()) if device == CPU else 1}, reverse=True):
         torch.set_num_threads(threads)
-        kernels[threads] = {name: micro.time_kernels(name, args.repeats) for name in micro.NAMES}
-    optimizers = micro.time_optimizers(args.repeats)
-    text = f"{bench_tables.kernels(kernels)}\n\n{bench_tables.optimizers(optimizers)}"
-    return Report(text, {"kernels": kernels, "optimizers": optimizers})
+        kernels[threads] = {name: micro.time_kernels(name, args.repeats, device) for name in names}
+    tables = [f"On {devices.describe(device)}", bench_tables.kernels(kernels, micro.size_on(device))]
+    theirs = micro.time_peers(args.repeats, device)
+    optimizers, of_round = micro.time_optimizers(args.repeats, device), micro.time_round(args.repeats, device)
+    tables += [
+        bench_tables.peers(theirs),
+        bench_tables.optimizers(optimizers | of_round, micro.model_on(device)),
+    ]
+    data = {"kernels": kernels, "peers": theirs, "optimizers": optimizers, "round": of_round}
+    return Report("\n\n".join(tables), {**data, "device": devices.describe(device)})
 
 
 def _ranks(args: argparse.Namespace) -> Report:
@@ -139,7 +169,7 @@ def _ranks(args: argparse.Namespace) -> Report:
     if rate is None:
         raise ValueError("--suite ranks checks a model of the link, so it needs a rate in --links.")
     methods = [hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR]
-    job = (args.models[0], methods, [rate], args.repeats, _CPU, args.bucket_mb)
+    job = (args.models[0], methods, [rate], args.repeats, CPU, args.bucket_mb)
     runs = {ranks: launch(speed.compare, ranks, *job, isolated=True) for ranks in (2, 3, 4, 8)}
     data = {ranks: [timing._asdict() for timing in timings] for ranks, timings in runs.items()}
     return Report(bench_tables.scaling(runs, rate, cores()), {"timings": data})
@@ -175,6 +205,10 @@ def run(args: argparse.Namespace) -> Report | None:
     for name in args.methods:
         if args.suite != "rounds" or name not in (rounds.LOCAL, peers.DILOCO, peers.DEMO):
             hooks.check_name(name)
+    if (args.device == "cuda" or args.backend) and args.suite != "kernels" and "LOCAL_RANK" not in os.environ:
+        raise ValueError(
+            "The ranks that bench starts by itself use the CPU and gloo. For GPUs, start it under torchrun."
+        )
     if args.plot and not args.plot.parent.is_dir():
         raise ValueError(f"--plot {args.plot} is in a folder that does not exist. Create it first.")
     return _SUITES[args.suite](args)

@@ -19,9 +19,9 @@ def steps(timings: list[Timing]) -> str:
     rows = []
     for t in timings:
         method = f"{t.method} ({t.choice})" if t.choice else t.method
-        times = f"{1e3 * t.seconds:.0f} ({1e3 * t.quartiles[0]:.0f} to {1e3 * t.quartiles[1]:.0f})"
+        times = f"{_in_ms(t.seconds)} ({_in_ms(t.quartiles[0])} to {_in_ms(t.quartiles[1])})"
         ratios = [f"{peer / t.seconds:.2f}" if peer else "" for peer in (plain, best)]
-        phases = " / ".join(f"{1e3 * seconds:.0f}" for seconds in (t.phases or {}).values())
+        phases = " / ".join(map(_in_ms, (t.phases or {}).values()))
         rows.append((method, times, *ratios, f"{t.sent / 1e6:.2f}", f"{t.memory / 1e6:.0f}", phases))
     header = ("Method", "ms (quartiles)", "Speed-up on fp32", "On torch's best")
     return table((*header, "MB sent", "MB held", "Encode / wire / decode ms"), rows)
@@ -51,23 +51,33 @@ def arrivals(seconds: dict[float | None, dict[str, float | None]], progress: dic
     return table(("Method", "Steps", *map(describe_rate, seconds)), rows)
 
 
-def kernels(results: dict[int, dict[str, dict[str, float]]]) -> str:
-    def cell(times: dict[str, float], key: str) -> str:
-        return f"{1e3 * times[key]:.0f} ms, {times[key] / times['copy']:.1f} copies"
+def _in_ms(seconds: float) -> str:
+    return f"{1e3 * seconds:.{0 if seconds >= 0.1 else 1 if seconds >= 0.01 else 2}f}"
 
+
+def _in_copies(times: dict[str, float], key: str) -> str:
+    return f"{_in_ms(times[key])} ms, {times[key] / times['copy']:.1f} copies"
+
+
+def kernels(results: dict[int, dict[str, dict[str, float]]], size: int) -> str:
     rows = [
-        (name, threads, *(cell(times, key) for key in ("encode", "hook", "combine")))
+        (name, threads, *(_in_copies(times, key) for key in ("encode", "hook", "combine")))
         for threads, by_name in sorted(results.items())
         for name, times in by_name.items()
     ]
-    header = ("2^24 floats", "Threads", "encode()", "Encode with a shift", "Decode two, move shifts")
+    header = (f"{size:,} floats", "Threads", "encode()", "Encode with a shift", "Decode two, move shifts")
     return table(header, rows)
 
 
-def optimizers(seconds: dict[str, float]) -> str:
+def peers(times: dict[str, float]) -> str:
+    rows = [(name, _in_copies(times, name)) for name in times if name != "copy"]
+    return table(("torch's hook", "Encode and decode"), rows)
+
+
+def optimizers(seconds: dict[str, float], model: str) -> str:
     peer = next(iter(seconds.values()))
-    rows = [(name, f"{1e3 * value:.0f}", f"{value / peer:.2f}") for name, value in seconds.items()]
-    return table(("A step on ResNet-18, one thread", "ms", "Relative to AdamW"), rows)
+    rows = [(name, _in_ms(value), f"{value / peer:.2f}") for name, value in seconds.items()]
+    return table((f"A step on {model}, one thread", "ms", "Relative to AdamW"), rows)
 
 
 def scaling(runs: dict[int, list[Timing]], rate: float, cores: int) -> str:

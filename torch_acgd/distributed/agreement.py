@@ -26,7 +26,8 @@ class RankSummary(NamedTuple):
 
 
 def checksums(tensors: Iterable[Tensor]) -> list[int]:
-    return [int(tensor.view(torch.int32).sum(dtype=torch.int32)) for tensor in tensors]
+    """A GPU has all the sums queued before the host waits for the first."""
+    return list(map(int, [tensor.view(torch.int32).sum(dtype=torch.int32) for tensor in tensors]))
 
 
 def fingerprint(shifts: Shifts) -> list[int]:

@@ -10,7 +10,8 @@ import torch.distributed as dist
 logger = logging.getLogger("torch_acgd")
 CANDIDATES = ("none", "balanced:4", "balanced:2", "balanced:1")  # the mildest first
 EARLIER_CANDIDATES = ("rotated:4", "rotated:2", "rotated:1")  # a checkpoint may hold one, and then it is kept
-_WARM_UP = ("balanced:2", "balanced:2")  # kernels load and DDP rebuilds its buckets
+# DDP rebuilds its buckets, and then each candidate compiles and checks its kernels and allocates its buffers.
+_WARM_UP = ("balanced:2", *CANDIDATES)
 _ROUNDS = 15
 _TOLERANCE = 1.03  # a milder setting may be this much slower than the fastest
 
@@ -55,7 +56,7 @@ class Tuner:
         for name, span in zip(self._remaining, spans.tolist(), strict=True):
             self.seconds[name].append(span / 1e6 / dist.get_world_size(group))
         best = {name: min(self.seconds[name]) for name in self._remaining}
-        margin = 3.0 if self._rounds == 0 else 1.3  # a first try also pays for its buffers
+        margin = 3.0 if self._rounds == 0 else 1.3  # a single try is noisy
         self._remaining = [name for name in self._remaining if best[name] <= margin * min(best.values())]
         if len(self._remaining) == 1 or self._rounds + 1 == _ROUNDS:
             self.choice = mildest_without_cost({name: self.seconds[name] for name in self._remaining})

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..arguments import check_format, is_dense
 from .agreement import fingerprint
 from .auto import CANDIDATES, EARLIER_CANDIDATES
-from .collectives import gather_objects
+from .collectives import gather_objects, waits_on_device
 from .reducer import Reducer
 
 FORMAT = 1
@@ -106,6 +106,8 @@ def gather(state: dict[str, Any], reducer: Reducer, device: torch.device) -> dic
     # Shifts that the next exchange would reset are left out, since merging them would hide the mismatch.
     if not mine or any(other != identity for other in identities):
         return {**state, "has_shifts": False}
+    if not waits_on_device(group, device):  # gloo's send and recv take no CUDA tensors
+        device = torch.device("cpu")
     ranks = {rank_key(0, state): mine}
     for source, sizes in enumerate(all_sizes[1:], start=1):
         if rank == 0:

@@ -24,6 +24,11 @@ def gather_objects(item: Any, group: Group, device: torch.device | None = None) 
     return items
 
 
+def waits_on_device(group: Group, device: torch.device) -> bool:
+    """Whether the group's collectives run on `device` itself, as NCCL's do. gloo's go through the host."""
+    return device.type == "cuda" and "cuda:gloo" not in dist.get_backend_config(group)
+
+
 def new_future(device: torch.device) -> Future[torch.Tensor]:
     """On a GPU, whoever waits for this future also waits for the stream that completed it."""
     return Future(devices=None if device.type == "cpu" else [device])

@@ -11,6 +11,7 @@ from torch.futures import Future
 from ..compat import stored_values
 from ..compressors import Compressor
 from ..kernels.bands import matrix_width
+from ..kernels.capture import refuse_capture
 from ..layout import UNCOMPRESSED, Contents, Part, Segment, Segments, fit, needs_shape
 from ..shifts import ShiftRate, Shifts, choose_rate
 from ..sources import NextGradient
@@ -66,7 +67,7 @@ class Reducer:
         self._compresses_small = settings.compresses_small([tensor.numel() for tensor in tensors])
         self._dtypes = [tensor.dtype for tensor in tensors]
         self._names = names or [f"tensor {index}" for index in range(len(tensors))]
-        self.errors = ErrorSampler(self._names)
+        self.errors = ErrorSampler(self._names, tensors[0].device)
         self.sparse: set[int] = set()  # the parameters whose gradients have turned out to be sparse tensors
         self._omegas: dict[str, float] = {}  # by compressor, since "auto" changes that at every step
         self.omega = self._largest_omega()
@@ -149,6 +150,7 @@ class Reducer:
         return Bucket([s._replace(offset=start + s.offset) for i, start in offsets.items() for s in cuts[i]])
 
     def begin_step(self, gradient: NextGradient) -> None:
+        refuse_capture("the compression hook", "its random numbers, and so bias the gradient")
         self.meter.next_step()
         self._unfinished.clear()  # in case the last step failed halfway
         self.errors.next_step(self.meter.steps, warns=self.shift_rate(gradient.shift_rate).practical)

@@ -15,7 +15,8 @@ from ..kernels.formats import working_dtype
 from ..layout import UNCOMPRESSED, Segment, Segments, needs_shape
 
 SAMPLE_EVERY = 16  # steps
-_PARAMETERS_A_SAMPLE = 24  # they take turns, except in the first step
+# Parameters take turns, except in the first step. On a GPU each costs some fifty launches, however small it is.
+_PARAMETERS_ON_CPU, _PARAMETERS_ON_GPU = 24, 4
 _SAMPLE_SIZE = 1 << 14
 _SHORTEST_LINE = 8  # the error of a row or column with fewer entries is too noisy to mean anything
 _LASTING = 3  # samples in a row
@@ -95,8 +96,9 @@ class _Finding(NamedTuple):
 class ErrorSampler:
     """Compresses a window of a few parameters once more, by itself, every `SAMPLE_EVERY` steps."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], device: torch.device) -> None:
         self._names = names
+        self._at_a_time = _PARAMETERS_ON_CPU if device.type == "cpu" else _PARAMETERS_ON_GPU
         self._findings: dict[int, _Finding] = {}  # the latest for each parameter
         self._strikes: Counter[int] = Counter()  # how many samples in a row were far off
         self._pending: list[_Sample] = []
@@ -116,8 +118,8 @@ class ErrorSampler:
         self._due = set()
         if step % SAMPLE_EVERY == 1:
             self._turn += 1
-            count, first = len(self._names), self._turn * _PARAMETERS_A_SAMPLE
-            turns = range(count) if step == 1 else range(first, first + _PARAMETERS_A_SAMPLE)
+            count, first = len(self._names), self._turn * self._at_a_time
+            turns = range(count) if step == 1 else range(first, first + self._at_a_time)
             suspects = [] if self._warned else [index for index, _ in self._strikes.most_common(_LASTING)]
             self._due = {*(index % count for index in turns), *suspects}
 

@@ -1,7 +1,7 @@
 """Two passes, `encode` and `combine`, on three back ends with one wire format.
 
 `piecewise` is plain torch and runs anywhere, `cpu` is numba and `cuda` is Triton. The fast ones are imported
-on first use.
+on first use. Only `cuda` takes a whole job, and `partwise` breaks one up for the others.
 """
 
 import importlib
@@ -11,7 +11,8 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from . import piecewise
+from . import partwise, piecewise
+from .capture import refuse_capture
 from .formats import working_dtype
 from .plan import Combining, Encoding, Plan
 
@@ -25,12 +26,16 @@ def encode(job: Encoding) -> None:
     _check(job.wire, "message", device, torch.uint8, max(plan.payload_end, plan.flag_end), rows)
     _check(job.values, "gradient", device, plan.dtype, plan.value_end, rows)
     _check(job.shifts, "shift", device, working_dtype(plan.dtype), plan.shift_end, rows)
-    if job.peaks is not None or job.nonzeros is not None:
-        shape = (rows, len(plan.segments))
-        _check_table(job.peaks, "peaks", device, working_dtype(plan.dtype), (*shape, 3))
-        _check_table(job.nonzeros, "nonzeros", device, torch.long, shape)
-    if plan.segments:
-        _backend(plan, device).encode(job)
+    _check(job.relayed, "flags", device, torch.uint8, plan.flagged)
+    if job.guarded_rate:
+        _check_peaks(job)
+    refuse_capture("a compressor", "its random numbers, and so bias the gradient")
+    if not plan.segments:
+        return
+    if (backend := _backend(plan, device)).TAKES_WHOLE_JOBS:
+        backend.encode(job)
+    else:
+        partwise.encode(job, lambda part: _backend(part, device))
 
 
 def combine(job: Combining) -> None:
@@ -39,11 +44,19 @@ def combine(job: Combining) -> None:
     _check(job.wire, "message", device, torch.uint8, plan.payload_end, rows)
     _check(job.out, "gradient", device, plan.dtype, plan.value_end)
     _check(job.mean, "mean shift", device, real, plan.shift_end)
-    _check(job.flags, "flags", device, torch.uint8, len(plan.segments))
+    _check(job.flags, "flags", device, torch.uint8, plan.flagged)
+    if job.agrees:
+        _check(job.wire, "message", device, torch.uint8, plan.flag_end, rows)
+    if job.guarded:
+        _check_peaks(job)
     if job.own is not None:
         _check(job.own, "shift", device, real, plan.shift_end, job.own.shape[0])
-    if plan.segments and rows:
-        _backend(plan, device).combine(job)
+    if not plan.segments or not rows:
+        return
+    if (backend := _backend(plan, device)).TAKES_WHOLE_JOBS:
+        backend.combine(job)
+    else:
+        partwise.combine(job, lambda part: _backend(part, device))
 
 
 def _check(
@@ -72,17 +85,17 @@ def _check(
         )
 
 
-def _check_table(
-    tensor: Tensor | None, name: str, device: torch.device, dtype: torch.dtype, shape: tuple[int, ...]
-) -> None:
-    found = None if tensor is None else (tensor.device, tensor.dtype, tensor.shape, tensor.is_contiguous())
-    if found != (device, dtype, shape, True):
-        raise ValueError(f"The {name} must be a contiguous {shape} of {dtype} on {device}.")
+def _check_peaks(job: Encoding | Combining) -> None:
+    _check(job.wire, "message", job.wire.device, torch.uint8, job.plan.peaks_end, len(job.wire))
+
+
+def reference_is_forced() -> bool:
+    return os.environ.get(REFERENCE_VARIABLE) == "1"
 
 
 def _backend(plan: Plan, device: torch.device) -> ModuleType:
     kind = device.type
-    if plan.codec.format is None or kind not in ("cpu", "cuda") or os.environ.get(REFERENCE_VARIABLE) == "1":
+    if plan.codec.format is None or kind not in ("cpu", "cuda") or reference_is_forced():
         return piecewise
     if kind not in _loaded:
         _loaded[kind] = importlib.import_module(f"{__name__}.{kind}")

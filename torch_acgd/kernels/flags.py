@@ -29,39 +29,46 @@ import torch
 from torch import Tensor
 
 from .formats import Balanced
-from .plan import FLAG, NUMEL, SALT, Encoding
+from .plan import FLAG, NUMEL, PEAKS, SALT, Encoding, Findings, Plan
 
 ZERO, OK, SPARSE, STALE, OVERFLOW = 0, 1, 102, 103, 127
-_MOST_GROWTH = 2  # how many doublings a step may add to a shift's largest entry, give or take one
-_MOST_HALVINGS = SPARSE - 1 - OK  # the damped rate stays a normal number
-_STALE_RATIO = 1.5  # of the largest difference to the largest gradient; without a shift it would be 1
+MOST_GROWTH = 2  # how many doublings a step may add to a shift's largest entry, give or take one
+MOST_HALVINGS = SPARSE - 1 - OK  # the damped rate stays a normal number
+STALE_RATIO = 1.5  # of the largest difference to the largest gradient; without a shift it would be 1
 FURTHER_HALVINGS = 6
-_STALE_LINE_RATIO = 8  # of a line's largest shift to its largest gradient
-_CHECK_LINES_EVERY = 32  # steps, on average
-_USEFUL_RATIO = (
-    0.25  # of the largest difference to the largest gradient; below it, the shifts pay for a stale line
-)
+STALE_LINE_RATIO = 8  # of a line's largest shift to its largest gradient
+CHECK_LINES_EVERY = 32  # steps, on average
+# Of the largest difference to the largest gradient. Below it, the shifts are worth a stale line.
+USEFUL_RATIO = 0.25
+# A message that relays flags sets this bit if it overflowed itself. The flag is then above OVERFLOW.
+RELAY_OVERFLOWED = 0x80
 
 
-def refine(job: Encoding, rate: float) -> None:
-    """Turn each OK flag that `job` wrote into ZERO, OK + k or SPARSE, given what it found."""
-    plan, wire, peaks, nonzeros = job.plan, job.wire, job.peaks, job.nonzeros
-    assert peaks is not None and nonzeros is not None
+def growth_offset(rate: float) -> int:
+    """What to add to the doublings from a shift's peak to a gradient's, to get the halvings of the rate."""
+    return math.frexp(rate)[1] - MOST_GROWTH
+
+
+def refine(job: Encoding, findings: Findings) -> None:
+    """Turn each OK flag that `job` wrote into ZERO, OK + k or SPARSE, and write the peaks beside it."""
+    plan, wire, (peaks, nonzeros) = job.plan, job.wire, findings
     gradient_exponent, shift_exponent, _ = peaks.frexp().exponent.unbind(2)
     no_gradient, no_shift, _ = (peaks == 0).unbind(2)
-    growth = gradient_exponent - shift_exponent + (math.frexp(rate)[1] - _MOST_GROWTH)
-    halvings = growth.clamp_(0, _MOST_HALVINGS).masked_fill_(no_shift, 0)
+    growth = gradient_exponent - shift_exponent + growth_offset(job.guarded_rate)
+    halvings = growth.clamp_(0, MOST_HALVINGS).masked_fill_(no_shift, 0)
     refined = halvings.add_(OK)
     if isinstance(plan.codec.format, Balanced):
         refined.masked_fill_(2 * nonzeros < plan.column(NUMEL, wire.device), SPARSE)
         # A few bands take their turn. They are drawn by their salts, which do not depend on the buckets.
-        for index in (plan.table[:, SALT] % _CHECK_LINES_EVERY == job.seed % _CHECK_LINES_EVERY).nonzero()[0]:
+        for index in (plan.table[:, SALT] % CHECK_LINES_EVERY == job.seed % CHECK_LINES_EVERY).nonzero()[0]:
             gradient, _, difference = peaks[:, index].unbind(1)
-            of_little_use = difference > _USEFUL_RATIO * gradient
+            of_little_use = difference > USEFUL_RATIO * gradient
             refined[:, index].masked_fill_(of_little_use & _has_stale_line(job, index), SPARSE)
     refined, positions = refined.masked_fill_(no_gradient, ZERO).byte(), plan.column(FLAG, wire.device)
     flags = wire.index_select(1, positions)
     wire.index_copy_(1, positions, torch.where(flags == OK, refined, flags))
+    pairs = peaks[:, :, ::2].float().contiguous().view(torch.int64).squeeze(2)
+    wire.view(torch.int64).index_copy_(1, plan.column(PEAKS, wire.device), pairs)
 
 
 def _has_stale_line(job: Encoding, index: int) -> Tensor | bool:
@@ -72,16 +79,30 @@ def _has_stale_line(job: Encoding, index: int) -> Tensor | bool:
     gradient = job.values.narrow(1, band.value, band.numel).unflatten(1, (-1, band.width)).abs()
     shift = job.shifts.narrow(1, band.shift, band.numel).unflatten(1, (-1, band.width)).abs()
     gradient, shift = (torch.cat([each.amax(1), each.amax(2)], dim=1) for each in (gradient, shift))
-    ratio = _STALE_LINE_RATIO if job.scale is None else _STALE_LINE_RATIO / job.scale
+    ratio = STALE_LINE_RATIO if job.scale is None else STALE_LINE_RATIO / job.scale
     return (shift > gradient.to(shift.dtype) * ratio).any(1)
 
 
-def mark_stale(agreed: Tensor, gradient: Tensor, difference: Tensor) -> None:
-    """Raise the `agreed` flags to STALE + k where the peaks, each the largest of any rank, call for it.
+def relay(plan: Plan, wire: Tensor, relayed: Tensor) -> None:
+    """Put the `relayed` flags in place of the OK or OVERFLOW that an encoder wrote."""
+    positions = plan.column(FLAG, wire.device)[: plan.flagged]
+    overflowed = wire.index_select(1, positions) == OVERFLOW
+    wire.index_copy_(1, positions, torch.where(overflowed, relayed | RELAY_OVERFLOWED, relayed))
+
+
+def largest_peaks(plan: Plan, wire: Tensor) -> Tensor:
+    """For each segment, the largest of the messages' peaks of the gradient, and then of the difference."""
+    pairs = wire.view(torch.int64).index_select(1, plan.column(PEAKS, wire.device))
+    return pairs.view(torch.float32).amax(0)
+
+
+def mark_stale(agreed: Tensor, peaks: Tensor) -> None:
+    """Raise the `agreed` flags to STALE + k where the `largest_peaks` call for it.
 
     So one rank whose gradient happens to be small drops nothing. Below a ratio of 4, k is 0 and the result unbiased.
     """
-    stale = (difference > _STALE_RATIO * gradient) & (agreed != ZERO)
+    gradient, difference = peaks[0::2], peaks[1::2]
+    stale = (difference > STALE_RATIO * gradient) & (agreed != ZERO)
     halvings = ((difference / gradient).view(torch.int32) >> 23) - (127 + 1)
     flags = halvings.clamp_(0, OVERFLOW - 1 - STALE).add_(STALE).masked_fill_(~stale, ZERO)
     agreed.clamp_(min=flags.byte())

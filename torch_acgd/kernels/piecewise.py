@@ -7,7 +7,9 @@ from . import reference
 from .flags import OK, OVERFLOW, ZERO, factors
 from .formats import LIMIT, Raw, working_dtype
 from .hashing import message_seed
-from .plan import Combining, Encoding
+from .plan import Combining, Encoding, Findings
+
+TAKES_WHOLE_JOBS = False
 
 
 def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -18,7 +20,7 @@ def narrow(x: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(x.isinf(), x, x.clamp(-top, top)).to(dtype)
 
 
-def encode(job: Encoding) -> None:
+def encode(job: Encoding, findings: Findings | None = None) -> None:
     plan = job.plan
     fmt, real = plan.codec.format, working_dtype(plan.dtype)
     for row, wire in enumerate(job.wire):
@@ -28,9 +30,9 @@ def encode(job: Encoding) -> None:
                 x = x * job.scale.to(real).reciprocal()
             if job.shifts is not None:
                 shift = job.shifts[row].narrow(0, segment.shift, segment.numel)
-                if job.peaks is not None and job.nonzeros is not None:
-                    job.nonzeros[row, index] = x.count_nonzero()
-                    job.peaks[row, index] = torch.stack([x, shift, x - shift]).abs().amax(1)
+                if findings is not None:
+                    findings.nonzeros[row, index] = x.count_nonzero()
+                    findings.peaks[row, index] = torch.stack([x, shift, x - shift]).abs().amax(1)
                 x = x - shift
             in_range = x.abs().max() < LIMIT[real]
             wire[segment.flag].copy_(torch.where(in_range, OK, OVERFLOW))

@@ -3,7 +3,8 @@
 A back end handles a whole plan in one call, so Python's cost does not grow with the number of tensors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -40,9 +41,18 @@ class PackedSegment(NamedTuple):
     flag: int  # byte offset in the message of its flag; see `flags`
     salt: int  # sets this segment's randomness apart
     width: int = 0  # of its rows, for `Balanced`; 0 stands for a single row
+    peaks: int = 0  # offset in the message of its two fp32 peaks, in words of 8 bytes
 
 
-NUMEL, VALUE, SHIFT, PAYLOAD, FLAG, SALT, WIDTH = range(7)
+NUMEL, VALUE, SHIFT, PAYLOAD, FLAG, SALT, WIDTH, PEAKS = range(8)
+
+
+class Role(IntEnum):
+    """What of a job applies to a segment."""
+
+    SHIFTED = 0  # all of it
+    UNSHIFTED = 1  # all but the shifts
+    UNCOMPRESSED = 2  # neither the shifts, nor the compressor, the loss scale or the agreed flags
 
 
 class Plan:
@@ -59,13 +69,36 @@ class Plan:
         self.shift_end = max((segment.shift + segment.numel for segment in segments), default=0)
         self.payload_end = max((s.payload + n for s, n in zip(segments, self.nbytes, strict=True)), default=0)
         self.flag_end = max((segment.flag + 1 for segment in segments), default=0)
+        self.peaks_end = max((8 * segment.peaks + 8 for segment in segments), default=0)
+        self.flagged = len(segments)  # how many of the first segments have an agreed flag
         self.prepared: dict[Any, Any] = {}  # what a back end has worked out for this plan
+
+    @property
+    def parts(self) -> Mapping[Role, "Plan"]:
+        return {Role.SHIFTED: self}
 
     def column(self, field: int, device: torch.device) -> Tensor:
         """One field of all segments, such as FLAG."""
         if (key := (field, device)) not in self.prepared:
             self.prepared[key] = to_device(torch.from_numpy(self.table[:, field].copy()), device)
         return self.prepared[key]
+
+
+class JoinedPlan(Plan):
+    """Plans of different roles, so that a GPU needs only one launch for all. The compressed ones share a codec."""
+
+    def __init__(self, parts: Mapping[Role, Plan]) -> None:
+        self._parts = dict(sorted(parts.items()))
+        plans = list(self._parts.values())
+        super().__init__(plans[0].codec, plans[0].dtype, [s for plan in plans for s in plan.segments])
+        self.nbytes = [size for plan in plans for size in plan.nbytes]
+        self.payload_end = max(plan.payload_end for plan in plans)
+        self.shift_end = parts[Role.SHIFTED].shift_end if Role.SHIFTED in parts else 0
+        self.flagged = sum(plan.flagged for role, plan in parts.items() if role != Role.UNCOMPRESSED)
+
+    @property
+    def parts(self) -> Mapping[Role, Plan]:
+        return self._parts
 
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
@@ -76,9 +109,8 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
 class Encoding(NamedTuple):
     """For each row r: ``wire[r] = C(values[r] / scale - shifts[r])``, with the seed of rank `rank + r`.
 
-    Each segment's flag becomes OK or OVERFLOW. With shifts, ``peaks[r, segment]`` may take the largest magnitudes
-    of ``values[r] / scale``, of ``shifts[r]`` and of their difference, and ``nonzeros[r, segment]`` the number of
-    those values that are not zero. The two come together, and start as zeros.
+    Each segment's flag becomes OK or OVERFLOW. With shifts that will move at a `guarded_rate`, the flags are also
+    refined and the peaks written. With `relayed` flags, the message carries those instead. `flags` has the rules.
     """
 
     plan: Plan
@@ -88,15 +120,23 @@ class Encoding(NamedTuple):
     wire: Tensor
     shifts: Tensor | None = None
     scale: Tensor | None = None
-    peaks: Tensor | None = None
-    nonzeros: Tensor | None = None  # of int64
+    guarded_rate: float = 0.0
+    relayed: Tensor | None = None
+
+
+class Findings(NamedTuple):
+    """What an encoder finds on its way, for each row and segment. Both start as zeros."""
+
+    peaks: Tensor  # the largest magnitudes of the unscaled values, of the shifts and of their difference
+    nonzeros: Tensor  # how many values are not zero, in int64
 
 
 class Combining(NamedTuple):
     """Decode the rows of `wire`, as messages m of ranks `rank`, `rank` + 1, ..., and add them in that order.
 
     ``out = (mean + average m) * scale``, then ``mean += rate * average m``, and each row r of `own` moves by
-    ``rate * m[own_row + r]``. The agreed `flags`, one for each segment, may overrule that.
+    ``rate * m[own_row + r]``. The agreed `flags`, one for each compressed segment, may overrule that. If the job
+    `agrees`, it first fills `flags` from the messages, and if it is `guarded` also from their peaks.
     """
 
     plan: Plan
@@ -110,3 +150,6 @@ class Combining(NamedTuple):
     rate: float = 0.0
     scale: Tensor | None = None
     flags: Tensor | None = None
+    agrees: bool = False
+    guarded: bool = False
+    as_relayed: bool = False  # obey `flags` as they were before a message relayed them

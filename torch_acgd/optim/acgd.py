@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..compressors import Compressor
-from . import coefficients, rules
+from . import coefficients, fused, rules
 from .base import CompressedOptimizer, Group
 from .batches import Batch
 
@@ -93,3 +93,6 @@ class ACGD(CompressedOptimizer):
     def _update(self, group: Group, step: int, batch: Batch) -> None:
         x, y, z, g = batch["x"], batch["y"], batch["z"], batch["g"]
         rules.acgd(x, y, z, g, self._coefficients(group), group.get("weight_decay", 0))
+
+    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
+        return fused.acgd(self._coefficients(group), group.get("weight_decay", 0))

@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from ..arguments import check_range
 from ..compressors import Compressor
 from ..kernels.hashing import Purpose, derive
-from . import coefficients, rules
+from . import coefficients, fused, rules
 from .base import Closure, CompressedOptimizer, Group
 from .batches import Batch
 from .replay import Replay, refusing_accumulation
@@ -128,11 +128,16 @@ class ADIANA(CompressedOptimizer):
 
     def _update(self, group: Group, step: int, batch: Batch) -> None:
         x, y, z, g, c = batch["x"], batch["y"], batch["z"], batch["g"], self._coefficients(group)
-        w, decay, adaptive = batch.get("w"), group.get("weight_decay", 0), None
-        coin = w is not None and derive(self.seed, self.steps, Purpose.COIN) < c.p * 2**63
-        if "square" in batch:
-            adaptive = rules.Adaptive(batch["square"], step, group["beta2"], group["eps"])
+        w, coin, decay = batch.get("w"), self._coin(group, c), group.get("weight_decay", 0)
+        adaptive = _adaptive(group, step, batch.get("square", []))
         rules.adiana(x, y, z, g, c, w=w, coin=coin, prox=self.prox, weight_decay=decay, adaptive=adaptive)
+
+    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
+        c = self._coefficients(group)
+        return fused.adiana(c, self._coin(group, c), group.get("weight_decay", 0), _adaptive(group, step, []))
+
+    def _coin(self, group: Group, c: rules.AdianaCoefficients) -> bool:
+        return group["form"] == "exact" and derive(self.seed, self.steps, Purpose.COIN) < c.p * 2**63
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, dict[Tensor, Tensor]]:
         if not self.needs_closure:
@@ -172,3 +177,7 @@ class ADIANA(CompressedOptimizer):
             for (parameter, _), x in zip(started, points, strict=True):
                 parameter.copy_(x)
             torch.clear_autocast_cache()
+
+
+def _adaptive(group: Group, step: int, square: list[Tensor]) -> rules.Adaptive | None:
+    return rules.Adaptive(square, step, group["beta2"], group["eps"]) if group.get("adaptive") else None

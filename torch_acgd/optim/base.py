@@ -13,10 +13,11 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from .. import compat, compressors
 from ..arguments import check_integer, check_parameter, check_range
 from ..compressors import Compressor
+from ..kernels.capture import refuse_capture
 from ..kernels.formats import working_dtype
 from ..simulation import SHIFT_KEYS, InProcess, SingleMachine
 from ..sources import GradientSource, NextGradient, Uncompressed, hook_on
-from . import saved
+from . import fused, saved
 from .batches import Batch, batches
 from .rules import Prox
 from .weights import SwappingOptimizer, warn_of_edits
@@ -31,7 +32,7 @@ def _local(tensor: Any) -> Tensor:
 
 
 class CompressedOptimizer(SwappingOptimizer):
-    """The base of ACGD, ADIANA, CGD, DCGD and DIANA. Each defines `_method`, `_update` and perhaps more below.
+    """The base of ACGD, ADIANA, CGD, DCGD and DIANA. Each defines `_method`, `_update`, `_fused_rule` and perhaps more.
 
     Whatever a checkpoint must hold is in `param_groups` or `state`. In the forms that `from_theory` builds, a
     group's ``lr`` is 1 and multiplies the theorem's step size.
@@ -66,6 +67,10 @@ class CompressedOptimizer(SwappingOptimizer):
         return optimizer
 
     def _update(self, group: Group, step: int, batch: Batch) -> None:
+        raise NotImplementedError
+
+    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
+        """What `_update` does without a `prox`, for the GPU's kernel."""
         raise NotImplementedError
 
     def _buffers(self, group: Group) -> tuple[str, ...]:
@@ -104,6 +109,7 @@ class CompressedOptimizer(SwappingOptimizer):
         """Take one step, and return the closure's loss if there is one."""
         if not self.training:
             raise RuntimeError("step() was called in evaluation mode. Call optimizer.train() first.")
+        refuse_capture("an optimizer of torch_acgd", "its learning rate and its count of steps")
         self._check_source()
         edited = self._weights_were_edited()
         loss, gradients = self._evaluate(closure)
@@ -143,6 +149,10 @@ class CompressedOptimizer(SwappingOptimizer):
                 row["x"] = _local(parameter)
             row["g"] = _local(gradients[parameter])
             rows.append((state["step"], row))
+        if self.prox is None:
+            rows = fused.step(rows, group["lr"], lambda lr, step: self._fused_rule({**group, "lr": lr}, step))
+        if not rows:
+            return
         settings = {**group, "lr": float(group["lr"])}  # a tensor on a GPU is waited for only once
         for step, batch in batches(rows, may_split=self.prox is None):
             if "parameter" in batch:

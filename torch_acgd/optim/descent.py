@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..compressors import Compressor
-from . import rules
+from . import fused, rules
 from .base import CompressedOptimizer, Group
 from .batches import Batch
 
@@ -42,11 +42,17 @@ class _Descent(CompressedOptimizer):
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 0.0
 
-    def _update(self, group: Group, step: int, batch: Batch) -> None:
+    def _eta(self, group: Group) -> float:
         eta = float(group["lr"])
         if group["form"] == "exact":
             eta /= group["L"] * (1 + self._variance_weight * self._source.variance)
-        rules.descend(batch["x"], batch["g"], eta, self.prox)
+        return eta
+
+    def _update(self, group: Group, step: int, batch: Batch) -> None:
+        rules.descend(batch["x"], batch["g"], self._eta(group), self.prox)
+
+    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
+        return fused.descend(self._eta(group))
 
 
 class CGD(_Descent):

@@ -34,6 +34,11 @@ class Adaptive(NamedTuple):
     beta2: float
     eps: float
 
+    @property
+    def correction(self) -> float:
+        """The root of the share of that average which has been filled."""
+        return (1 - self.beta2**self.step) ** 0.5
+
 
 def descend(x: Tensors, g: Tensors, eta: float, prox: Prox | None) -> None:
     """CGD, DCGD and DIANA: x+ = prox(x - eta g)."""
@@ -79,8 +84,7 @@ def adiana(
     if adaptive:
         foreach.mul_(adaptive.square, adaptive.beta2)
         foreach.addcmul_(adaptive.square, g, g, value=1 - adaptive.beta2)
-        correction = (1 - adaptive.beta2**adaptive.step) ** 0.5
-        root = foreach.sqrt(adaptive.square)
+        correction, root = adaptive.correction, foreach.sqrt(adaptive.square)
         foreach.add_(root, adaptive.eps * correction)
         g, eta = foreach.div(g, root), eta * correction  # correcting eta and not g saves a pass
         if weight_decay:

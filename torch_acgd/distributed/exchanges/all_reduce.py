@@ -17,4 +17,4 @@ class AllReduce(Exchange):
 
     def send(self, reduction: Reduction, group: Group) -> Future[Tensor]:
         work = dist.all_reduce(reduction.values.div_(self.world_size), group=group, async_op=True)
-        return self.on_arrival(work, reduction.values, decode=lambda: None)
+        return self.on_arrival(work, reduction.values, decode=lambda: None, group=group)

@@ -14,7 +14,7 @@ from torch.futures import Future
 from ...layout import Contents, Layout, Segments, cut_tensors
 from ...shifts import ShiftSpec
 from ...stage import Stage, Step
-from ..collectives import Group, on_side_stream
+from ..collectives import Group, new_future, on_side_stream, waits_on_device
 from ..report import find_windows
 from ..stats import Meter
 
@@ -77,20 +77,37 @@ class Exchange:
         """Start the first collective. The future holds `reduction.out` once that is filled."""
         stage, out = self.stages[0], reduction.out
         own, mean = reduction.shifts.get("own"), reduction.shifts.get("mean")
-        return self.on_arrival(stage.send(group), out, lambda: stage.decode(out, mean, reduction.step, own))
+        return self.on_arrival(
+            stage.send(group), out, lambda: stage.decode(out, mean, reduction.step, own), group=group
+        )
 
     def finish(self, group: Group) -> None:
         """Start any further collective. It is called after the next bucket was sent, or at the end of the step."""
 
-    def on_arrival(self, work: Any, out: Tensor, decode: Callable[[], object]) -> Future[Tensor]:
-        """Call `decode` once `work` has completed, and then resolve to `out`."""
+    def on_arrival(
+        self, work: Any, out: Tensor, decode: Callable[[], object], *, group: Group = None
+    ) -> Future[Tensor]:
+        """Call `decode` once `work`, a collective of `group`, has completed, and then resolve to `out`."""
         start = time.perf_counter()
+
+        def timed_decode() -> None:
+            with torch.no_grad(), self.meter.timing("decode"):
+                decode()
 
         def callback(done: Future[Any]) -> Tensor:
             done.value()  # raises if the collective failed
             self.meter.add_seconds("wire", time.perf_counter() - start)
-            with torch.no_grad(), on_side_stream(out.device, rejoin=True), self.meter.timing("decode"):
-                decode()
+            with on_side_stream(out.device, rejoin=True):
+                timed_decode()
             return out
 
-        return work.get_future().then(callback)
+        if not waits_on_device(group, out.device):
+            return work.get_future().then(callback)
+        # A callback would take its stream from the pool that NCCL's comes from, and so could hold NCCL up.
+        result = new_future(out.device)
+        with on_side_stream(out.device, rejoin=False):
+            with self.meter.timing("wire"):
+                work.wait()
+            timed_decode()
+            result.set_result(out)
+        return result

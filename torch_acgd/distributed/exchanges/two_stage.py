@@ -5,21 +5,15 @@ A rank's traffic and decoding stay flat as ranks are added, but the gradient is 
 
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.futures import Future
 
-from ...kernels.flags import OVERFLOW
 from ...kernels.hashing import Purpose
 from ...layout import Segments, group_by_owner
 from ...shifts import Placement, ShiftSpec
 from ...stage import Packing, Stage
 from ..collectives import Group, new_future, on_side_stream
 from .base import Exchange, Reduction
-
-# The reply carries the first stage's agreed flags, so that every rank moves its own shift as the owner moved the
-# mean. The top bit says that the reply itself overflowed. It lifts the flag above OVERFLOW, so decoding gives NaN.
-_REPLY_OVERFLOWED, _FIRST_STAGE_BITS = 0x80, 0x7F
 
 
 class TwoStage(Exchange):
@@ -54,7 +48,8 @@ class TwoStage(Exchange):
         to_owners, reply = self.stages
         (reduction, work, result), self._under_way = self._under_way, None
         out, shifts, step = reduction.out, reduction.shifts, reduction.step
-        # The reply obeys the first stage's flags, also for its own shift, so it must not judge for itself.
+        # The reply relays the first stage's agreed flags, so that every rank moves its own shift as the owner moved
+        # the mean. It obeys them for its own shift too, so it must not judge for itself.
         reply_step = step._replace(
             gradient=step.gradient._replace(purpose=Purpose.REPLY),
             shift_rate=step.shift_rate._replace(practical=False),
@@ -62,7 +57,7 @@ class TwoStage(Exchange):
 
         def decode() -> None:
             flags = reply.decode(out, shifts.get("downlink"), reply_step)
-            to_owners.move_own(shifts.get("own"), step, flags & _FIRST_STAGE_BITS)
+            to_owners.move_own(shifts.get("own"), step, flags)
 
         def resolve(done: Future[Tensor]) -> None:
             try:
@@ -76,8 +71,5 @@ class TwoStage(Exchange):
             with self.meter.timing("decode"):
                 agreed = to_owners.decode(out, shifts.get("mean"), step)
             with self.meter.timing("encode"):
-                reply.encode(out, shifts.get("downlink"), reply_step)  # writes only OK and OVERFLOW
-                message, positions = reply.sent[0], reply.outgoing.flag_positions
-                overflowed = message[positions] == OVERFLOW
-                message[positions] = torch.where(overflowed, agreed | _REPLY_OVERFLOWED, agreed)
-            self.on_arrival(reply.send(group), out, decode).add_done_callback(resolve)
+                reply.encode(out, shifts.get("downlink"), reply_step, relayed=agreed)
+            self.on_arrival(reply.send(group), out, decode, group=group).add_done_callback(resolve)

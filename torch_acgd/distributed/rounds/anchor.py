@@ -13,7 +13,8 @@ from .flattening import flatten_
 from .weights import Weights
 
 _ALIGNMENT = 16
-_VALUES_AT_ONCE = 1 << 17  # so that temporaries are small and stay in the cache
+# How many values to take at once. On a CPU the temporaries should stay in the cache. A GPU needs few launches.
+_AT_ONCE_ON_CPU, _AT_ONCE_ON_GPU = 1 << 17, 1 << 24
 
 
 class OuterStep(NamedTuple):
@@ -136,7 +137,8 @@ class Anchor:
 
     def _slices(self, index: int) -> Iterator[slice]:
         point = self._points[index]
-        count = max(1, _VALUES_AT_ONCE * len(point) // max(1, point.numel()))
+        values = _AT_ONCE_ON_CPU if point.is_cpu else _AT_ONCE_ON_GPU
+        count = max(1, values * len(point) // max(1, point.numel()))
         return (slice(first, first + count) for first in range(0, len(point), count))
 
 

@@ -49,9 +49,15 @@ def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
             band.copy_(_flattened(band, noise))
 
 
+def _exact_enough(wide: Tensor) -> torch.dtype:
+    """Scripts often allow TF32 or bf16 in products of fp32 matrices. That rounding would pass for singular values."""
+    true_fp32 = wide.is_cpu and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
+    return torch.promote_types(wide.dtype, torch.float32 if true_fp32 else torch.float64)
+
+
 def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
     """With the Gram matrix U S^2 U^T of `wide`, this is U (mean(S) / S) U^T times `wide`."""
-    row_peaks = torch.maximum(wide.amax(1), -wide.amin(1)).to(torch.promote_types(wide.dtype, torch.float32))
+    row_peaks = torch.maximum(wide.amax(1), -wide.amin(1)).to(_exact_enough(wide))
     peak = row_peaks.max().clamp(min=torch.finfo(row_peaks.dtype).tiny)
     scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
     # In fp32, the solver can fail on the tiny rows of units that have nearly died.

@@ -15,6 +15,7 @@ from torch.utils.hooks import RemovableHandle, unserializable_hook
 
 from ... import compat
 from ...kernels.bands import matrix_width
+from ...kernels.capture import refuse_capture
 from ...layout import UNCOMPRESSED, Part
 from ...optim.unwrap import Optimizers, our_optimizers, unwrapped
 from ...sources import hook_on
@@ -203,6 +204,7 @@ class LocalState(RankState):
             self._add_guards()
 
     def _advance(self) -> None:
+        refuse_capture("local steps", "a step without counting it, and so never end the round")
         refusals.check_still_frozen(self._frozen)
         self._finish_loading()
         self._rounds.advance()

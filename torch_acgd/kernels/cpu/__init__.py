@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..flags import OK
 from ..formats import DTYPES, LIMIT, Balanced, Dithering, RandK, Rotated, working_dtype
-from ..plan import FLAG, NUMEL, WIDTH, Combining, Encoding, Plan
+from ..plan import FLAG, NUMEL, WIDTH, Combining, Encoding, Findings, Plan
 from . import passes
 
+TAKES_WHOLE_JOBS = False
 _ELEMENTS_A_THREAD = 1 << 18  # with fewer, waking a thread costs more than it saves
 
 
@@ -22,9 +23,9 @@ def supports(plan: Plan, device: torch.device) -> bool:
     return not (isinstance(plan.codec.format, Rotated | Balanced) and plan.dtype == torch.float64)
 
 
-def encode(job: Encoding) -> None:
+def encode(job: Encoding, findings: Findings | None = None) -> None:
     plan, real, threads = job.plan, _real(job.plan), _threads(job)
-    peaks, nonzeros = job.peaks, job.nonzeros
+    peaks, nonzeros = findings or (None, None)
     if threads > 1:  # they share the flags, and each has peaks and counts of its own
         job.wire.numpy()[:, plan.table[:, FLAG]] = OK
         if peaks is not None and nonzeros is not None:
@@ -42,9 +43,9 @@ def encode(job: Encoding) -> None:
         limit=real(LIMIT[working_dtype(plan.dtype)]),
     )
     _run(encode_share, threads)
-    if threads > 1 and peaks is not None and nonzeros is not None:
-        torch.amax(peaks, 0, out=job.peaks)
-        torch.sum(nonzeros, 0, out=job.nonzeros)
+    if threads > 1 and findings and peaks is not None and nonzeros is not None:
+        torch.amax(peaks, 0, out=findings.peaks)
+        torch.sum(nonzeros, 0, out=findings.nonzeros)
 
 
 def combine(job: Combining) -> None:

@@ -4,15 +4,18 @@ import functools
 import importlib
 import threading
 import warnings
+from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import torch
 
 from ..formats import Balanced, Raw, Rotated
 from ..plan import Combining, Encoding, Plan
+from ..updates import Operands, Update
 from . import selfcheck
 
-_FALLBACK = "It uses the reference kernels instead, which send the same format but are much slower."
+TAKES_WHOLE_JOBS = True
+_FALLBACK = "It uses plain torch instead, which computes the same but is much slower."
 _lock = threading.RLock()
 _passed: dict[tuple[str, torch.dtype, torch.device], bool] = {}
 
@@ -21,11 +24,17 @@ def supports(plan: Plan, device: torch.device) -> bool:
     fmt = plan.codec.format
     if not isinstance(fmt, Raw | Rotated | Balanced) or plan.dtype == torch.float64:
         return False
-    key = (repr(fmt), plan.dtype, device)  # as tuples, Balanced(2) and Rotated(2) are equal
-    if key not in _passed:
+    return works(
+        repr(fmt), plan.dtype, device, lambda: selfcheck.run(_launch(), plan.codec, plan.dtype, device)
+    )
+
+
+def works(purpose: str, dtype: torch.dtype, device: torch.device, check: Callable[[], None]) -> bool:
+    """Whether the kernels for this `purpose` work. `check` raises if they do not, and is called only once."""
+    if (key := (purpose, dtype, device)) not in _passed:
         with _lock:
             if key not in _passed:
-                _passed[key] = _passes_check(plan, device)
+                _passed[key] = _importable() and _runs(check, f"{purpose} of {dtype}", device)
     return _passed[key]
 
 
@@ -35,6 +44,10 @@ def encode(job: Encoding) -> None:
 
 def combine(job: Combining) -> None:
     _launch().combine(job)
+
+
+def step(update: Update, parameters: Sequence[Operands], lr: torch.Tensor | None = None) -> None:
+    _launch().step(update, parameters, lr)
 
 
 @functools.cache
@@ -53,13 +66,11 @@ def _importable() -> bool:
     return True
 
 
-def _passes_check(plan: Plan, device: torch.device) -> bool:
-    if not _importable():
-        return False
+def _runs(check: Callable[[], None], purpose: str, device: torch.device) -> bool:
     try:
-        selfcheck.run(_launch(), plan.codec, plan.dtype, device)
+        check()
     except Exception as error:
-        which = f"torch_acgd's Triton kernels for {plan.codec.format} of {plan.dtype}"
+        which = f"torch_acgd's Triton kernels for {purpose}"
         warnings.warn(f"{which} failed their check on {device} ({error!r}). {_FALLBACK}", stacklevel=2)
         return False
     return True

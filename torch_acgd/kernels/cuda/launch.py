@@ -1,45 +1,40 @@
 """Hands a job to its kernel, on the tensors' device and its current stream, without waiting for either."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..flags import OK
-from ..formats import Balanced, Rotated
+from ..flags import CHECK_LINES_EVERY, growth_offset
+from ..formats import Balanced, Rotated, ceil_div
 from ..hashing import message_seed
-from ..plan import Combining, Encoding
-from . import passes
-from .tiles import by_columns, by_rows, tiles_of
-
-# With one warp to a tile, the butterflies need no shared memory and no barrier.
-# A fused multiply-add rounds once where the reference rounds twice, and replicas would drift apart.
-_OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
+from ..plan import Combining, Encoding, Role, to_device
+from ..updates import Operands, Update
+from . import judging, passes, stepping, survey
+from .tiles import tiles_of
 
 
 def encode(job: Encoding) -> None:
-    wire, shifts = job.wire, job.shifts
+    plan, wire, shifts, fmt = job.plan, job.wire, job.shifts, _format(job)
+    tiles, rows, count = tiles_of(plan, wire.device), len(wire), len(plan.segments)
+    guarded = plan.parts.get(Role.SHIFTED) if job.guarded_rate and shifts is not None else None
+    findings = wire.new_empty(rows * count * judging.FINDINGS.value if guarded else 0, dtype=torch.int64)
     buffers = (
-        *(job.values, job.values.stride(0), wire, wire.stride(0)),
+        *(tiles.table, count, job.values, job.values.stride(0), wire, wire.stride(0)),
         *(_or_empty(shifts, wire), _stride(shifts), int(shifts is not None)),
-        *_optional(_scale(job), wire),
+        *_optional(_in_fp32(job.scale, wire), wire),
+        *(findings, int(guarded is not None)),
+        *_optional(job.relayed, wire, torch.uint8),
     )
-    for cut in (by_rows, by_columns) if _is_balanced(job) else ():
-        tiles = tiles_of(job.plan, wire.device, cut)
-        arguments = (tiles.table, tiles.segments, tiles.count, *buffers)
-        _run(passes.survey, tiles.count * len(wire), job, *arguments, COLUMNS=cut is by_columns, num_warps=4)
-    tiles = tiles_of(job.plan, wire.device)
-    # A segment's tiles share its flag and run in any order, so none of them can clear it.
-    wire.index_fill_(1, tiles.flags, OK)
-    _run(
-        passes.encode,
-        tiles.count * len(wire),
-        job,
-        *(tiles.table, tiles.segments, tiles.count, *buffers, message_seed(job.seed, 0, job.rank)),
-        *(_or_empty(job.peaks, wire).view(torch.int32), _or_empty(job.nonzeros, wire, torch.int64)),
-        *(len(job.plan.segments), int(shifts is not None and job.peaks is not None)),
-        BALANCED=_is_balanced(job),
-    )
+    warps = survey.WARPS if fmt["BALANCED"] else 1
+    _run(survey.survey, rows * count, wire, *buffers, job.seed % CHECK_LINES_EVERY, num_warps=warps, **fmt)
+    seed = message_seed(job.seed, 0, job.rank)
+    _run(passes.encode, rows * tiles.count, wire, *buffers, tiles.segments, tiles.count, seed, **fmt)
+    if guarded:
+        shifted, rules = len(guarded.segments), (growth_offset(job.guarded_rate), int(fmt["BALANCED"]))
+        arguments = (tiles.table, count, wire, wire.stride(0), findings, shifted, *rules)
+        _run(judging.refine, rows * shifted, wire, *arguments)
 
 
 def combine(job: Combining) -> None:
@@ -48,32 +43,50 @@ def combine(job: Combining) -> None:
     _run(
         passes.combine,
         tiles.count,
-        job,
+        wire,
         *(tiles.table, tiles.segments, message_seed(job.seed, 0, job.rank)),
         *(wire, wire.stride(0), len(wire), 1 / len(wire), float(job.rate)),
         *_optional(job.out, wire, job.plan.dtype),
         *_optional(job.mean, wire),
         *(_or_empty(own, wire), _stride(own), job.own_row, 0 if own is None else len(own)),
-        *_optional(_scale(job), wire),
+        *_optional(_in_fp32(job.scale, wire), wire),
         *_optional(job.flags, wire, torch.uint8),
-        BALANCED=_is_balanced(job),
+        *(int(job.agrees), int(job.guarded), int(job.as_relayed)),
+        **_format(job),
     )
 
 
-def _is_balanced(job: Encoding | Combining) -> bool:
-    return isinstance(job.plan.codec.format, Balanced)
+def step(update: Update, parameters: Sequence[Operands], lr: Tensor | None) -> None:
+    """An `lr` on the device multiplies the rates. The table is uploaded each time, since gradients move in memory."""
+    rows, tiles, like = [], 0, parameters[0].g
+    for operands in parameters:
+        numel = operands.x.numel()
+        rows.append([tiles, numel, *(0 if tensor is None else tensor.data_ptr() for tensor in operands)])
+        tiles += ceil_div(numel, stepping.TILE.value)
+    table = to_device(torch.tensor(rows, dtype=torch.int64, device="cpu"), like.device)
+    arguments = (table, len(rows), like.new_empty(0), *_optional(_in_fp32(lr, like), like))
+    _run(stepping.step, tiles, like, *arguments, *map(float, update), num_warps=stepping.WARPS)
 
 
-def _run(kernel: Any, programs: int, job: Encoding | Combining, *args: Any, **more: Any) -> None:
+def _format(job: Encoding | Combining) -> dict[str, Any]:
     fmt = job.plan.codec.format
-    bits = fmt.bits if isinstance(fmt, Rotated | Balanced) else 0
-    # Triton launches on the thread's current device, which in a callback's thread may be any.
-    with torch.cuda.device_of(job.wire):
-        kernel[(programs,)](*args, BITS=bits, **(_OPTIONS | more))
+    return {
+        "BITS": fmt.bits if isinstance(fmt, Rotated | Balanced) else 0,
+        "BALANCED": isinstance(fmt, Balanced),
+    }
 
 
-def _scale(job: Encoding | Combining) -> Tensor | None:
-    return None if job.scale is None else job.scale.to(job.wire.device, torch.float32, non_blocking=True)
+def _run(kernel: Any, programs: int, where: Tensor, *args: Any, num_warps: int = 1, **constants: Any) -> None:
+    """With one warp to a tile, the butterflies need no shared memory and no barrier.
+
+    A fused multiply-add rounds once where the reference rounds twice, and replicas would drift apart.
+    """
+    with torch.cuda.device_of(where):  # the thread's current device, which Triton takes, may be any
+        kernel[(programs,)](*args, num_warps=num_warps, enable_fp_fusion=False, **constants)
+
+
+def _in_fp32(number: Tensor | None, like: Tensor) -> Tensor | None:
+    return None if number is None else number.to(like.device, torch.float32, non_blocking=True)
 
 
 def _or_empty(tensor: Tensor | None, like: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import piecewise
-from ..flags import OK, OVERFLOW, SPARSE, STALE, ZERO
-from ..formats import BLOCK, Balanced, Raw, Rotated, ceil_div
+from .. import partwise
+from ..flags import CHECK_LINES_EVERY, OK, OVERFLOW, SPARSE, STALE, ZERO
+from ..formats import BLOCK, Balanced, Raw, Rotated, ceil_div, round_up
 from ..hashing import derive
-from ..plan import Codec, Combining, Encoding, PackedSegment, Plan, payload_bytes
+from ..plan import Codec, Combining, Encoding, JoinedPlan, PackedSegment, Plan, Role, payload_bytes
 
-_SHAPES = ((33, 35), (5,))  # the first has more than one tile of values, of rows and of columns
+# The first has several tiles and patches. The last two have no shifts, and the very last is not compressed.
+_SHAPES = ((33, 35), (5,), (2, 130), (3,), (4,))
+_RAW: Any = SimpleNamespace(format=Raw(), nbytes=Raw().nbytes)
 _UNWRITTEN = 0xA5
 # An encoder may add up a block in another order. That moves a scale by a rounding error, and at times puts an
 # entry on the other side of a threshold, which moves its block's scale by up to a percent or so.
@@ -24,17 +27,35 @@ class Disagreement(Exception):
     """A back end's result is not the reference's."""
 
 
-def spaced_plan(codec: Codec, dtype: torch.dtype, shapes: Sequence[int | tuple[int, ...]]) -> Plan:
-    """Segments at odd offsets, with gaps between them where a stray write would show."""
-    segments, value, payload = [], 1, ceil_div(len(shapes), 8) * 8
+def spaced_plan(
+    codec: Codec, dtype: torch.dtype, shapes: Sequence[int | tuple[int, ...]], joined: bool = False
+) -> Plan:
+    """Segments at odd offsets, with gaps between them where a stray write would show.
+
+    If it is `joined`, the last segment but one has no shifts, and the last is not compressed.
+    """
+    first_peaks = ceil_div(len(shapes), 8)
+    segments, value, payload = [], 1, 8 * (first_peaks + len(shapes))
     for index, shape in enumerate(shapes):
         numel, width = (shape, shape) if isinstance(shape, int) else (math.prod(shape), shape[-1])
-        segments.append(
-            PackedSegment(numel, value, value + 2 * index + 1, payload, index, derive(index), width)
-        )
+        places = (value, value + 2 * index + 1, payload, index)
+        segments.append(PackedSegment(numel, *places, derive(index), width, first_peaks + index))
         value += numel + 3
-        payload += ceil_div(payload_bytes(codec, dtype, numel, width), 8) * 8 + 8
-    return Plan(codec, dtype, segments)
+        is_raw = joined and index == len(shapes) - 1
+        payload += round_up(payload_bytes(_RAW if is_raw else codec, dtype, numel, width), 8) + 8
+    if not joined:
+        return Plan(codec, dtype, segments)
+    parts = (
+        Plan(codec, dtype, segments[:-2]),
+        Plan(codec, dtype, segments[-2:-1]),
+        Plan(_RAW, dtype, segments[-1:]),
+    )
+    return JoinedPlan(dict(zip(Role, parts, strict=True)))
+
+
+def seed_that_checks(segment: PackedSegment) -> int:
+    """A seed at which it is this segment's turn to be checked for stale lines."""
+    return derive(1) // CHECK_LINES_EVERY * CHECK_LINES_EVERY + segment.salt % CHECK_LINES_EVERY
 
 
 def same_bits(a: Tensor, b: Tensor) -> bool:
@@ -44,21 +65,25 @@ def same_bits(a: Tensor, b: Tensor) -> bool:
 
 def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
     """Run `job` by `encode`, and raise unless the message is the reference's, but for rounding."""
-    plan, expected = job.plan, job.wire.clone()
-    findings = {name: t.clone() for name in ("peaks", "nonzeros") if (t := getattr(job, name)) is not None}
-    piecewise.encode(job._replace(wire=expected, **findings))
+    expected = job.wire.clone()
+    partwise.encode(job._replace(wire=expected))
     encode(job)
-    for name, tensor in findings.items():
-        if not same_bits(getattr(job, name), tensor):
-            raise Disagreement(f"encode found other {name} than the reference")
     found, expected = job.wire.to("cpu", copy=True), expected.cpu()
-    for segment, nbytes in zip(plan.segments, plan.nbytes, strict=True):
-        for ours, theirs in zip(found, expected, strict=True):
+    for plan, ours, theirs in (
+        (p, *rows) for p in job.plan.parts.values() for rows in zip(found, expected, strict=True)
+    ):
+        for segment, nbytes in zip(plan.segments, plan.nbytes, strict=True):
             a, b = (row.narrow(0, segment.payload, nbytes) for row in (ours, theirs))
-            overflow = bool(theirs[segment.flag] == OVERFLOW)
-            if not _payloads_agree(plan, segment, a.clone(), b.clone(), overflow):
+            if not _payloads_agree(
+                plan, segment, a.clone(), b.clone(), bool(theirs[segment.flag] >= OVERFLOW)
+            ):
                 raise Disagreement("encode wrote another payload than the reference")
             a.copy_(b)
+            if job.guarded_rate:
+                a, b = (row.narrow(0, 8 * segment.peaks, 8).view(torch.float32) for row in (ours, theirs))
+                if not same_bits(a, b):
+                    raise Disagreement("encode found other peaks than the reference")
+                a.copy_(b)
     if not torch.equal(found, expected):
         raise Disagreement("encode wrote other flags than the reference, or outside its payloads")
 
@@ -83,8 +108,9 @@ def _payloads_agree(plan: Plan, segment: PackedSegment, a: Tensor, b: Tensor, ov
 
 def compare_combine(combine: Callable[[Combining], None], job: Combining) -> None:
     """Run `job` by `combine`, and raise unless every bit is the reference's."""
-    expected = {name: t.clone() for name in ("out", "mean", "own") if (t := getattr(job, name)) is not None}
-    piecewise.combine(job._replace(**expected))
+    outputs = ("out", "mean", "own", "flags")
+    expected = {name: t.clone() for name in outputs if (t := getattr(job, name)) is not None}
+    partwise.combine(job._replace(**expected))
     combine(job)
     for name, tensor in expected.items():
         if not same_bits(getattr(job, name), tensor):
@@ -94,26 +120,27 @@ def compare_combine(combine: Callable[[Combining], None], job: Combining) -> Non
 @torch.no_grad()
 def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.device) -> None:
     """Raise unless both passes agree with the reference, with every option and with none."""
-    plan, rows, base = spaced_plan(codec, dtype, _SHAPES), 3, derive(1)
+    plan, rows = spaced_plan(codec, dtype, _SHAPES, joined=True), 2
     generator = torch.Generator("cpu").manual_seed(0)
 
     def noise(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
     values, shifts = noise(rows, plan.value_end + 8), noise(rows, plan.shift_end + 8)
-    first, last = plan.segments
+    large, short, wide, *_ = plan.segments
     for index, size in enumerate((0.0, torch.finfo(dtype).max ** 0.8, 1e-30)):
-        values.narrow(1, first.value + index * BLOCK, BLOCK).mul_(size)
-    values[1, last.value] = torch.nan
+        values.narrow(1, large.value + index * BLOCK, BLOCK).mul_(size)
+    values[1, short.value] = torch.nan
+    values[0, wide.value + wide.width : wide.value + wide.numel] *= 1e-3  # a stale line
+    seed = seed_that_checks(wide)
     values, scale = values.to(dtype), torch.full((1,), 3.0, dtype=torch.float32, device=device)
-    wire = torch.full((rows, plan.payload_end + 8), _UNWRITTEN, dtype=torch.uint8, device=device)
+    wire = torch.full((rows, round_up(plan.payload_end + 8, 8)), _UNWRITTEN, dtype=torch.uint8, device=device)
     out, mean = torch.zeros_like(values[0]), noise(plan.shift_end + 8)
+    flags = wire.new_tensor([OK + 7, STALE + 2, SPARSE, ZERO])
 
-    compare_encode(backend.encode, Encoding(plan, 1, 0, values[:1], wire[:1]))
+    compare_encode(backend.encode, Encoding(plan, 1, 0, values[1:], wire[:1], relayed=flags))
     compare_combine(backend.combine, Combining(plan, 1, 0, wire[:1], out))
-    peaks = shifts.new_zeros((rows, len(_SHAPES), 3))
-    nonzeros = shifts.new_zeros((rows, len(_SHAPES)), dtype=torch.long)
-    compare_encode(backend.encode, Encoding(plan, base, 5, values, wire, shifts, scale, peaks, nonzeros))
-    for flags in ((OK + 7, OVERFLOW), (STALE + 2, ZERO), (SPARSE, OK)):
-        job = Combining(plan, base, 5, wire, out, mean.clone(), shifts[:1].clone(), own_row=1, rate=0.3)
-        compare_combine(backend.combine, job._replace(scale=scale, flags=wire.new_tensor(flags)))
+    compare_encode(backend.encode, Encoding(plan, seed, 5, values, wire, shifts, scale, guarded_rate=0.3))
+    job = Combining(plan, seed, 5, wire, out, mean, shifts[:1], own_row=1, rate=0.3, scale=scale, flags=flags)
+    compare_combine(backend.combine, job)
+    compare_combine(backend.combine, job._replace(agrees=True, guarded=True))

@@ -1,0 +1,54 @@
+"""Short Lightning runs with bf16 on GPUs. These skip where there is no GPU."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from gpus import KIND, in_groups, needs_gpu, on_ranks
+from local import held_out_loss
+from models import all_equal, flat, mlp
+
+pytestmark = needs_gpu
+pytest.importorskip("lightning")
+
+
+def _fit(rank, device, folder, precision, optimizer, settings):
+    import lightning as L
+    from lightning.pytorch.callbacks import ModelCheckpoint
+    from lightning.pytorch.strategies import DDPStrategy
+    from recorded import RunningRanks
+    from test_lightning import QUIET, Model
+
+    from torch_acgd.lightning import CompressedTraining
+
+    def fit(name, resume=None):
+        model, size = Model(optimizer), dist.get_world_size()
+        strategy = DDPStrategy(
+            parallel_devices=[device] * size,
+            cluster_environment=RunningRanks(),
+            process_group_backend=dist.get_backend(),
+        )
+        callbacks = [CompressedTraining(**settings), ModelCheckpoint(folder / name, "{step}", save_top_k=-1)]
+        trainer = L.Trainer(
+            **QUIET | {"accelerator": KIND},
+            strategy=strategy,
+            precision=precision,
+            max_epochs=4,
+            callbacks=callbacks,
+            use_distributed_sampler=False,
+        )
+        trainer.fit(model, ckpt_path=resume, weights_only=True)
+        assert held_out_loss(model.net) < 0.9 * held_out_loss(mlp())
+        return flat(model.parameters()).cpu()
+
+    whole, resumed = fit("whole"), fit("resumed", folder / "whole" / "step=12.ckpt")
+    assert torch.equal(whole, resumed)
+    return whole
+
+
+@in_groups("gloo-2", "nccl-2")
+@pytest.mark.parametrize(
+    ("precision", "optimizer", "settings"),
+    [("bf16-mixed", "adamw", {}), ("bf16-true", "adiana", {}), ("bf16-mixed", "adamw", {"local_steps": 3})],
+)
+def test_a_fit_learns_and_resumes_exactly(tmp_path, group, precision, optimizer, settings):
+    assert all_equal(on_ranks(group, _fit, tmp_path, precision, optimizer, settings))

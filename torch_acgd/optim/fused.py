@@ -1,0 +1,119 @@
+"""The step on a GPU, where one kernel does to all of a group's parameters what `rules` does in many passes."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels import cuda, reference_is_forced
+from ..kernels.updates import Operands, Update
+from . import rules
+from .batches import Row
+
+DEVICE_TYPE = "cuda"  # under Triton's interpreter, tests make it the CPU
+
+
+class Rule(NamedTuple):
+    """An update, and whether w takes the value of y first."""
+
+    update: Update
+    coin: bool = False
+
+
+def descend(eta: float) -> Rule:
+    return Rule(Update(y_rate=eta))
+
+
+def acgd(c: rules.AcgdCoefficients, weight_decay: float) -> Rule:
+    return Rule(Update(c.eta / c.p, c.eta / (c.gamma * c.p), c.beta, 1 - c.theta, decay=weight_decay))
+
+
+def adiana(
+    c: rules.AdianaCoefficients, coin: bool, weight_decay: float, adaptive: rules.Adaptive | None
+) -> Rule:
+    correction = adaptive.correction if adaptive else 1.0
+    eta = c.eta * correction
+    update = Update(eta, c.gamma_over_eta * eta, 1 - c.beta, c.theta1, c.theta2, weight_decay / correction)
+    if adaptive:
+        beta2, eps = adaptive.beta2, adaptive.eps * correction
+        update = update._replace(square_kept=beta2, square_added=1 - beta2, eps=eps)
+    return Rule(update, coin)
+
+
+def step(
+    rows: list[tuple[int, Row]], lr: float | Tensor, rule_for: Callable[[float, int], Rule]
+) -> list[tuple[int, Row]]:
+    """Step the (step count, row) pairs that the kernel can take, and return the others.
+
+    `rule_for` takes a learning rate and a step count. A learning rate that is on the device is not read by the host.
+    """
+    if reference_is_forced() or torch.compiler.is_compiling():
+        return rows
+    alike: dict[tuple[int, torch.device, torch.dtype], list[Row]] = defaultdict(list)
+    others = []
+    for count, row in rows:
+        if _suits_kernel(row):
+            alike[count, row["x"].device, row["g"].dtype].append(row)
+        else:
+            others.append((count, row))
+    for (count, device, dtype), members in alike.items():
+        if not cuda.works("an optimizer's step", dtype, device, lambda: _check(dtype, device)):  # noqa: B023
+            others += [(count, row) for row in members]
+        elif isinstance(lr, Tensor) and lr.device == device:
+            _launch(rule_for(1.0, count), members, lr)
+        else:
+            _launch(rule_for(float(lr), count), members)
+    return others
+
+
+def _suits_kernel(row: Row) -> bool:
+    """The kernel takes addresses and walks memory in order, so this is also what keeps it inside the tensors."""
+    x = row["x"]
+    if x.device.type != DEVICE_TYPE or x.dtype != torch.float32 or not x.numel():
+        return False
+    shape, device, outer_dtype = x.shape, x.device, row.get("parameter", x).dtype
+    for name, tensor in row.items():
+        dtype = outer_dtype if name in ("g", "parameter") else torch.float32
+        if tensor.dtype != dtype or tensor.shape != shape or tensor.device != device:
+            return False
+    layouts = (torch.contiguous_format, torch.channels_last, torch.channels_last_3d)
+    return any(all(t.is_contiguous(memory_format=layout) for t in row.values()) for layout in layouts)
+
+
+def _launch(rule: Rule, rows: list[Row], lr: Tensor | None = None) -> None:
+    def operands(row: Row) -> Operands:
+        y, w = row.get("y"), row.get("w")
+        next_w = w if rule.coin else None
+        if w is None or rule.coin:  # where p is always 1, y serves as w
+            w = y if rule.update.x_to_w or rule.coin else None
+        return Operands(
+            row["x"], row["g"], y, row.get("z"), row.get("square"), w, next_w, row.get("parameter")
+        )
+
+    cuda.step(rule.update, [operands(row) for row in rows], lr)
+    torch.autograd.graph.increment_version([row.get("parameter", row["x"]) for row in rows])
+
+
+def _check(dtype: torch.dtype, device: torch.device) -> None:
+    """Raise unless the kernel agrees with `rules.adiana` where that uses all that it has."""
+    generator, names = torch.Generator("cpu").manual_seed(0), ("x", "g", "y", "z", "w", "square")
+    noise = [torch.rand((6, n), generator=generator, dtype=torch.float32, device="cpu") for n in (3, 2500, 1)]
+    rows = [dict(zip(names, values.to(device), strict=True)) for values in noise]
+    for row in rows:
+        row["g"] = row["g"].to(dtype)
+        if dtype != torch.float32:
+            row["parameter"] = torch.zeros_like(row["g"])
+    x, g, y, z, w, square = expected = [
+        [row[name].to(torch.float32, copy=True) for row in rows] for name in names
+    ]
+    c = rules.AdianaCoefficients(eta=0.1, theta1=0.2, theta2=0.3, beta=0.9, gamma_over_eta=4.0, p=0.5)
+    adaptive = rules.Adaptive(square, step=3, beta2=0.9, eps=0.1)
+    rules.adiana(x, y, z, g, c, w=w, coin=True, prox=None, weight_decay=0.2, adaptive=adaptive)
+    _launch(adiana(c, True, 0.2, adaptive), rows)
+    torch.testing.assert_close(
+        [[row[name].float() for row in rows] for name in names], expected, rtol=1e-5, atol=1e-5
+    )
+    if not all(torch.equal(row.get("parameter", row["x"]), row["x"].to(dtype)) for row in rows):
+        raise AssertionError("a parameter is not its rounded master copy")
