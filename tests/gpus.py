@@ -20,7 +20,7 @@ from torch_acgd.distributed.exchanges import base
 
 KIND = os.environ.get("TORCH_ACGD_TEST_DEVICE", "cuda")
 DEVICES = torch.cuda.device_count() if KIND == "cuda" else 2
-MOST_RANKS = 3
+MOST_RANKS = 4
 needs_gpu = pytest.mark.skipif(not DEVICES, reason="needs a GPU")
 _ranks = Ranks("spawn")  # a forked process cannot start CUDA if an import has already asked for the devices
 

@@ -348,6 +348,58 @@ def test_bench_starts_its_own_ranks(capfd):
 
 
 @quick
+@pytest.mark.parametrize("link", [1e9, 5.41e9, 11e9, 13e9, 1e11])
+@pytest.mark.parametrize("plain", [0.09, 0.101, 0.104, 0.3])
+def test_a_verdict_agrees_with_itself(link, plain):
+    verdict = forecast.advise([timing("fp32", plain), timing("balanced:2", 0.1)], 2, link)
+    pays = verdict.endswith("state = torch_acgd.register(model, optimizer)")
+    assert pays == (plain > 0.103) == ("gains nothing" not in verdict)
+    assert ("above about 12 Gbit/s" in verdict) == (pays == (link < 12e9))
+
+
+USERS_MODEL = """
+import torch
+
+class Net(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.table, self.layer = torch.nn.Embedding(9, 800), torch.nn.Linear(800, 800)
+
+    def forward(self, ids, scale):
+        return {"logits": self.layer(self.table(ids)) * scale, "note": None}
+
+def build():
+    return Net(), {"ids": torch.arange(4), "scale": 2.0}
+
+def only_the_model():
+    return Net()
+"""
+
+
+@can_cap
+def test_bench_measures_the_users_model_and_ends_with_the_line_to_paste(capfd, tmp_path, monkeypatch):
+    (tmp_path / "my_recipe.py").write_text(USERS_MODEL)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    words = "bench --model my_recipe:build --links 20mbit --methods fp32 balanced:2 --repeats 1"
+    assert main(words.split()) == 0
+    assert capfd.readouterr().out.endswith("\n    state = torch_acgd.register(model, optimizer)\n")
+    for name, message in {
+        "my_recipe:only_the_model": "returns (model, batch)",
+        "my_recipe:nil": "imported",
+    }.items():
+        assert main(["bench", "--model", name]) == 2 and message in capfd.readouterr().err
+
+
+@can_cap
+def test_only_compressed_shares_cross_the_link_between_two_nodes(capfd):
+    words = "bench --suite nodes --models linear-2M --links 1gbit --repeats 2"
+    _, plain, flat, nodes = run(capfd, *words.split())["timings"]
+    assert plain["crossed"] > 12 * nodes["crossed"] and flat["crossed"] > 1.5 * nodes["crossed"]
+    assert nodes["shift_bytes"] == pytest.approx(2 * 4 * 2e6 / 2, rel=0.01)
+
+
+@quick
 def test_advice_and_forecasts():
     ours = [timing("rotated:1", 0.100, 5e5), timing("rotated:2", 0.102)]
     assert '"rotated:2": 3.0 times' in forecast.advise([timing("fp32", 0.306), *ours], 2)

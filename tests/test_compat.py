@@ -1,6 +1,7 @@
 """Each private name of torch and Lightning means what we take it to mean, and its absence is an error."""
 
 import inspect
+from datetime import timedelta
 from types import SimpleNamespace
 
 import lightning as L
@@ -22,7 +23,7 @@ READERS = [
     function
     for name, function in inspect.getmembers(compat, inspect.isfunction)
     if function.__module__ == compat.__name__
-    and name not in ("_private", "find_ddp", "show_scaler_to", "unwrapped_name")
+    and name not in ("_private", "find_ddp", "show_scaler_to", "unwrapped_name", "after_backward")
 ]
 
 
@@ -47,6 +48,16 @@ def test_tensors():
     assert compat.stored_values(x) is x and compat.write_count(x.add_(1)) == before + 1
     uncoalesced = torch.sparse_coo_tensor([[1, 1]], [2.0, 3.0], (4,))
     assert compat.stored_values(uncoalesced).tolist() == [2, 3]
+
+
+def test_a_callback_runs_after_those_that_the_backward_pass_queues_later():
+    x, calls = torch.ones(1, requires_grad=True), []
+    x.register_hook(
+        lambda _: torch.autograd.Variable._execution_engine.queue_callback(lambda: calls.append("DDP"))
+    )
+    (y := 2 * x).register_hook(lambda _: compat.after_backward(lambda: calls.append("ours")))
+    y.backward()
+    assert calls == ["DDP", "ours"]
 
 
 def test_wrappers_leave_no_trace_in_a_parameters_name():
@@ -85,6 +96,8 @@ def _ddp(rank):
     assert compat.has_comm_hook(ddp) and not compat.uses_python_reducer(ddp)
     with torch._dynamo.config.patch(optimize_ddp="python_reducer"):
         assert compat.uses_python_reducer(DDP(mlp()))
+    compat.move_to_group(ddp, group := torch.distributed.new_group(timeout=timedelta(seconds=7)))
+    assert ddp.process_group is group and compat.timeout_of(group, torch.device("cpu")).total_seconds() == 7
     assert not compat.joins_uneven_inputs(ddp)
     for throws in (True, False):
         ddp.join(throw_on_early_termination=throws)

@@ -253,6 +253,20 @@ def test_fsdp2_learns_as_plain_ddp_does(group):
         assert abs(found - plain) < 0.02 * untrained and found < 0.3 * untrained
 
 
+def _nodes(rank, device, local_steps):
+    model, optimizer, state = local.set_up(mlp().to(device), local_steps=local_steps, node_size=2)
+    weights = train(model, optimizer, range(30), rank)
+    state.synchronize()
+    assert weights.isfinite().all() and local.held_out_loss(model.module) < 0.3 * local.held_out_loss(mlp())
+    return flat(model.parameters()).cpu()
+
+
+@in_groups("nccl-4", "gloo-4")
+@pytest.mark.parametrize("local_steps", [1, 3])
+def test_two_nodes_learn_and_end_alike(group, local_steps):
+    assert all_equal(on_ranks(group, _nodes, local_steps))
+
+
 def _rounds(rank, device, name):
     first, second = (local.set_up(local.normed().to(device), name, delay=2) for _ in range(2))
     untrained = local.held_out_loss(first[0].module)

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from models import DDP, mlp
 from sklearn.datasets import dump_svmlight_file, make_classification
+from test_huggingface import as_under_torchrun, trainer_for
 from test_lightning import Model
 
 import torch_acgd
@@ -32,6 +33,10 @@ def _run(rank, code, folder):
         "validate": lambda model: model(torch.zeros(20)),
         "model": DDP(mlp()) if rank is not None else None,
     }
+    if "Accelerator" in code:
+        as_under_torchrun(rank)
+    if "compress(trainer)" in code:
+        names["trainer"] = trainer_for(rank, folder)
     with contextlib.chdir(folder):
         exec(code, names)
 
@@ -39,8 +44,8 @@ def _run(rank, code, folder):
 @pytest.mark.parametrize("code", BLOCKS.values(), ids=BLOCKS)
 def test_code_runs(ranks, tmp_path, code):
     dump_svmlight_file(*make_classification(100, random_state=0), str(tmp_path / "a5a"))  # a stand-in
-    if "register" in code:
-        ranks(2, _run, code, tmp_path)
+    if "register" in code or "compress(" in code:
+        ranks(4 if "node_size" in code else 2, _run, code, tmp_path)
     else:
         _run(None, code, tmp_path)
 

@@ -1,6 +1,8 @@
 """Each example, briefly."""
 
+import math
 import re
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -38,8 +40,8 @@ def test_language_model(tmp_path):
     assert figure(r"([\d.]+) times\s+fewer", done.stderr) > 10 and list(tmp_path.rglob("*.ckpt"))
 
 
-def test_hugging_face(ranks, tmp_path):
-    """A small GPT-2 made here stands in for DistilGPT2, which would need the network."""
+def small_gpt2(tmp_path):
+    """A small GPT-2 made here stands in for DistilGPT2, which is slow on a CPU. It returns a text to train on."""
     from tokenizers import ByteLevelBPETokenizer
     from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
 
@@ -50,8 +52,44 @@ def test_hugging_face(ranks, tmp_path):
         vocab_size=300, n_positions=64, n_embd=128, n_layer=1, n_head=2, bos_token_id=0, eos_token_id=0
     )
     GPT2LMHeadModel(config).save_pretrained(tmp_path)
+    return text
+
+
+def test_hugging_face(ranks, tmp_path):
+    text = small_gpt2(tmp_path)
     output = ranks.script(
         tmp_path, EXAMPLES / "finetune_gpt2.py", "--text", text, "--model", tmp_path, "--steps", "20"
     )
     assert figure(r"-> ([\d.]+)", output) < figure(r"loss ([\d.]+)", output) - 0.1
     assert figure(r"([\d.]+) times fewer", output) > 10
+
+
+def test_trainer(ranks, tmp_path):
+    text = small_gpt2(tmp_path)
+    output = ranks.script(
+        tmp_path, EXAMPLES / "trainer.py", "--text", text, "--model", tmp_path, "--steps", 20
+    )
+    assert figure(r"held-out loss ([\d.]+)", output) < math.log(300) - 0.1  # where a new model starts
+    assert figure(r"([\d.]+) times fewer", output) > 10 and list(tmp_path.rglob("torch_acgd_rank_1.pt"))
+
+
+def test_two_nodes(tmp_path):
+    """Two torchrun agents on loopback stand for two machines."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    words = (
+        f"-m torch.distributed.run --nnodes 2 --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    commands = [
+        [sys.executable, *words.split(), f"--node-rank={n}", EXAMPLES / "two_nodes.py"] for n in (0, 1)
+    ]
+    agents = [
+        subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) for command in commands
+    ]
+    try:
+        output, _ = (agent.communicate(timeout=240)[0] for agent in agents)
+    finally:
+        for agent in agents:
+            agent.terminate()
+    assert [agent.returncode for agent in agents] == [0, 0]
+    assert figure(r"accuracy ([\d.]+)%", output) > 85 and figure(r"([\d.]+) times fewer", output) > 10

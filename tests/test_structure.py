@@ -17,6 +17,7 @@ LAYERS = [
     "compat",
     "kernels",
     "arguments",
+    "shards",
     "compressors",
     "layout",
     "sources",
@@ -24,7 +25,7 @@ LAYERS = [
     "stage",
     "simulation",
 ]
-LAYERS += ["optim", "prox", "distributed", "__init__", "trainers", "lightning"]
+LAYERS += ["optim", "prox", "distributed", "__init__", "trainers", "lightning", "huggingface"]
 LAYERS += ["files", "logistic", "bench", "cli", "__main__"]
 
 
@@ -133,6 +134,7 @@ def test_only_compat_uses_private_names_of_other_packages():
 @pytest.mark.parametrize("file", sorted((ROOT / "examples").glob("*.py")), ids=lambda file: file.name)
 def test_examples_use_only_the_public_api(file):
     public = {"torch_acgd", "torch_acgd.compressors", "torch_acgd.lightning", "torch_acgd.logistic"}
+    public |= {"torch_acgd.huggingface"}
     found = {name for name in imports(ast.parse(file.read_text()), None) if name.startswith("torch_acgd")}
     assert found and found <= public
 

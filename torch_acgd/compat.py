@@ -1,10 +1,12 @@
-"""Every private name of torch and Lightning that this package uses. If one is gone, an error names it."""
+"""Every private name of torch and the trainers that this package uses. If one is gone, an error names it."""
 
+import copy
 import functools
 import gc
 import itertools
 import operator
 from collections.abc import Callable
+from datetime import timedelta
 from types import SimpleNamespace
 from typing import Any
 
@@ -63,6 +65,21 @@ def find_ddp(parameter: Tensor) -> DistributedDataParallel | None:
     return owners[0] if len(owners) == 1 else None
 
 
+def move_to_group(ddp: DistributedDataParallel, group: Any) -> None:
+    """Make all of DDP's own collectives use `group`."""
+    _private(ddp, "_update_process_group")(group)
+
+
+def timeout_of(group: Any, device: torch.device) -> timedelta:
+    return _private(_private(group, "_get_backend")(device), "options._timeout")
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """From within a backward pass: call this at its very end, when DDP too has written its gradients."""
+    queue = _private(torch.autograd.Variable, "_execution_engine").queue_callback
+    queue(lambda: queue(callback))
+
+
 def has_comm_hook(ddp: DistributedDataParallel) -> bool:
     return bool(_private(ddp, "_get_ddp_logging_data")().get("comm_hook"))
 
@@ -93,6 +110,17 @@ def fsdp_parameters(module: Any) -> list[Any]:
         _private(entry, "sharded_param")
         for entry in _private(fsdp_unit(module), "_fsdp_param_group.fsdp_params")
     ]
+
+
+def replace_replicas(module: Any, stand_in: object) -> None:
+    """Make HSDP call the `allreduce` of `stand_in` where it would reduce this unit's gradients across replicas."""
+    unit = _private(fsdp_unit(module), "_fsdp_param_group")
+    unit.mesh_info = copy.copy(unit.mesh_info)
+    unit.mesh_info.replicate_process_group = stand_in
+    if _private(unit, "_all_reduce_process_group") is not stand_in:
+        raise RuntimeError(
+            "torch_acgd cannot reach HSDP's all-reduce in this version of torch. Upgrade torch-acgd."
+        )
 
 
 @functools.cache
@@ -129,3 +157,8 @@ def thin_out_sigterm_broadcasts(trainer: Any, interval: Callable[[], int]) -> Ca
 
 def logs_this_step(trainer: Any) -> bool:
     return _private(trainer, "_logger_connector.should_update_logs")
+
+
+def let_accelerate_prepare_again(model: nn.Module) -> None:
+    """An evaluation before training marks the model as prepared, and Accelerate would then leave DDP out."""
+    vars(model).pop("_is_accelerate_prepared", None)

@@ -35,8 +35,9 @@ class Part(NamedTuple):
     compressor: Compressor | None = None  # from `overrides`
 
     def inside(self, segment_numel: int) -> tuple[int, int]:
-        """The first entry that lies in the segment, and the one after the last."""
-        return max(0, -self.start), min(self.numel, segment_numel - self.start)
+        """The first entry that lies in the segment, and the one after the last. They are equal if none does."""
+        first = max(0, -self.start)
+        return first, max(first, min(self.numel, segment_numel - self.start))
 
 
 class Segment(NamedTuple):
@@ -53,6 +54,7 @@ class Segment(NamedTuple):
     shifted: bool = True  # whether it has shifts
     width: int = 0  # of its rows, if its compressor needs that
     parts: tuple[Part, ...] = ()
+    reply: Compressor | None = None  # takes the place of `compressor` in an exchange's second stage
 
     def narrow(self, start: int, numel: int) -> Self:
         """A stretch of it, which keeps its place in the shifts."""

@@ -3,7 +3,6 @@
 import functools
 import signal
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,11 +18,10 @@ from torch.optim import Optimizer
 from . import compat
 from .compressors import Compressor
 from .distributed.overrides import Overrides
-from .distributed.registration import register
 from .distributed.settings import Settings
 from .distributed.state import RankState
 from .optim.unwrap import our_optimizers
-from .trainers import EvaluationWeights, all_finite, restore_training_weights
+from .trainers import EvaluationWeights, Fit, drop_gradients, restore_training_weights
 
 __all__ = ["CompressedTraining"]
 
@@ -35,6 +33,10 @@ _ShipY = EvaluationWeights  # the name in models that were pickled during a fit
 def _requeue_signal(trainer: Trainer) -> signal.Signals | None:
     cluster = getattr(trainer.strategy, "cluster_environment", None)
     return cluster.requeue_signal if isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue else None
+
+
+def _no_fit() -> Fit:
+    return Fit(None, None, None, Settings(), None, None)
 
 
 class CompressedTraining(Callback):
@@ -73,16 +75,27 @@ class CompressedTraining(Callback):
         outer_lr: float | None = None,
         outer_momentum: float | None = None,
         flatten: bool = True,
+        reply_compressor: str | Compressor | None = None,
+        node_size: int | None = None,
         save_shifts: bool = True,
         skip_nonfinite: bool = True,
     ) -> None:
         of_rounds = (local_steps, delay, outer_lr, outer_momentum, flatten)
         self._settings = Settings(
-            compressor, scaler, shift_rate, exchange, min_numel, seed, overrides, *of_rounds
+            compressor,
+            scaler,
+            shift_rate,
+            exchange,
+            min_numel,
+            seed,
+            overrides,
+            *of_rounds,
+            reply_compressor,
+            node_size,
         )
         self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
-        self._weights = EvaluationWeights([])
+        self._fit = _no_fit()
         self._loaded: dict[str, Any] | None = None  # the hook's saved state, until there is a hook to load it
         self._may_save_alone = False  # then a gather would block
         self._paused_clipping: float | None = None
@@ -98,14 +111,14 @@ class CompressedTraining(Callback):
         return scaler if scaler is not None and scaler.is_enabled() else None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        ours, others = our_optimizers(trainer.optimizers), getattr(trainer, "callbacks", ())
+        scaler, others = self._active_scaler(trainer), getattr(trainer, "callbacks", ())
         self.state = None
         self._may_save_alone = _requeue_signal(trainer) is not None  # until we can tell a requeue
-        if any(optimizer.needs_closure for optimizer in ours):
+        if any(optimizer.needs_closure for optimizer in our_optimizers(trainer.optimizers)):
             schedules = [c.scheduling for c in others if isinstance(c, GradientAccumulationScheduler)]
             if max(trainer.accumulate_grad_batches, 1, *(n for s in schedules for n in s.values())) > 1:
                 raise ValueError("Exact ADIANA cannot accumulate. Turn that off, or set tuned=True.")
-            if self._active_scaler(trainer):
+            if scaler:
                 raise ValueError("Exact ADIANA cannot run under a scaler. Use 'bf16-mixed', or tuned=True.")
         # A callback that averages weights chooses which to validate and export, so beside one we never swap.
         averaging = any(isinstance(c, _AVERAGING) for c in others)
@@ -113,37 +126,25 @@ class CompressedTraining(Callback):
             raise ValueError(
                 "local_steps cannot work with weight averaging, which would differ by rank. Drop one."
             )
-        loaded, self._loaded = self._loaded, None
-        if trainer.world_size > 1:
-            self.state = self._register(trainer)
-            if loaded is not None:
-                self.state.load_state_dict(loaded)
-        else:
-            rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
-            if loaded is not None and loaded["has_shifts"]:
-                reason = f"they were saved on {loaded['world_size']} ranks and loaded on 1, which needs none"
-                warnings.warn(f"torch_acgd dropped the shifts: {reason}.", stacklevel=2)
-        self._weights = EvaluationWeights([] if averaging else ours, pl_module, self.state)
-
-    def _register(self, trainer: Trainer) -> RankState:
-        if not isinstance(model := trainer.strategy.model, DistributedDataParallel):
+        wrapper = trainer.strategy.model if trainer.world_size > 1 else None
+        if wrapper is not None and not isinstance(wrapper, DistributedDataParallel):
             name = type(trainer.strategy).__name__
             raise ValueError(f"CompressedTraining cannot work under {name}. Use 'ddp' or 'ddp_spawn'.")
-        keywords: dict[str, Any] = {**vars(self._settings), "scaler": self._active_scaler(trainer)}
-        state = register(model, trainer.optimizers, **keywords)
+        loaded, self._loaded = self._loaded, None
+        self._fit = Fit(
+            pl_module, trainer.optimizers, wrapper, self._settings, scaler, loaded, swaps=not averaging
+        )
+        self.state = state = self._fit.state
+        if state is None:
+            rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
+            return
         rank_zero_info(f"CompressedTraining: {state.stats.compressor} on {trainer.world_size} ranks.")
         if state.local_steps != 1:
             self._restore_broadcasts = compat.thin_out_sigterm_broadcasts(
                 trainer, lambda: state.local_steps or 1
             )
-        return state
 
-    def _synchronize(self, trainer: Trainer) -> None:
-        if self.state is not None and trainer.state.fn == TrainerFn.FITTING:
-            self.state.synchronize()
-
-    def _let_go(self) -> None:
-        self._weights.finish()
+    def _restore_lightning(self) -> None:
         if self._restore_broadcasts is not None:
             self._restore_broadcasts()
             self._restore_broadcasts = None
@@ -170,47 +171,39 @@ class CompressedTraining(Callback):
             self._may_save_alone = before
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._synchronize(trainer)
-        self._weights.swap(training=False)
-        if trainer.state.fn == TrainerFn.VALIDATING:
+        if trainer.state.fn == TrainerFn.FITTING:
+            self._fit.begin_validation()
+        else:
             self._watch_requeues(trainer, pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._weights.swap(training=True)
+        self._fit.end_validation()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.should_stop:  # on all ranks, as after max_time
-            self._synchronize(trainer)
+            self._fit.synchronize()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._fit.finish()
         if self.state is not None:
-            self.state.finish()
             rank_zero_info(f"CompressedTraining: {self.state.stats}")
-        self._weights.swap(training=False)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._let_go()
+        self._restore_lightning()
+        self._fit.let_go()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._may_save_alone = True
-        self._let_go()
-        if self.state is not None and self.state.shared_weights():
-            message = "torch_acgd: the fit stopped in the middle of a round, so the model has this rank's own weights."
-            warnings.warn(message, stacklevel=2)
+        self._restore_lightning()
+        self._fit.abandon()
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
     ) -> None:
-        parameters = [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-        # Where Lightning skips the backward pass, a step on the old gradients would undo SWA's average.
-        if not compat.skips_backward(trainer):
-            must_check = self._skip_nonfinite and not self._active_scaler(trainer)
-            if not must_check or all_finite([p.grad for p in parameters]):
-                return
-            message = f"torch_acgd skipped step {trainer.global_step}: a gradient is not finite."
-            warnings.warn(message, stacklevel=2)
-        for parameter in parameters:  # optimizers skip a parameter that has no gradient
-            parameter.grad = None
+        if compat.skips_backward(trainer):  # a step on the old gradients would undo SWA's average
+            drop_gradients(optimizer)
+        elif not (self._skip_nonfinite and self._fit.skip_unless_finite(optimizer, trainer.global_step)):
+            return
         if trainer.gradient_clip_val is not None:  # clipping by value fails when there are no gradients
             self._paused_clipping, trainer.gradient_clip_val = trainer.gradient_clip_val, None
 
@@ -219,12 +212,10 @@ class CompressedTraining(Callback):
             trainer.gradient_clip_val, self._paused_clipping = self._paused_clipping, None
         last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
         if trainer.global_step == trainer.max_steps or (trainer.is_last_batch and last_epoch):
-            self._synchronize(trainer)  # before the last checkpoint is saved
-        # Reading the error waits for a GPU, so it is done only when somebody will look.
+            self._fit.synchronize()  # before the last checkpoint is saved
         due = compat.logs_this_step(trainer) or trainer.is_last_batch
         if self.state is not None and (due or trainer.global_step in (1, trainer.max_steps)):
-            stats, names = self.state.stats, ("bytes_saved", "ratio", "error")
-            pl_module.log_dict({f"compression/{n}": float(getattr(stats, n)) for n in names}, batch_size=1)
+            pl_module.log_dict(self._fit.metrics(), batch_size=1)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
         if self.state is None:
@@ -233,7 +224,7 @@ class CompressedTraining(Callback):
             hook_state = self.state.gathered_state_dict()
         else:
             hook_state = self.state.state_dict(shifts=self._save_shifts)
-        checkpoint[KEY] = self._weights.checkpoint(pl_module, hook_state)
+        checkpoint[KEY] = self._fit.weights.checkpoint(pl_module, hook_state)
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
         if trainer.state.fn == TrainerFn.FITTING and KEY in checkpoint:

@@ -50,24 +50,29 @@ class Packing:
     The peaks are the largest magnitudes of the gradient and of its difference from the shift.
 
     The messages carry values of `like`'s dtype. With `sharded_shifts`, they address the owner's shard of a shift.
+    A `reply` has the same plans and flags as the message that it answers, but may have other compressors.
     """
 
-    def __init__(self, messages: Sequence[Segments], like: Tensor, sharded_shifts: bool = False) -> None:
+    def __init__(
+        self, messages: Sequence[Segments], like: Tensor, sharded_shifts: bool = False, reply: bool = False
+    ) -> None:
+        codecs: dict[int, Any] = {}
         chosen: list[Any] = [UNCOMPRESSED]  # a list, since a user's compressor may be unhashable
         packed: defaultdict[tuple[int, Role], list[PackedSegment]] = defaultdict(list)  # by index in `chosen`
         self.lengths: list[int] = []
         position = 0
         for segments in messages:
-            sizes = [round_up(segment.nbytes(like.dtype), 8) for segment in segments]
+            as_sent = [s._replace(compressor=s.reply) if reply and s.reply else s for s in segments]
+            sizes = [round_up(segment.nbytes(like.dtype), 8) for segment in as_sent]
             peaks = (position + sum(sizes)) // 8
             first_flag = 8 * (peaks + sum(segment.compressor != UNCOMPRESSED for segment in segments))
-            for flag, (s, size) in enumerate(zip(segments, sizes, strict=True), start=first_flag):
+            for flag, (s, sent, size) in enumerate(
+                zip(segments, as_sent, sizes, strict=True), start=first_flag
+            ):
                 if s.compressor not in chosen:
                     chosen.append(s.compressor)
-                index, shift = (
-                    chosen.index(s.compressor),
-                    s.shard_offset if sharded_shifts else s.shift_offset,
-                )
+                index = chosen.index(s.compressor)
+                codecs[index], shift = sent.compressor, s.shard_offset if sharded_shifts else s.shift_offset
                 segment = PackedSegment(s.numel, s.offset, shift, position, flag, s.salt, s.width)
                 position += size
                 if s.compressor == UNCOMPRESSED:
@@ -81,7 +86,7 @@ class Packing:
         # There is a plan for each compressor. The uncompressed segments, whose flags are not read, join the first.
         parts: defaultdict[int, dict[Role, Plan]] = defaultdict(dict)
         for (index, role), members in packed.items():
-            parts[max(1, index)][role] = Plan(chosen[index], like.dtype, members)
+            parts[max(1, index)][role] = Plan(codecs[index], like.dtype, members)
         self.plans = [JoinedPlan(parts[index]) for index in sorted(parts)]
         self.flagged = sum(plan.flagged for plan in self.plans)
         self.device = like.device
@@ -98,7 +103,7 @@ class Stage:
 
     `outgoing` is one message for each rank, or a single one that all get. `incoming` is one message from each rank,
     or a single one if all send the same segments, which are then averaged. A stage that is `simulated` sends nothing:
-    it decodes the very buffer that it encoded. `send_buffer` lends it memory that is free by then.
+    it decodes the very buffer that it encoded. `send_buffer` lends it memory that is free by then, if it fits.
     """
 
     def __init__(
@@ -120,8 +125,8 @@ class Stage:
         self._seed_rank = rank if averages else 0
         # gloo's all-gather allocates its whole output at each call, so on a CPU an all-to-all takes its place.
         self._gathers = same_to_all and averages and outgoing.device.type != "cpu" and not simulated
-        if send_buffer is None:
-            size = self._send_sizes[0] if self._gathers else sum(self._send_sizes)
+        size = self._send_sizes[0] if self._gathers else sum(self._send_sizes)
+        if send_buffer is None or send_buffer.numel() != size:
             send_buffer = torch.zeros(size, dtype=torch.uint8, device=outgoing.device)
         receive_buffer = send_buffer if simulated else send_buffer.new_zeros(sum(self._receive_sizes))
         self.sent = send_buffer.view(-1, sum(outgoing.lengths))

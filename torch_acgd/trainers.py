@@ -1,17 +1,22 @@
 """What compression needs from any trainer: which weights to validate and export, and what to save and to skip."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from .arguments import check_format
 from .compat import stored_values
+from .distributed.registration import register
+from .distributed.settings import Settings
 from .distributed.state import RankState
 from .kernels.formats import working_dtype
 from .optim.base import CompressedOptimizer
+from .optim.unwrap import Optimizers, our_optimizers
 
 FORMAT = 1
 
@@ -62,13 +67,98 @@ class EvaluationWeights:
 
     def __call__(self, module: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: Any) -> None:
         # Entries are found by their memory, since wrappers such as checkpoint_wrapper rename them.
-        exports = {_memory_of(parameter): y for parameter, y in self._held_back().items()}
+        exports = {_memory_of(p): y.to(p.dtype) for p, y in self._held_back().items()}
         for name, entry in state_dict.items():
             if isinstance(entry, Tensor) and entry.layout == torch.strided and _memory_of(entry) in exports:
-                state_dict[name] = exports[_memory_of(entry)].to(entry.dtype)
+                state_dict[name] = exports[_memory_of(entry)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EvaluationWeights, ([],)  # a copy of the model has no optimizer
+
+
+class Fit:
+    """One run of a trainer. It registers the DDP `wrapper`, if there is one, and loads the hook's `saved` state.
+
+    Unless it `swaps`, the model keeps its training weights throughout.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module | None,
+        optimizers: Optimizers,
+        wrapper: nn.Module | None,
+        settings: Settings,
+        scaler: torch.amp.GradScaler | None,
+        saved: dict[str, Any] | None,
+        swaps: bool = True,
+    ) -> None:
+        self.state: RankState | None = None
+        self.validating, self._scaled = False, scaler is not None and scaler.is_enabled()
+        if wrapper is not None:
+            keywords: dict[str, Any] = {**vars(settings), "scaler": scaler}
+            self.state = register(wrapper, optimizers, **keywords)
+            if saved is not None:
+                self.state.load_state_dict(saved)
+        elif saved is not None and saved["has_shifts"]:
+            reason = f"they were saved on {saved['world_size']} ranks and loaded on 1, which needs none"
+            warnings.warn(f"torch_acgd dropped the shifts: {reason}.", stacklevel=2)
+        self.weights = EvaluationWeights(our_optimizers(optimizers) if swaps else [], model, self.state)
+
+    def synchronize(self) -> None:
+        if self.state is not None:
+            self.state.synchronize()
+
+    def begin_validation(self) -> None:
+        self.synchronize()
+        self.weights.swap(training=False)
+        self.validating = True
+
+    def end_validation(self) -> None:
+        self.weights.swap(training=True)
+        self.validating = False
+
+    def skip_unless_finite(self, optimizer: Optimizer, step: int) -> bool:
+        """Without a scaler, drop gradients that are not finite, as a scaler would. It tells whether it did."""
+        if self._scaled or all_finite([parameter.grad for parameter in _with_gradients(optimizer)]):
+            return False
+        warnings.warn(f"torch_acgd skipped step {step}: a gradient is not finite.", stacklevel=2)
+        drop_gradients(optimizer)
+        return True
+
+    def metrics(self) -> dict[str, float]:
+        """Reading the error waits for a GPU, so call this only when somebody will look."""
+        if self.state is None:
+            return {}
+        stats = self.state.stats
+        return {
+            f"compression/{name}": float(getattr(stats, name)) for name in ("bytes_saved", "ratio", "error")
+        }
+
+    def finish(self) -> None:
+        """Leave all ranks with the same evaluation weights."""
+        if self.state is not None:
+            self.state.finish()
+        self.weights.swap(training=False)
+
+    def let_go(self) -> None:
+        self.weights.finish()
+
+    def abandon(self) -> None:
+        """After an error, when other ranks may not answer."""
+        self.let_go()
+        if self.state is not None and self.state.shared_weights():
+            message = "torch_acgd: the fit stopped in the middle of a round, so the model has this rank's own weights."
+            warnings.warn(message, stacklevel=2)
+
+
+def _with_gradients(optimizer: Optimizer) -> list[Tensor]:
+    return [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+
+
+def drop_gradients(optimizer: Optimizer) -> None:
+    """Optimizers skip a parameter that has no gradient."""
+    for parameter in _with_gradients(optimizer):
+        parameter.grad = None
 
 
 @torch.no_grad()

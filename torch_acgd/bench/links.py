@@ -63,13 +63,13 @@ def _delay(seconds: float, stack: ExitStack) -> None:
     process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
     if not process.stdout or not process.stdout.readline():
         raise OSError("Adding latency needs /dev/net/tun. Leave the latency out of --links.")
-    _ip(f"link set {_TUN} up mtu 65000")
+    ip(f"link set {_TUN} up mtu 65000")
     for setting in ("route_localnet", "accept_local"):
         Path(f"/proc/sys/net/ipv4/conf/{_TUN}/{setting}").write_text("1")
     for change, undo in _DETOUR:
-        _ip(change)
-        stack.callback(_ip, undo)
+        ip(change)
+        stack.callback(ip, undo)
 
 
-def _ip(words: str) -> None:
+def ip(words: str) -> None:
     subprocess.run([network.tool("ip"), *words.split()], check=True)

@@ -18,9 +18,10 @@ from ..distributed.rounds.weights import Weights
 from ..kernels.plan import Combining, Encoding
 from ..layout import Part, Segment, fit
 from ..stage import Packing
-from . import hooks, speed
+from . import hooks
 from .devices import CPU, Stopwatch
 from .network import LOOPBACK
+from .workloads import workload
 
 SIZE, GPU_SIZE, WIDTH = 1 << 24, 1 << 27, 1 << 10
 GPU_NAMES = ("balanced:1", "balanced:2", "balanced:4", "rotated:2")  # those that have Triton kernels
@@ -89,7 +90,7 @@ def time_peers(repeats: int, device: torch.device = CPU) -> dict[str, float]:
 
 def _model_with_gradients(device: torch.device) -> nn.Module:
     with device:
-        model = speed.workload(model_on(device)).build()
+        model = workload(model_on(device)).build()
     for parameter in model.parameters():
         parameter.grad = torch.randn_like(parameter)
     return model

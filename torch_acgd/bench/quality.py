@@ -52,6 +52,10 @@ def _local(optimizer: str, local_steps: int) -> Recipe:
     return Recipe(optimizer, DEFAULT_COMPRESSOR, local_steps=local_steps)
 
 
+def _one_bit_with(reply: str) -> Recipe:
+    return Recipe("AdamW", "balanced:1", options=(("reply_compressor", reply),))
+
+
 def _on_two_and_four(job: str, optimizer: str, *on_both: Recipe, on_two: list[Recipe]) -> dict[str, Study]:
     recipes = [*_each(optimizer, "fp32", DEFAULT_COMPRESSOR), *on_both, _local(optimizer, 10)]
     return {job: Study(job, 2, recipes + on_two), f"{job}-4": Study(job, 4, recipes)}
@@ -74,6 +78,7 @@ STUDIES = {
     **_on_two_and_four("recommender", "Adagrad", on_two=_each("Adagrad", "rotated:2")),
     **_on_two_and_four("finetune", "AdamW", on_two=[]),
     **_on_two_and_four("lora", "AdamW", on_two=_ADAPTIVE),
+    "reply-4": Study("transformer", 4, [_PLAIN, *map(_one_bit_with, ("balanced:2", "balanced:4"))], lr=0.04),
     "sorted-4": Study("cnn", 4, _SHIFTS),
     **{f"long-{ranks}": Study("long", ranks, [_PLAIN, _local("AdamW", 90)], lr=0.007) for ranks in (2, 4, 8)},
     "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),

@@ -17,6 +17,7 @@ from . import hooks, links, network, peers, speed
 from .devices import CPU
 from .links import Link
 from .recipes import Recipe, prepare
+from .workloads import Workload, call, workload
 
 LOCAL = "local steps"
 METHODS = (hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR, LOCAL)
@@ -45,13 +46,13 @@ def _recipe(method: str, local_steps: int) -> Recipe:
 
 
 class _Contestant:
-    def __init__(self, method: str, local_steps: int, workload: speed.Workload, stack: ExitStack) -> None:
+    def __init__(self, method: str, local_steps: int, work: Workload, stack: ExitStack) -> None:
         torch.manual_seed(0)
-        before, model, recipe = speed.memory(CPU), workload.build(), _recipe(method, local_steps)
-        self._run = stack.enter_context(prepare(model, recipe))
+        before, model, recipe = speed.memory(CPU), work.build(), _recipe(method, local_steps)
+        self._run, self._loss = stack.enter_context(prepare(model, recipe)), work.loss
         torch.manual_seed(dist.get_rank())
         # Batches differ, since the progress on a single one has low rank and is cheaper to flatten.
-        batches = [workload.inputs() for _ in range(local_steps)]
+        batches = [work.inputs() for _ in range(local_steps)]
         self.whole_rounds = recipe.local_steps > 1 or method == hooks.NO_COMMUNICATION
         if not self.whole_rounds:
             batches = batches[:_FEW_STEPS]
@@ -64,7 +65,7 @@ class _Contestant:
     def _train(self, batches: list[Tensor]) -> None:
         for inputs in batches:
             self._run.zero_grad()
-            self._run.model(inputs).square().mean().backward()
+            self._loss(call(self._run.model, inputs)).backward()
             self._run.step()
 
     def take_turn(self, index: int) -> Tensor:
@@ -90,11 +91,11 @@ def compare(
     warnings.filterwarnings("ignore", ".*few rounds")
     timings, order = [], random.Random(0)
     with ExitStack() as stack:
-        small = speed.workload("linear-1M")
+        small = workload("linear-1M")
         for method in methods:  # thrown away, so that nobody's memory is charged for loading libraries
             with ExitStack() as passing:
                 _Contestant(method, 2, small, passing)
-        contestants = {m: _Contestant(m, local_steps, speed.workload(name), stack) for m in methods}
+        contestants = {m: _Contestant(m, local_steps, workload(name), stack) for m in methods}
         for link in each:
             samples: dict[str, list[list[float]]] = {method: [] for method in methods}
             with links.using(link):

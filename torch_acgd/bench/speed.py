@@ -6,10 +6,9 @@ import ctypes
 import gc
 import os
 import random
-import re
 import statistics
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import psutil
@@ -19,44 +18,12 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..distributed.settings import DEFAULT_COMPRESSOR
-from . import hooks, links, models, network
+from . import hooks, links, network
 from .devices import DeviceMeter, Stopwatch
+from .workloads import any_loss, call, on_device, workload
 
-WORKLOADS = (
-    "resnet18, transformer, transformer-110M, linear, linear-30M (any number of millions) or small-tensors"
-)
 _PATIENCE = 0.7  # seconds a repeat; a slower method takes fewer samples, but at least three
 PHASES = ("encode", "wire", "decode")
-
-
-class Workload(NamedTuple):
-    build: Callable[[], nn.Module]
-    inputs: Callable[[], Tensor]
-    in_bf16: bool = False  # under autocast, on a GPU
-
-
-def workload(name: str) -> Workload:
-    def stack(width: int, layers: int) -> Workload:
-        return Workload(lambda: models.tanh_stack(width, layers), lambda: torch.randn(1, width))
-
-    if match := re.fullmatch(r"linear-([1-9]\d*)M", name):
-        return stack(1000, int(match[1]))
-    known = {
-        "resnet18": Workload(models.resnet18, lambda: torch.randn(16, 3, 32, 32)),
-        "transformer": Workload(
-            lambda: models.Transformer(256, 64, 384, 6), lambda: torch.randint(256, (2, 64))
-        ),
-        "transformer-110M": Workload(
-            lambda: models.Transformer(16384, 1024, 768, 12),
-            lambda: torch.randint(16384, (8, 1024)),
-            in_bf16=True,
-        ),
-        "linear": stack(2048, 4),
-        "small-tensors": Workload(lambda: models.Residuals(48, 1000), lambda: torch.randn(1, 48)),
-    }
-    if name not in known:
-        raise ValueError(f"--models cannot hold {name!r}. Choose from {WORKLOADS}.")
-    return known[name]
 
 
 class Timing(NamedTuple):
@@ -73,9 +40,7 @@ class Timing(NamedTuple):
     phases: dict[str, float] | None  # for our hook
     choice: str | None  # of "auto"
     parameters: int
-    counted: float = (
-        0.0  # bytes a step in the messages themselves. NVLink and RDMA bypass the system's count.
-    )
+    counted: float = 0.0  # bytes a step in the messages. NVLink and RDMA bypass the system's count.
 
 
 def memory(device: torch.device) -> int:
@@ -97,30 +62,35 @@ def timed(action: Callable[[], object], device: torch.device) -> float:
     return seconds.item()
 
 
-class _Contestant:
+class Contestant:
+    """`settings` are for `register`."""
+
     def __init__(
         self,
         method: str,
         model: nn.Module,
-        inputs: Tensor,
+        inputs: Any,
         bucket_mb: int | None = None,
         in_bf16: bool = False,
+        loss: Callable[[Any], Tensor] = any_loss,
+        **settings: Any,
     ) -> None:
-        before = memory(inputs.device)
-        self.method, self._inputs, self._in_bf16 = method, inputs, in_bf16 and inputs.is_cuda
-        self.ddp, self.state = hooks.wrap(copy.deepcopy(model), method, bucket_mb=bucket_mb)
-        if self.state and inputs.is_cuda:
-            self.state._reducer.meter = DeviceMeter(dist.get_world_size(), inputs.device)
+        self.method, self._inputs, self._loss = method, inputs, loss
+        self._device = device = next(model.parameters()).device
+        before, self._in_bf16 = memory(device), in_bf16 and device.type == "cuda"
+        self.ddp, self.state = hooks.wrap(copy.deepcopy(model), method, bucket_mb=bucket_mb, **settings)
+        if self.state and device.type == "cuda":
+            self.state._reducer.meter = DeviceMeter(dist.get_world_size(), device)
         self._fresh = self.state.state_dict(shifts=False) if self.state else None
         for _ in range(4):  # past DDP's bucket rebuild, and PowerSGD's uncompressed start
             self.step()
-        self.memory = memory(inputs.device) - before
+        self.memory = memory(device) - before
 
     def step(self) -> None:
         self.ddp.zero_grad()
-        with torch.autocast(self._inputs.device.type, torch.bfloat16, enabled=self._in_bf16):
-            outputs = self.ddp(self._inputs)
-        outputs.square().mean().backward()
+        with torch.autocast(self._device.type, torch.bfloat16, enabled=self._in_bf16):
+            outputs = call(self.ddp, self._inputs)
+        self._loss(outputs).backward()
 
     def count_bytes(self) -> float:
         """Take a step. torch's hooks send only by all-reduce, which is counted as a ring's."""
@@ -129,9 +99,8 @@ class _Contestant:
             self.step()
         if self.state:
             return self.state.stats.bytes_sent - before
-        reduced = (
-            self.ddp.parameters() if self.method == "fp32" else [c.args[0] for c in all_reduce.call_args_list]
-        )
+        trainable = [parameter for parameter in self.ddp.parameters() if parameter.requires_grad]
+        reduced = trainable if self.method == "fp32" else [c.args[0] for c in all_reduce.call_args_list]
         return 2 * (ranks - 1) / ranks * sum(tensor.nbytes for tensor in reduced)
 
     def tune(self) -> None:
@@ -147,7 +116,7 @@ class _Contestant:
     def sample(self) -> list[float]:
         """Seconds, bytes, and seconds in each phase."""
         sent, phases = network.bytes_sent(everywhere=True), self._phases()
-        seconds = timed(self.step, self._inputs.device)
+        seconds = timed(self.step, self._device)
         neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", dist.get_world_size()))
         sent_each = (network.bytes_sent(everywhere=True) - sent) / neighbours
         spent = [after - before for after, before in zip(self._phases(), phases, strict=True)]
@@ -164,11 +133,11 @@ class _Contestant:
             seconds,
             quartiles=(low, high),
             samples=len(samples),
-            sent=counted if self._inputs.is_cuda else sent,
+            sent=counted if self._device.type == "cuda" else sent,
             memory=self.memory,
             phases=dict(zip(PHASES, phases, strict=True)) if self.state else None,
             choice=self.state.auto_choice if self.state else None,
-            parameters=sum(p.numel() for p in self.ddp.parameters()),
+            parameters=sum(p.numel() for p in self.ddp.parameters() if p.requires_grad),
             counted=counted,
         )
 
@@ -182,17 +151,18 @@ def compare(
     bucket_mb: int | None,
 ) -> list[Timing]:
     torch.manual_seed(dist.get_rank())
-    model, inputs = workload(name).build().to(device), workload(name).inputs().to(device)
+    work = workload(name)
+    model, inputs = work.build().to(device), on_device(work.inputs(), device)
     # Two that are thrown away, so that nobody's memory is charged for loading libraries.
-    _Contestant("fp32", model, inputs)
-    _Contestant(DEFAULT_COMPRESSOR, nn.Linear(64, 64).to(device), torch.ones(64, device=device))
+    Contestant("fp32", model, inputs, loss=work.loss)
+    Contestant(DEFAULT_COMPRESSOR, nn.Linear(64, 64).to(device), torch.ones(64, device=device))
     contestants = [
-        _Contestant(method, model, inputs, bucket_mb, workload(name).in_bf16) for method in methods
+        Contestant(method, model, inputs, bucket_mb, work.in_bf16, work.loss) for method in methods
     ]
     order = random.Random(0)  # the same on all ranks; no method always follows the same other
     timings = []
     for rate in rates:
-        samples: dict[_Contestant, list[list[float]]] = {contestant: [] for contestant in contestants}
+        samples: dict[Contestant, list[list[float]]] = {contestant: [] for contestant in contestants}
         with links.using(links.Link(rate)):
             for contestant in contestants:
                 contestant.tune()

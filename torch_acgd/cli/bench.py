@@ -9,7 +9,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..bench import devices, forecast, hooks, micro, network, peers, rounds, speed, target
+from ..bench import devices, forecast, hooks, micro, network, nodes, peers, rounds, speed, target, workloads
 from ..bench.data import Images, load_images
 from ..bench.devices import CPU
 from ..bench.launch import cores, launch
@@ -28,9 +28,14 @@ _METHODS = [hooks.NO_COMMUNICATION, *hooks.PEERS, DEFAULT_COMPRESSOR, "balanced:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     suites = "hooks: step times (default); rounds: local steps, optimizer included; kernels: encoding and optimizers"
-    add("--suite", choices=_SUITES, default="hooks", help=f"{suites}; ranks: 2 to 8, and a projection")
-    add("--models", nargs="+", default=["resnet18", "transformer"], help=speed.WORKLOADS)
-    links = f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)})"
+    add(
+        "--suite",
+        choices=_SUITES,
+        default="hooks",
+        help=f"{suites}; ranks: 2 to 8, and a projection; nodes: two, of --ranks each",
+    )
+    add("--models", "--model", nargs="+", default=["resnet18", "transformer"], help=workloads.WORKLOADS)
+    links = f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)}; for your own model, 1gbit)"
     add("--links", nargs="+", help=f"{links}; for rounds, also with latency, such as 100mbit+50ms")
     methods = f"for rounds: {rounds.METHODS}, to which {peers.DILOCO!r} and {peers.DEMO!r} can be added"
     add("--methods", nargs="+", help=f"default: {_METHODS}; {methods}")
@@ -56,7 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _rates(args: argparse.Namespace, under_torchrun: bool) -> list[float | None]:
-    rates = list(dict.fromkeys(network.parse_rate(text) for text in args.links or _LINKS))
+    usual = ["1gbit"] if any(map(workloads.is_users, args.models)) else _LINKS  # one link gives one verdict
+    rates = list(dict.fromkeys(network.parse_rate(text) for text in args.links or usual))
     if rates == [None] or (not under_torchrun and network.namespace_prefix()):
         return rates
     if args.links and under_torchrun:
@@ -121,7 +127,7 @@ def _hooks(args: argparse.Namespace) -> Report | None:
     for model, rate in itertools.product(args.models, rates):
         group = [timing for timing in timings if (timing.model, timing.rate) == (model, rate)]
         title = f"{model}, {describe_rate(rate)}"
-        advice[title] = forecast.advise(group, ranks)
+        advice[title] = forecast.advise(group, ranks, rate or link)
         sections.append(f"{title}\n\n{bench_tables.steps(group)}")
         if model == args.models[0]:
             step_times[rate] = {timing.method: 1e3 * timing.seconds for timing in group}
@@ -133,7 +139,7 @@ def _hooks(args: argparse.Namespace) -> Report | None:
         panels["seconds to the target loss"] = arrivals
         sections.append(f"Seconds to a training loss of {args.target_loss}")
         sections.append(bench_tables.arrivals(arrivals, progress))
-    sections.append("\n".join(f"{title}: {words}" for title, words in advice.items()))
+    sections.append("\n\n".join(f"{title}: {words}" for title, words in advice.items()))
     if args.plot:
         from ..bench.plot import draw
 
@@ -194,14 +200,21 @@ def _rounds(args: argparse.Namespace) -> Report:
     return Report("\n\n".join(sections), {"timings": data})
 
 
-_SUITES = {"hooks": _hooks, "rounds": _rounds, "kernels": _kernels, "ranks": _ranks}
+def _nodes(args: argparse.Namespace) -> Report:
+    rates = list(dict.fromkeys(network.parse_rate(text) for text in args.links or _LINKS))
+    timings = launch(nodes.compare, 2 * args.ranks, args.models[0], rates, args.repeats, isolated=True)
+    text = f"{args.models[0]} on two nodes of {args.ranks} ranks\n\n{bench_tables.nodes(timings)}"
+    return Report(text, {"timings": [timing._asdict() for timing in timings]})
+
+
+_SUITES = {"hooks": _hooks, "nodes": _nodes, "rounds": _rounds, "kernels": _kernels, "ranks": _ranks}
 
 
 def run(args: argparse.Namespace) -> Report | None:
     methods = args.methods or (rounds.METHODS if args.suite == "rounds" else _METHODS)
     args.models, args.methods = list(dict.fromkeys(args.models)), list(dict.fromkeys(methods))
     for name in args.models:
-        speed.workload(name)
+        workloads.workload(name)
     for name in args.methods:
         if args.suite != "rounds" or name not in (rounds.LOCAL, peers.DILOCO, peers.DEMO):
             hooks.check_name(name)

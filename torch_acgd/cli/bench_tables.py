@@ -5,6 +5,7 @@ from statistics import median
 from ..bench.forecast import codec_seconds, forecast
 from ..bench.hooks import NO_COMMUNICATION, PEERS
 from ..bench.network import describe_rate
+from ..bench.nodes import NodeTiming
 from ..bench.rounds import RoundTiming
 from ..bench.speed import Timing
 from ..bench.target import Progress
@@ -41,6 +42,16 @@ def rounds(timings: list[RoundTiming]) -> str:
     return table(
         ("Method", "ms a step", "Against no communication", "MB sent a step", "Model sizes held"), rows
     )
+
+
+def nodes(timings: list[NodeTiming]) -> str:
+    rows = []
+    for t in timings:
+        times = f"{_in_ms(median(t.seconds))} ({_in_ms(min(t.seconds))} to {_in_ms(max(t.seconds))})"
+        rows.append(
+            (describe_rate(t.rate), t.method, times, f"{t.crossed / 1e6:.2f}", f"{t.shift_bytes / 1e6:.0f}")
+        )
+    return table(("Link", "Method", "ms a step", "MB across the link", "MB of shifts on a rank"), rows)
 
 
 def arrivals(seconds: dict[float | None, dict[str, float | None]], progress: dict[str, Progress]) -> str:

@@ -23,11 +23,16 @@ class RankSummary(NamedTuple):
     fingerprint: list[int]
     load_problem: str | None
     auto_choice: str | None
+    share: int = (
+        0  # its place in its node, or its shard of the model. Only counterparts hold the same tensors.
+    )
+    weights: list[int] | None = None  # the checksums of a shard
 
 
 def checksums(tensors: Iterable[Tensor]) -> list[int]:
-    """A GPU has all the sums queued before the host waits for the first."""
-    return list(map(int, [tensor.view(torch.int32).sum(dtype=torch.int32) for tensor in tensors]))
+    """Of flat tensors. A GPU has all the sums queued before the host waits for the first."""
+    words = (tensor.view(torch.int16 if tensor.dtype.itemsize == 2 else torch.int32) for tensor in tensors)
+    return list(map(int, [each.sum(dtype=torch.int32) for each in words]))
 
 
 def fingerprint(shifts: Shifts) -> list[int]:
@@ -62,12 +67,26 @@ def check_settings(summaries: list[RankSummary]) -> None:
         )
 
 
+def counterparts_differ(values_by_share: Iterable[tuple[int, object]]) -> bool:
+    first: dict[int, object] = {}
+    return any(first.setdefault(share, value) != value for share, value in values_by_share)
+
+
+def check_replicas(summaries: list[RankSummary]) -> None:
+    """DDP broadcasts the first weights, but HSDP does not, and its replicas would never meet."""
+    if counterparts_differ((summary.share, summary.weights) for summary in summaries):
+        raise ValueError(
+            "The replicas of this sharded model hold different weights, and HSDP does not broadcast them. "
+            "Seed torch alike on all ranks before you build the model, or load the same weights on all."
+        )
+
+
 def reason_to_reset(summaries: list[RankSummary]) -> str | None:
     if problem := next((summary.load_problem for summary in summaries if summary.load_problem), None):
         return problem
     if len(steps := sorted({summary.step for summary in summaries})) > 1:
         return f"the ranks are at different steps, {steps}, as when only some of them load a state"
-    if any(summary.fingerprint != summaries[0].fingerprint for summary in summaries):
+    if counterparts_differ((summary.share, summary.fingerprint) for summary in summaries):
         return "the ranks loaded states from different runs, or some without shifts"
     return None
 
@@ -86,5 +105,5 @@ def drift(reducer: Reducer, device: torch.device) -> float:
                 mean = buffers[spec.name].narrow(0, s.shard_offset if sharded else s.shift_offset, s.numel)
                 copies = 1 if sharded else reducer.world_size
                 gap += (mean - average.narrow(0, s.shift_offset, s.numel)).square().sum().item() / copies
-    gaps, sizes = zip(*gather_objects((gap, size), reducer.group, device), strict=True)
+    gaps, sizes = zip(*gather_objects((gap, size), reducer.receivers.group, device), strict=True)
     return (sum(gaps) / sum(sizes)) ** 0.5 if any(sizes) else 0.0

@@ -10,9 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..arguments import check_format, is_dense
-from .agreement import fingerprint
+from .agreement import counterparts_differ, fingerprint
 from .auto import CANDIDATES, EARLIER_CANDIDATES
-from .collectives import gather_objects, waits_on_device
+from .collectives import Members, gather_objects, waits_on_device
 from .reducer import Reducer
 
 FORMAT = 1
@@ -95,29 +95,37 @@ def all_ranks_gathering() -> Iterator[None]:
         raise
 
 
-def gather(state: dict[str, Any], reducer: Reducer, device: torch.device) -> dict[str, Any]:
-    """Merge every rank's `state` on rank 0. Replicated shifts are neither sent nor stored twice."""
-    group, rank, replicated = reducer.group, reducer.rank, reducer.shifts.replicated
+def gather(
+    state: dict[str, Any], reducer: Reducer, everyone: Members, share: int, device: torch.device
+) -> dict[str, Any]:
+    """Merge every rank's `state` on rank 0. Replicated shifts are sent and stored once for each `share`."""
+    (group, rank, _), replicated = everyone, reducer.shifts.replicated
     mine = state.pop("ranks", {}).get(rank_key(rank, state), {})
-    sizes = {name: len(value) for name, value in mine.items() if name not in replicated}
     with all_ranks_gathering():
-        identity = (state["has_shifts"], state["step"], fingerprint(reducer.shifts))
-        identities, all_sizes = zip(*gather_objects((identity, sizes), group, device), strict=True)
+        sizes = {name: len(value) for name, value in mine.items()}
+        summary = (state["has_shifts"], state["step"]), share, fingerprint(reducer.shifts), sizes
+        identities, shares, fingerprints, all_sizes = zip(
+            *gather_objects(summary, group, device), strict=True
+        )
     # Shifts that the next exchange would reset are left out, since merging them would hide the mismatch.
-    if not mine or any(other != identity for other in identities):
+    if not mine or len(set(identities)) > 1 or counterparts_differ(zip(shares, fingerprints, strict=True)):
         return {**state, "has_shifts": False}
     if not waits_on_device(group, device):  # gloo's send and recv take no CUDA tensors
         device = torch.device("cpu")
-    ranks = {rank_key(0, state): mine}
+    parts = [mine]
     for source, sizes in enumerate(all_sizes[1:], start=1):
-        if rank == 0:
-            ranks[rank_key(source, state)] = theirs = dict(mine)
+        counterpart = shares.index(shares[source])
+        parts.append({})
         for name, size in sizes.items():
-            if rank == 0:
+            known = name in replicated and counterpart < source
+            if rank == 0 and known:
+                parts[source][name] = parts[counterpart][name]
+            elif rank == 0:
                 buffer = mine[name].new_empty(size, device=device)
                 if size:
                     dist.recv(buffer, group=group, group_src=source)
-                theirs[name] = buffer.cpu()
-            elif rank == source and size:
+                parts[source][name] = buffer.cpu()
+            elif rank == source and size and not known:
                 dist.send(mine[name].to(device), group=group, group_dst=0)
+    ranks = {rank_key(source, state): part for source, part in enumerate(parts)}
     return {**state, "ranks": ranks} if rank == 0 else {**state, "has_shifts": False}

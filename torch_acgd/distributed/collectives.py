@@ -3,13 +3,25 @@
 import functools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 import torch.distributed as dist
 from torch.futures import Future
 
 Group = dist.ProcessGroup | None
+
+
+class Members(NamedTuple):
+    """A process group, and this rank's place in it."""
+
+    group: Group
+    rank: int
+    size: int
+
+    @classmethod
+    def of(cls, group: Any) -> Self:
+        return cls(group, dist.get_rank(group), dist.get_world_size(group))
 
 
 def on_device(device: torch.device | None) -> AbstractContextManager[Any]:

@@ -1,25 +1,32 @@
 """The DDP communication hook. It turns DDP's buckets into the reducer's, and finds where a step begins and ends."""
 
 # No `from __future__ import annotations` here: DDP checks that the hook's annotations are the real types.
+import dataclasses
 import weakref
 from collections.abc import Iterable
+from typing import cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.hooks import unserializable_hook
 
 from .. import compat
 from ..arguments import check_parameter
 from ..compressors import Compressor
 from ..kernels.formats import working_dtype
 from ..optim.unwrap import Optimizers
+from ..sources import hook_on
+from .nodes import split_into_nodes
 from .overrides import Overrides
 from .reducer import Bucket
 from .settings import Settings
 from .state import RankState
+from .watching import Hook
 
+_STEPS_WITHOUT_EXCHANGE = 3
 _PYTHON_REDUCER = "Dynamo's python_reducer gives a hook no buckets. Set its optimize_ddp to another value."
 
 
@@ -43,8 +50,11 @@ class ShiftState(RankState):
         min_numel: int | None = None,
         seed: int = 0,
         overrides: Overrides | None = None,
+        reply_compressor: str | Compressor | None = None,
+        node_size: int | None = None,
     ) -> None:
         settings = Settings(compressor, scaler, shift_rate, exchange, min_numel, seed, overrides)
+        settings = dataclasses.replace(settings, reply_compressor=reply_compressor, node_size=node_size)
         parameters, ddp = _parameters_and_wrapper(params)
         if ddp is not None:
             _check_options(ddp)
@@ -54,13 +64,32 @@ class ShiftState(RankState):
         places = dict.fromkeys((p.device, working_dtype(p.dtype)) for p in trainable)
         details = f"dtypes={[str(dtype) for _, dtype in places]}, frozen={frozen}"
         model = None if ddp is None else ddp.module
-        super().__init__(model, parameters, optimizer, settings, process_group, layout_details=details)
+        grid = None
+        if trainable and dist.is_initialized():  # the lack of either is explained below
+            grid = split_into_nodes(process_group, settings.node_size, trainable[0].device)
+        group = grid.across.group if grid else process_group
+        super().__init__(model, parameters, optimizer, settings, group, details, grid=grid)
         self._ddp = None if ddp is None else weakref.ref(ddp)
         self._indices = {parameter: index for index, parameter in enumerate(trainable)}
         self._buckets: dict[int, tuple[list[int], Bucket]] = {}  # by DDP's index, with their parameters' ids
         self._seen: set[int] = set()  # the ids of the parameters that this step has reduced
         reduced = compat.reduced_parameters(ddp) if ddp else trainable
         self._expected = len([p for p in reduced if p.requires_grad])
+        self._unsent = 0  # the optimizer's steps since the last exchange
+        self._versions = -1, -1  # of one weight and its gradient
+        trainable[-1].register_post_accumulate_grad_hook(unserializable_hook(Hook(self._after_gradient)))
+
+    def _after_gradient(self, parameter: Tensor) -> None:
+        # A step shows in the weight's version or, since fused optimizers leave that alone, in a new gradient.
+        # Accumulating into the old gradient would raise its version.
+        weight, gradient = (compat.write_count(cast(Tensor, each)) for each in (parameter, parameter.grad))
+        self._unsent += weight != self._versions[0] or gradient <= self._versions[1]
+        self._versions = weight, gradient
+        if self._unsent > _STEPS_WITHOUT_EXCHANGE and hook_on(parameter) is self:
+            self._warn_once(
+                "the model takes steps under no_sync(), as in Accelerate's LocalSGD, so its gradients are not sent "
+                "and nothing is compressed. Use register(model, optimizer, local_steps=...) in place of that."
+            )
 
     def _reduce_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
         # In static_graph's first step, every bucket claims to be the first and none the last. So we also count.
@@ -68,6 +97,7 @@ class ShiftState(RankState):
         first = index == 0 and (not self._seen or ids[0] in self._seen)
         if first:
             self._seen.clear()
+            self._unsent = 0
             if self._ddp and (ddp := self._ddp()):
                 _check_options(ddp)  # join() can begin at any time
         self._seen.update(ids)

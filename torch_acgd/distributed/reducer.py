@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.futures import Future
 
+from .. import compressors
 from ..compat import stored_values
 from ..compressors import Compressor
 from ..kernels.bands import matrix_width
@@ -16,7 +17,7 @@ from ..layout import UNCOMPRESSED, Contents, Part, Segment, Segments, fit, needs
 from ..shifts import ShiftRate, Shifts, choose_rate
 from ..sources import NextGradient
 from ..stage import Step
-from .collectives import Group
+from .collectives import Group, Members
 from .exchanges import choose_exchange
 from .exchanges.all_reduce import AllReduce
 from .exchanges.base import Exchange, Reduction
@@ -37,8 +38,12 @@ class Reducer:
     """`tensors` show the shapes, dtypes and devices to come. It keeps no shifts if `method_rate` gives 0.
 
     `parts` tell which parameters each tensor holds, and `names` what those are called. By default each is one.
-    A step is `begin_step`, then `encode` and `send` for each bucket, then `end_step`. `average` does all of that.
+    Tensors that are not `held` are left to other ranks, but count in omega and in the report.
+    A step is `begin_step`, then `encode` and `send` for each bucket, then `end_step` and `complete`.
+    `average` does all of that.
     """
+
+    encodes_alone = True  # `encode` does not communicate
 
     def __init__(
         self,
@@ -49,6 +54,7 @@ class Reducer:
         method_rate: Callable[[float, int], float | None] = lambda omega, world_size: None,
         parts: Sequence[tuple[Part, ...]] | None = None,
         names: Sequence[str] | None = None,
+        held: Sequence[bool] | None = None,
     ) -> None:
         if not dist.is_initialized():
             raise RuntimeError(
@@ -57,13 +63,25 @@ class Reducer:
             )
         self.settings, self.group = settings, group
         self.rank, self.world_size = dist.get_rank(group), dist.get_world_size(group)
+        self.receivers = Members.of(group)  # all ranks that end up with the average
         self.exchange_class = exchange or choose_exchange(settings.exchange, self.world_size)
+        reply = settings.reply_compressor if self.exchange_class.stage_count > 1 else None
+        self.reply = None if reply is None else compressors.get(reply)
         self.compressor = settings.first_compressor()
         parts = parts or [(Part(i, 0, t.numel(), matrix_width(t.shape)),) for i, t in enumerate(tensors)]
         self.contents = [
-            Contents(held, self._has_shifts(t, held)) for t, held in zip(tensors, parts, strict=True)
+            Contents(its, self._has_shifts(t, its)) for t, its in zip(tensors, parts, strict=True)
         ]
-        self.layout = self.exchange_class.layout(tensors, self.contents, self.world_size)
+        self.layout = self._layout_of_all = self.exchange_class.layout(
+            tensors, self.contents, self.world_size
+        )
+        if held is not None:
+            mine = [tensor if keeps else tensor[:0] for tensor, keeps in zip(tensors, held, strict=True)]
+            self.layout = self.exchange_class.layout(mine, self.contents, self.world_size)
+        large = [tensor.numel() >= settings.small_below for tensor in tensors]
+        self.exempt = [
+            i for i, its in enumerate(self.contents) if large[i] and not its.shifted
+        ]  # by `overrides`
         self._compresses_small = settings.compresses_small([tensor.numel() for tensor in tensors])
         self._dtypes = [tensor.dtype for tensor in tensors]
         self._names = names or [f"tensor {index}" for index in range(len(tensors))]
@@ -91,15 +109,19 @@ class Reducer:
         """The segments as they are sent under the compressor in use."""
         # Biases and norms' weights differ too much in size, from entry to entry, for any compressor but `balanced`.
         small = self.compressor if self._compresses_small and needs_shape(self.compressor) else UNCOMPRESSED
-        return [piece for s in segments for piece in fit(s, self.compressor if s.shifted else small, dtype)]
+        pieces = [piece for s in segments for piece in fit(s, self.compressor if s.shifted else small, dtype)]
+        if self.reply is None or self.compressor == UNCOMPRESSED:
+            return pieces
+        return [p._replace(reply=self.reply) if p.compressor == self.compressor else p for p in pieces]
 
     def _all_pieces(self) -> Iterator[tuple[Segment, torch.dtype]]:
-        for segments, dtype in zip(self.layout.segments, self._dtypes, strict=True):
+        for segments, dtype in zip(self._layout_of_all.segments, self._dtypes, strict=True):
             yield from ((piece, dtype) for piece in self._fit(segments, dtype))
 
     def _largest_omega(self) -> float:
         if (name := self.compressor.name) not in self._omegas:
-            omegas = (s.compressor.omega(s.numel) for s, _ in self._all_pieces() if s.compressor and s.numel)
+            pieces = [piece for piece, _ in self._all_pieces() if piece.numel]
+            omegas = (c.omega(s.numel) for s in pieces for c in (s.compressor, s.reply) if c)
             self._omegas[name] = max(omegas, default=0.0)
         return self._omegas[name]
 
@@ -109,7 +131,7 @@ class Reducer:
         compressor_names: dict[int, str] = {}
         for piece, dtype in self._all_pieces():
             for part in piece.parts:
-                numel = min(part.numel, piece.numel)  # one of the two holds the other
+                numel = len(range(*part.inside(piece.numel)))
                 numels[part.parameter] += numel
                 sizes[part.parameter] += piece.nbytes(dtype) * numel // max(1, piece.numel)
                 if piece.compressor and piece.compressor != UNCOMPRESSED:
@@ -142,6 +164,7 @@ class Reducer:
         pairs = zip(self._single_buckets, [tensor.view(-1) for tensor in tensors], strict=True)
         results = [self.send(self.encode(bucket, flat, flat, NextGradient())) for bucket, flat in pairs]
         self.end_step(NextGradient())
+        self.complete()
         torch.futures.wait_all(results)
 
     def bucket(self, offsets: dict[int, int]) -> Bucket:
@@ -157,7 +180,7 @@ class Reducer:
 
     @torch.no_grad()
     def encode(self, bucket: Bucket, values: Tensor, out: Tensor, gradient: NextGradient) -> Reduction:
-        """Prepare the flat `values` for `send`. It neither communicates nor changes a shift, so it may be repeated."""
+        """Prepare the flat `values` for `send`. It changes no shift, so it may be repeated."""
         if not self._unfinished and (scaler := self.settings.active_scaler):  # at the step's first bucket
             self._loss_scale = scaler.scale(torch.ones(1, device=values.device))  # get_scale() would wait
         shifts, scale = {}, self._loss_scale if self.omega > 0 else None
@@ -172,7 +195,7 @@ class Reducer:
 
     @torch.no_grad()
     def send(self, reduction: Reduction) -> Future[Tensor]:
-        """All ranks must send the same buckets in the same order. Do not wait for the result before `end_step`."""
+        """All ranks must send the same buckets in the same order. Do not wait for the result before `complete`."""
         exchange, values = reduction.exchange, reduction.values
         if self.errors.sampling and exchange.stages:
             self.errors.sample(
@@ -189,6 +212,9 @@ class Reducer:
         self._finish()
         if gradient.moves_shifts:  # both of exact ADIANA's gradients belong to one step
             self.step_number += 1
+
+    def complete(self) -> None:
+        """Do what must wait for the step's averages. Call it after `end_step`, before waiting for a result."""
 
     @torch.no_grad()
     def _finish(self) -> None:

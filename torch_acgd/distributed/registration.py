@@ -13,6 +13,7 @@ from ..optim.unwrap import Optimizers
 from .ddp import ShiftState, shift_hook
 from .overrides import Overrides
 from .rounds.state import LocalState
+from .rounds.wrappers import Replicated, Sharded
 from .settings import Settings
 from .state import RankState
 
@@ -33,6 +34,8 @@ def register(
     outer_lr: float | None = None,
     outer_momentum: float | None = None,
     flatten: bool = True,
+    reply_compressor: str | Compressor | None = None,
+    node_size: int | None = None,
 ) -> RankState:
     """Compress the gradients of a DDP or FSDP2 model. Call it on every rank, before the first backward pass.
 
@@ -50,21 +53,25 @@ def register(
         overrides: compressors by parameter, such as ``{"embed.*": "none"}``. The keys are shell patterns on the
             unwrapped model's parameter names, and the first that matches wins.
         local_steps: above 1, each rank takes so many steps alone, and then all take one compressed outer step.
-            ``"auto"`` takes the fewest that hide the link, up to 128. It needs DDP and the `optimizer`. Call
+            ``"auto"`` takes the fewest that hide the link, up to 128. It needs DDP or HSDP, and the `optimizer`. Call
             ``state.synchronize()`` before you validate or export the model.
         delay: the steps that run while a round's exchange is under way; by default 2, or 1 in rounds of
             fewer than 32 steps, or 0 in those of fewer than 16.
         outer_lr: the outer step's rate; 1 by default.
         outer_momentum: its Nesterov momentum; 0.6 by default, or 0 without `flatten`.
         flatten: even out the singular values of each hidden matrix's progress before it is sent.
+        reply_compressor: takes the place of `compressor` in the second of two stages.
+        node_size: so many consecutive ranks share a fast link, and only what goes between such nodes is compressed.
 
-    Under FSDP2, `exchange` has no effect, and `min_numel` applies to each sharded module as a whole.
+    Under FSDP2, `min_numel` applies to each sharded module as a whole. On a one-dimensional mesh, `exchange` and
+    `reply_compressor` have no effect. On a two-dimensional one, only the reduction across replicas is compressed.
 
     Returns:
         The state, with `synchronize`, `stats`, `report`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """
     shared: dict[str, Any] = {"scaler": scaler, "shift_rate": shift_rate, "exchange": exchange, "seed": seed}
     shared |= {"compressor": compressor, "min_numel": min_numel, "overrides": overrides}
+    shared |= {"reply_compressor": reply_compressor, "node_size": node_size}
     settings = Settings(
         **shared,
         local_steps=local_steps,
@@ -79,21 +86,26 @@ def register(
             if has_comm_hook(model):
                 raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
             if settings.local_steps != 1:
-                return LocalState(model, optimizer, settings)
+                return LocalState(model, Replicated(model, settings), optimizer, settings)
             state = ShiftState(model, optimizer=optimizer, **shared)
             model.register_comm_hook(state, shift_hook)
             return state
     if "torch.distributed.fsdp" in sys.modules:  # it takes a second to import, and its users have done that
-        from .fsdp import FSDPModule, ShardedShiftState
+        from torch.distributed.fsdp import FSDPModule
+
+        from .fsdp import ShardedShiftState
 
         if any(isinstance(module, FSDPModule) for module in modules):
-            if settings.local_steps != 1:
+            if settings.node_size not in (None, 1):
                 raise ValueError(
-                    "local_steps cannot work under FSDP2, whose ranks exchange weights at every step. "
-                    "Use DistributedDataParallel, or leave local_steps out."
+                    "node_size needs DDP. Under FSDP2, leave it out, and shard the model over a two-dimensional mesh "
+                    "of nodes and their ranks."
                 )
+            if settings.local_steps != 1:
+                return LocalState(ddp, Sharded(ddp), optimizer, settings)
             return ShardedShiftState(ddp, optimizer, settings)
     raise TypeError(
         f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(ddp).__name__}. Wrap the model "
-        "first and pass the wrapper. In a single process, give the optimizer compressor= instead."
+        "first and pass the wrapper. With Hugging Face's Trainer, call compress(trainer) from torch_acgd.huggingface. "
+        "In a single process, give the optimizer compressor= instead."
     )

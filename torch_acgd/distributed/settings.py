@@ -1,4 +1,4 @@
-"""The keywords that `register`, `ShiftState` and the Lightning callback share."""
+"""The keywords that `register`, `ShiftState` and the trainers' callbacks share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ import torch
 from .. import compressors
 from ..arguments import check_integer, check_range
 from ..compressors import Compressor
+from ..layout import UNCOMPRESSED, needs_shape
 from ..optim.base import CompressedOptimizer
 from .exchanges import EXCHANGES, AllGather
 from .overrides import Overrides, check_overrides
@@ -38,6 +39,8 @@ class Settings:
     outer_lr: float | None = None
     outer_momentum: float | None = None
     flatten: bool = True
+    reply_compressor: str | Compressor | None = None
+    node_size: int | None = None
 
     def __post_init__(self) -> None:
         self.first_compressor()
@@ -53,7 +56,30 @@ class Settings:
             check_overrides(self.overrides)
             object.__setattr__(self, "overrides", dict(self.overrides))
         object.__setattr__(self, "seed", check_integer("seed", self.seed))
+        if self.node_size is not None:
+            object.__setattr__(self, "node_size", check_integer("node_size", self.node_size, 1))
+        self._check_reply()
         self._check_local_steps()
+
+    def _check_reply(self) -> None:
+        if self.reply_compressor is None:
+            return
+        if self.reply_compressor == "auto":
+            raise ValueError("reply_compressor cannot be 'auto'. Name a compressor, or leave it out.")
+        reply, first = compressors.get(self.reply_compressor), self.first_compressor()
+        if first == UNCOMPRESSED or (self.exchange != "auto" and EXCHANGES[self.exchange].stage_count == 1):
+            raise ValueError(
+                "reply_compressor applies only to what is compressed in two stages. Leave it out, or change "
+                "exchange or compressor."
+            )
+        if needs_shape(reply) and not needs_shape(first):
+            raise ValueError(
+                f"reply_compressor={reply.name!r} needs the rows and columns that {first.name!r} does not keep. "
+                "Use balanced for both stages, or for neither."
+            )
+
+    def without_compression(self) -> Self:
+        return replace(self, compressor=UNCOMPRESSED, overrides=None, reply_compressor=None)
 
     def _check_local_steps(self) -> None:
         if self.local_steps != "auto":

@@ -6,19 +6,22 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.futures import Future
 
 from .. import compressors
 from ..kernels.bands import width_in_memory
-from ..layout import Part
+from ..layout import UNCOMPRESSED, Part
 from ..optim.unwrap import Optimizers, our_optimizers
+from ..shards import is_sharded, local_part
 from ..sources import GradientSource, announce_hook, hook_on
 from . import agreement, checkpoint, overrides
 from .agreement import RankSummary
 from .auto import Tuner, logger
-from .collectives import Group, gather_objects
+from .collectives import Group, Members, gather_objects
 from .exchanges.base import Exchange
+from .nodes import Grid, NodeReducer
 from .reducer import Bucket, Reducer
 from .report import Report
 from .settings import DEFAULT_COMPRESSOR, Settings
@@ -38,7 +41,7 @@ class RankState(GradientSource):
 
     `parameters` are the model's, frozen ones included. The trainable ones' gradients are averaged: each by itself, or
     as `flattened` says. `model` gives them their names. `layout_details` is the text by which a checkpoint tells
-    whether its shifts fit.
+    whether its shifts fit. With a `grid` of nodes or of sharded replicas, `group` is this rank's counterparts.
     """
 
     warns_of_own_weights = True  # under local steps; a trainer that exports `shared_weights` turns it off
@@ -52,12 +55,21 @@ class RankState(GradientSource):
         group: Group,
         layout_details: str,
         flattened: Flattened | None = None,
+        grid: Grid | None = None,
     ) -> None:
         ours = our_optimizers(optimizer, inside_zero=True)
         settings = settings.for_optimizers(ours)
         self._trainable = [parameter for parameter in parameters if parameter.requires_grad]
         _check_optimizers(optimizer, set(self._trainable))
         method_rate = ours[0].shift_rate if ours else lambda omega, workers: None
+        self._everyone = Members.of(None if grid else group) if dist.is_initialized() else Members(None, 0, 1)
+        self._share, self._told = grid.within.rank if grid else 0, False
+        if grid and grid.across.size == 1:
+            settings = settings.without_compression()
+            self._warn_once(
+                f"all {grid.within.size} ranks make up one node or one replica, and only what goes between several is "
+                "compressed. Leave node_size out, or shard the model over a one-dimensional mesh."
+            )
         self._choices = overrides.choose(model, self._trainable, settings.overrides or {})
         tensors, parts, exchange = flattened or _each_by_itself(self._trainable)
         chosen = [
@@ -65,19 +77,45 @@ class RankState(GradientSource):
             for held in parts
         ]
         names = [choice.name for choice in self._choices]
-        self._reducer = Reducer(tensors, settings, group, exchange, method_rate, chosen, names)
+        if grid and not is_sharded(self._trainable[0]):
+            self._reducer: Reducer = NodeReducer(tensors, settings, grid, method_rate, chosen, names)
+        else:
+            self._reducer = Reducer(tensors, settings, group, exchange, method_rate, chosen, names)
         self._tuner = Tuner() if settings.compressor == "auto" else None
         self._shapes = [list(parameter.shape) for parameter in parameters]
         self._layout_name = f"min_numel={settings.small_below}, {layout_details}"
-        pairs = enumerate(zip(tensors, self._reducer.contents, strict=True))
-        if exempt := [i for i, (t, held) in pairs if t.numel() >= settings.small_below and not held.shifted]:
+        if grid:
+            self._layout_name += f", shares={grid.within.size}"
+        if exempt := self._reducer.exempt:
             self._layout_name += f", uncompressed={exempt}"
+        if (
+            self.omega == 0
+            and self.compressor != UNCOMPRESSED
+            and not settings.overrides
+            and self.workers > 1
+        ):
+            self._explain_why_nothing_is_saved(tensors)
         self._exact_optimizers = weakref.WeakSet(o for o in ours if o.needs_closure)
         self._unchecked = True  # started or loaded since the ranks last compared their states
         self._load_problem: str | None = None
         for each in ours:
             each.connect(self)
         announce_hook(self, self._trainable)
+
+    def _explain_why_nothing_is_saved(self, tensors: Sequence[Tensor]) -> None:
+        limit = self._reducer.settings.small_below
+        if all(tensor.numel() < limit for tensor in tensors) and self._everyone.rank == 0:
+            logger.warning(
+                "torch_acgd saves no bytes: every trainable tensor has fewer than min_numel=%d values, and %s leaves "
+                "these uncompressed. Pass min_numel=0 to compress them too.",
+                limit,
+                self.compressor.name,
+            )
+
+    def _warn_once(self, text: str) -> None:
+        if not self._told and self._everyone.rank == 0:
+            self._told = True
+            warnings.warn(f"torch_acgd: {text}", stacklevel=2)
 
     # The settings in use. "auto" changes some of them as it goes.
     compressor: Any = property(lambda self: self._reducer.compressor, lambda self, c: self._reducer.use(c))
@@ -148,7 +186,7 @@ class RankState(GradientSource):
         state: dict[str, Any] = {
             "format": checkpoint.FORMAT,
             "step": self._reducer.step_number,
-            "world_size": self.workers,
+            "world_size": self._everyone.size,
             "exchange": self.exchange,
             "layout": self._layout_name,
             "shapes": [list(shape) for shape in self._shapes],
@@ -158,7 +196,7 @@ class RankState(GradientSource):
         }
         if state["has_shifts"]:
             copies = {name: buffer.to("cpu", copy=True) for name, buffer in self.shifts().items()}
-            state["ranks"] = {checkpoint.rank_key(self._reducer.rank, state): copies}
+            state["ranks"] = {checkpoint.rank_key(self._everyone.rank, state): copies}
         return state
 
     def gathered_state_dict(self) -> dict[str, Any]:
@@ -166,7 +204,7 @@ class RankState(GradientSource):
 
         The others get ``state_dict(shifts=False)``. Each rank sends rank 0 about one model's worth of bytes.
         """
-        return checkpoint.gather(self.state_dict(), self._reducer, self._device)
+        return checkpoint.gather(self.state_dict(), self._reducer, self._everyone, self._share, self._device)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this rank's part whole, or raise and change nothing. It does not communicate.
@@ -174,7 +212,9 @@ class RankState(GradientSource):
         If the ranks' shifts do not belong together, the next exchange resets them all, with one warning.
         Under local steps it also restores this rank's own weights, buffers and optimizer state.
         """
-        loaded = checkpoint.read(state_dict, self.state_dict(shifts=False), self._reducer.rank, self.shifts())
+        loaded = checkpoint.read(
+            state_dict, self.state_dict(shifts=False), self._everyone.rank, self.shifts()
+        )
         self._reducer.shifts.load(loaded.shifts)
         self._reducer.step_number, self._load_problem = loaded.step, loaded.problem
         if self.shifts() or self.omega > 0:
@@ -194,19 +234,20 @@ class RankState(GradientSource):
             reducer.begin_step(self.next_gradient)
             tuning = self._tuner is not None and self._tuner.choice is None
             some_rank_is_unchecked = self._start_vote(values.device)
-            if not self._unchecked and not tuning:  # encode while the vote travels
+            if not self._unchecked and not tuning and reducer.encodes_alone:  # encode while the vote travels
                 reduction = reducer.encode(bucket, values, out, self.next_gradient)
             if some_rank_is_unchecked():
                 self._compare_ranks()
                 reduction = None  # the shifts or the step number may have changed
             if self._tuner and self._tuner.choice is None:
-                reducer.use(compressors.get(self._tuner.next_setting(reducer.group, values.device)))
+                reducer.use(compressors.get(self._tuner.next_setting(self._everyone.group, values.device)))
         reduction = reduction or reducer.encode(bucket, values, out, self.next_gradient)
         if self.auto_choice:  # free the buffers of the compressors that it did not choose
             bucket.exchanges = {self.compressor.name: reduction.exchange}
         result = reducer.send(reduction)
         if last:
             reducer.end_step(self.next_gradient)
+            reducer.complete()
         return result
 
     def _start_vote(self, device: torch.device) -> Callable[[], bool]:
@@ -214,18 +255,25 @@ class RankState(GradientSource):
 
         On a GPU each goes by its own state, since the answer would make the host wait.
         """
-        if device.type == "cpu" and self.workers > 1 and (self.omega > 0 or self._tuner or self._unchecked):
-            return agreement.start_vote(self._unchecked, self._reducer.group)
+        if (
+            device.type == "cpu"
+            and self._everyone.size > 1
+            and (self.omega > 0 or self._tuner or self._unchecked)
+        ):
+            return agreement.start_vote(self._unchecked, self._everyone.group)
         return lambda: self._unchecked
 
     def _settings_to_compare(self) -> dict[str, Any]:
-        reducer = self._reducer
+        reducer, sharded = self._reducer, is_sharded(self._trainable[0])  # shards may differ in shape
         return {
             "compressor": "auto" if self._tuner else self.compressor.name,
+            "reply_compressor": reducer.reply and reducer.reply.name,
             "seed": self.seed,
             "parameters": [f"{tuple(p.shape)} of {p.dtype}" for p in self._trainable],
             "overrides": {name: chosen.name for name, chosen in self._choices if chosen},
-            "memory format": [part.width for held in reducer.contents for part in held.parts],
+            "memory format": []
+            if sharded
+            else [part.width for held in reducer.contents for part in held.parts],
             "exchange": self.exchange,
             "layout": self._layout_name,
             "min_numel": reducer.settings.min_numel,
@@ -238,8 +286,10 @@ class RankState(GradientSource):
         reducer, settings = self._reducer, self._settings_to_compare()
         fingerprint = agreement.fingerprint(reducer.shifts)
         mine = RankSummary(settings, reducer.step_number, fingerprint, self._load_problem, self.auto_choice)
-        summaries = gather_objects(mine, reducer.group, self._device)
+        mine = mine._replace(share=self._share, weights=self._checksums_of_replica())
+        summaries = gather_objects(mine, self._everyone.group, self._device)
         agreement.check_settings(summaries)
+        agreement.check_replicas(summaries)
         self._unchecked, self._load_problem = False, None
         reducer.step_number = max(summary.step for summary in summaries)
         self._restart_tuner(self.auto_choice if len({s.auto_choice for s in summaries}) == 1 else None)
@@ -247,9 +297,14 @@ class RankState(GradientSource):
             reducer.shifts.load(None)
             message = f"torch_acgd reset the shifts on all ranks: {reason}. They will be learned anew."
             warnings.warn(message, stacklevel=2)
-        if reducer.rank == 0:
+        if self._everyone.rank == 0:
             text = "Compressing gradients with %s by %s on %d ranks"
             logger.info(text, settings["compressor"], self.exchange, self.workers)
+
+    def _checksums_of_replica(self) -> list[int] | None:
+        if not is_sharded(self._trainable[0]) or self._reducer.exchange_class.returns_shard:
+            return None
+        return agreement.checksums(local_part(parameter).detach().flatten() for parameter in self._trainable)
 
     def _restart_tuner(self, choice: str | None) -> None:
         if self._tuner:

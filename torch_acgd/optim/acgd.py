@@ -1,13 +1,13 @@
 """ACGD: Algorithm 1 of the paper."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..compressors import Compressor
-from . import coefficients, fused, rules
+from . import coefficients, fused, keywords, rules
 from .base import CompressedOptimizer, Group
 from .batches import Batch
 
@@ -50,9 +50,10 @@ class ACGD(CompressedOptimizer):
         weight_decay: float = 0.0,
         compressor: str | Compressor | None = None,
         seed: int = 0,
+        **torch_keywords: Any,
     ) -> None:
         defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
-        super().__init__(params, defaults, compressor, seed)
+        super().__init__(params, keywords.with_keywords(defaults, torch_keywords, usual={}), compressor, seed)
 
     @classmethod
     def from_theory(

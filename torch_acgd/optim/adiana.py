@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from ..arguments import check_range
 from ..compressors import Compressor
 from ..kernels.hashing import Purpose, derive
-from . import coefficients, fused, rules
+from . import coefficients, fused, keywords, rules
 from .base import Closure, CompressedOptimizer, Group
 from .batches import Batch
 from .replay import Replay, refusing_accumulation
@@ -36,6 +36,7 @@ class ADIANA(CompressedOptimizer):
             and use gamma = lr. The settings then mean what they do in ``AdamW``.
         prox: ``prox(tensor, step)`` returns the proximal point; see `torch_acgd.prox`.
         compressor: compress gradients in this process, unless the optimizer is passed to `register`.
+        torch_keywords: such as `betas`, `fused` or `maximize`. What cannot be honoured is refused by name.
 
     >>> w = torch.ones(3, requires_grad=True)
     >>> optimizer = ADIANA([w], lr=0.1, compressor="natural")
@@ -63,11 +64,13 @@ class ADIANA(CompressedOptimizer):
         prox: rules.Prox | None = None,
         compressor: str | Compressor | None = None,
         seed: int = 0,
+        **torch_keywords: Any,
     ) -> None:
         if lr is None:
             lr = 1e-3 if adaptive else 0.03
         defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
         defaults |= {"adaptive": adaptive, "beta2": beta2, "eps": eps}
+        defaults = keywords.with_keywords(defaults, torch_keywords, usual={"momentum": 0.9, "beta2": 0.99})
         super().__init__(params, defaults, compressor, seed, prox)
 
     @classmethod

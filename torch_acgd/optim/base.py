@@ -15,20 +15,16 @@ from ..arguments import check_integer, check_parameter, check_range
 from ..compressors import Compressor
 from ..kernels.capture import refuse_capture
 from ..kernels.formats import working_dtype
+from ..shards import is_sharded, local_part
 from ..simulation import SHIFT_KEYS, InProcess, SingleMachine
 from ..sources import GradientSource, NextGradient, Uncompressed, hook_on
-from . import fused, saved
+from . import fused, keywords, saved
 from .batches import Batch, batches
 from .rules import Prox
 from .weights import SwappingOptimizer, warn_of_edits
 
 Group = dict[str, Any]
 Closure = Callable[[], Any]
-
-
-def _local(tensor: Any) -> Tensor:
-    """This rank's part of a DTensor, or the tensor itself."""
-    return tensor.to_local() if hasattr(tensor, "to_local") else tensor
 
 
 class CompressedOptimizer(SwappingOptimizer):
@@ -53,6 +49,7 @@ class CompressedOptimizer(SwappingOptimizer):
         self.compressor = None if compressor is None else compressors.get(compressor)
         self.prox = prox
         self._source: GradientSource = Uncompressed()
+        self._keywords: dict[int, Group] = {}  # torch's, as each group last had them
         records = {"format": saved.FORMAT, "method": self._method, "steps": 0, "training": True}
         records["seed"] = check_integer("seed", seed)
         super().__init__(params, {"form": "practical", **defaults, **records})
@@ -115,7 +112,8 @@ class CompressedOptimizer(SwappingOptimizer):
         loss, gradients = self._evaluate(closure)
         if edited and gradients:
             warn_of_edits()
-        for group in self.param_groups:
+        for index, group in enumerate(self.param_groups):
+            self._keywords[index] = keywords.follow(group, self._keywords.get(index, {}))
             self._step_group(group, gradients)
         for group in self.param_groups:
             group["steps"] += 1
@@ -142,14 +140,16 @@ class CompressedOptimizer(SwappingOptimizer):
         for parameter in filter(gradients.__contains__, group["params"]):
             state = self.state[parameter]
             state["step"] += 1
-            row = {name: _local(state[name]) for name in self._state_names(group, parameter)}
+            row = {name: local_part(state[name]) for name in self._state_names(group, parameter)}
             if "x" in row:  # a 16-bit parameter, for which x is the fp32 master copy
-                row["parameter"] = _local(parameter)
+                row["parameter"] = local_part(parameter)
             else:
-                row["x"] = _local(parameter)
-            row["g"] = _local(gradients[parameter])
+                row["x"] = local_part(parameter)
+            row["g"] = local_part(gradients[parameter])
+            if group.get("maximize") and not self.theoretical:
+                row["g"] = -row["g"]
             rows.append((state["step"], row))
-        if self.prox is None:
+        if self.prox is None and keywords.allows_kernel(group):
             rows = fused.step(rows, group["lr"], lambda lr, step: self._fused_rule({**group, "lr": lr}, step))
         if not rows:
             return
@@ -167,6 +167,7 @@ class CompressedOptimizer(SwappingOptimizer):
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         try:
+            self._keywords[len(self.param_groups) - 1] = keywords.follow(group, {})
             self._check_group(group)
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -251,7 +252,7 @@ class CompressedOptimizer(SwappingOptimizer):
         if self._connected or self._source.omega == 0:
             return
         advice = "Call torch_acgd.register(model, optimizer)."
-        if any(_local(p) is not p for p in self.state):
+        if any(is_sharded(p) for p in self.state):
             raise RuntimeError(f"Only the hook can compress sharded gradients. {advice}")
         if self.steps == 0 and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             problem = "This optimizer compresses gradients that were sent in full, which saves no bytes."
@@ -294,6 +295,7 @@ class CompressedOptimizer(SwappingOptimizer):
         workers = state.pop("_workers", None)
         state.pop("turn", None)  # older pickles hold it, but it follows from the form
         super().__setstate__(state)
+        self._keywords = dict(enumerate(map(keywords.found_in, self.param_groups)))
         if workers is not None:  # a copy and not a load, so it belongs to no hook and to no simulation
             self._use(self._own_source())
             if workers > 1 and self.compressor is not None:

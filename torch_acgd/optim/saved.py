@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 
 from ..arguments import check_format, is_dense
 from ..simulation import SHIFT_KEYS
+from .keywords import HINTS
 
 FORMAT = 1
 Dict = dict[str, Any]
@@ -63,7 +64,7 @@ def _check_group(group: Any, live: Dict, required: list[str]) -> None:
     for key in ("method", "form"):
         if not isinstance(group.get(key), str) or group[key] != live[key]:
             raise _refuse(f"its {key} is {group.get(key)!r}, not {live[key]!r}")
-    if missing := [key for key in required if key not in group and key != "differentiable"]:
+    if missing := [key for key in required if key not in group and key not in ("differentiable", *HINTS)]:
         raise _refuse(f"a group lacks {missing}")
     keys = group["params"]
     if not isinstance(keys, list | tuple) or not all(isinstance(key, int | str) for key in keys):

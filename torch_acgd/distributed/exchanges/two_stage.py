@@ -36,8 +36,8 @@ class TwoStage(Exchange):
         by_owner = group_by_owner(segments, world_size)
         all_shards, my_shard = Packing(by_owner, like), [by_owner[rank]]
         to_owners = Stage(all_shards, Packing(my_shard, like, sharded_shifts=True), rank, world_size)
-        reply = Stage(Packing(my_shard, like), all_shards, rank, world_size, send_buffer=to_owners.received)
-        return [to_owners, reply]
+        my_reply, all_replies = (Packing(messages, like, reply=True) for messages in (my_shard, by_owner))
+        return [to_owners, Stage(my_reply, all_replies, rank, world_size, send_buffer=to_owners.received)]
 
     def send(self, reduction: Reduction, group: Group) -> Future[Tensor]:
         result = new_future(reduction.out.device)

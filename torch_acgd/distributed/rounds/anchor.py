@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.formats import round_up
+from ...shards import assembled, is_sharded, local_part, own_part
 from ..agreement import checksums
 from .flattening import flatten_
 from .weights import Weights
@@ -42,8 +43,8 @@ class Anchor:
     """
 
     def __init__(self, weights: Weights, flattened: Collection[Tensor], coarse: bool) -> None:
-        self._weights, parameters = weights, weights.parameters
-        self._flattens = [parameter in flattened for parameter in parameters]
+        self._weights, parameters = weights, weights.shards
+        self._flattens = [parameter in flattened for parameter in weights.parameters]
         sizes = [round_up(parameter.numel(), _ALIGNMENT) for parameter in parameters]
         self.offsets = [0, *itertools.accumulate(sizes)][:-1]
         doubles = any(parameter.dtype == torch.float64 for parameter in parameters)
@@ -58,7 +59,7 @@ class Anchor:
 
     def views(self, flat: Tensor) -> list[Tensor]:
         """They are contiguous whatever the parameters' memory format, and a scalar becomes a vector."""
-        pairs = zip(self.offsets, self._weights.parameters, strict=True)
+        pairs = zip(self.offsets, self._weights.shards, strict=True)
         return [flat[start : start + p.numel()].view(p.shape or (1,)) for start, p in pairs]
 
     def checksums(self) -> list[int]:
@@ -94,11 +95,17 @@ class Anchor:
     def write_message(self) -> None:
         self.message.copy_(self.sent)
         for index in itertools.compress(itertools.count(), self._flattens):
-            point, message = self._points[index], self._message[index]
-            if message.numel():
+            parameter = self._weights.parameters[index]
+            if parameter.numel():
+                # Flattening shard by shard would give another result, so each rank flattens the whole matrix.
+                point, message = (
+                    assembled(parameter, views[index]) for views in (self._points, self._message)
+                )
                 # An entry is rounded when the parameter is, and again when its progress is stored.
-                noise = torch.finfo(self._parameter(index).dtype).eps * _root_mean_square(point)
+                noise = torch.finfo(parameter.dtype).eps * _root_mean_square(point)
                 flatten_(message, (noise + torch.finfo(message.dtype).eps * _root_mean_square(message)) / 2)
+                if is_sharded(parameter):
+                    self._message[index].copy_(own_part(parameter, message))
 
     def average_is_finite(self) -> bool:
         return _is_finite(self.message)
@@ -133,7 +140,7 @@ class Anchor:
             self._weights.put(index, rows, target, shared=ending)
 
     def _parameter(self, index: int) -> Tensor:
-        return torch.atleast_1d(self._weights.parameters[index].detach())
+        return torch.atleast_1d(local_part(self._weights.parameters[index]).detach())
 
     def _slices(self, index: int) -> Iterator[slice]:
         point = self._points[index]

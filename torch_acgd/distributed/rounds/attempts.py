@@ -10,7 +10,8 @@ import weakref
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ...compat import write_count
+from ...compat import after_backward
+from .weights import all_writes
 
 
 class Attempts:
@@ -21,6 +22,7 @@ class Attempts:
         self.total = 0  # in this process
         self.accumulates = False  # whether the script has been seen to do that
         self.in_optimizer = False
+        self.reduces_gradients = False  # within a node or a replica, which writes to them after our hook
         self._open = False
         self._awaits_backward = False
         self._stepped: set[int] = set()  # the ids of the optimizers that have stepped in this attempt
@@ -51,8 +53,14 @@ class Attempts:
             else:
                 self._begin()
             self._witness = parameter
-        if parameter is self._witness and parameter.grad is not None:
-            self._gradient = weakref.ref(parameter.grad), write_count(parameter.grad)
+            if self.reduces_gradients:
+                after_backward(self._note_gradient)
+        if parameter is self._witness:
+            self._note_gradient()
+
+    def _note_gradient(self) -> None:
+        if self._witness is not None and self._witness.grad is not None:
+            self._gradient = weakref.ref(self._witness.grad), all_writes(self._witness.grad)
 
     def before_step(self, optimizer: Optimizer) -> None:
         if not self._open or id(optimizer) in self._stepped:
@@ -73,4 +81,4 @@ class Attempts:
         if self._stepped or self._witness is None or self._witness.grad is None or self._gradient is None:
             return False
         reference, count = self._gradient
-        return reference() is self._witness.grad and write_count(self._witness.grad) == count + writes
+        return reference() is self._witness.grad and all_writes(self._witness.grad) == count + writes

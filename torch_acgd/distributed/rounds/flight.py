@@ -40,13 +40,13 @@ class Flight:
     def __init__(self, parcel: Parcel, reducer: Reducer, device: torch.device) -> None:
         self._parcel, self._reducer, self._device = parcel, reducer, device
         mine = torch.tensor(parcel.call.numbers(), dtype=torch.int32, device=device)
-        self._calls = mine.new_empty(reducer.world_size, len(mine))
-        copies = mine.repeat(reducer.world_size, 1)
+        self._calls = mine.new_empty(reducer.receivers.size, len(mine))
+        copies = mine.repeat(reducer.receivers.size, 1)
         with _explaining_errors():
             self._roll_call: Any = dist.all_to_all_single(
-                self._calls, copies, group=reducer.group, async_op=True
+                self._calls, copies, group=reducer.receivers.group, async_op=True
             )
-        reducer.meter.count(mine.nbytes * (reducer.world_size - 1), elements=0)
+        reducer.meter.count(mine.nbytes * (reducer.receivers.size - 1), elements=0)
         self._average: Future[Tensor] | None = None
         self._replied = False
         self._broadcast: Any = None
@@ -78,9 +78,11 @@ class Flight:
             if indices:
                 mine, source = [self._parcel.buffers[index] for index in indices], self.roll.buffer_source
                 packed = torch.cat(mine).to(self._device)
-                self._broadcast = dist.broadcast(packed, group=reducer.group, group_src=source, async_op=True)
-                if reducer.rank == source:
-                    reducer.meter.count(len(packed) * (reducer.world_size - 1), elements=0)
+                self._broadcast = dist.broadcast(
+                    packed, group=reducer.receivers.group, group_src=source, async_op=True
+                )
+                if reducer.receivers.rank == source:
+                    reducer.meter.count(len(packed) * (reducer.receivers.size - 1), elements=0)
                 else:
                     self._buffers = dict(zip(indices, packed.split([len(b) for b in mine]), strict=True))
 
@@ -88,6 +90,7 @@ class Flight:
         """Once this returns, the message holds the average. The result is the buffers that this rank must take."""
         self.reply()
         with _explaining_errors():
+            self._reducer.complete()
             for pending in (self._average, self._broadcast):
                 if pending is not None:
                     pending.wait()

@@ -21,12 +21,12 @@ def default_delay(length: int) -> int:
 class Pace:
     """Under "auto", a few short rounds wait for their exchange and are timed. All ranks then choose one length."""
 
-    def __init__(self, settings: Settings, rank: int, world_size: int) -> None:
+    def __init__(self, settings: Settings, speaks: bool, world_size: int) -> None:
         self.automatic = settings.local_steps == "auto"
         self.chosen = 0 if self.automatic else int(settings.local_steps)  # 0 until "auto" has chosen
         self.steps = self.rounds = 0  # of the whole run, up to the latest round
         self._delay = 0 if world_size == 1 else settings.delay
-        self._speaks, self._advised = rank == 0, False
+        self._speaks, self._advised = speaks, False
         self.restart_probing()
 
     def restart_probing(self) -> None:

@@ -15,7 +15,7 @@ from ...optim.unwrap import our_optimizers
 _COMMUNICATING = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
 
 
-def check(ddp: DistributedDataParallel, trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
+def check(model: nn.Module, trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
     stepped = {p for optimizer in optimizers for group in optimizer.param_groups for p in group["params"]}
     if stepped.isdisjoint(map(check_parameter, trainable)):
         raise ValueError(
@@ -30,14 +30,17 @@ def check(ddp: DistributedDataParallel, trainable: Sequence[Tensor], optimizers:
         raise ValueError("No theorem covers local_steps. Use the optimizer's constructor, not from_theory.")
     if len({parameter.device for parameter in trainable}) > 1:
         raise ValueError("local_steps needs each rank's trainable parameters on one device. Move them there.")
-    if compat.uses_python_reducer(ddp):
-        raise ValueError("local_steps cannot work with Dynamo's python_reducer. Change its optimize_ddp.")
-    check_no_join(ddp)
-    if any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules()):
+    if any(isinstance(module, nn.SyncBatchNorm) for module in model.modules()):
         message = (
             "torch_acgd: SyncBatchNorm communicates at every step, even under local_steps. Use BatchNorm."
         )
         warnings.warn(message, stacklevel=4)
+
+
+def check_ddp(ddp: DistributedDataParallel) -> None:
+    if compat.uses_python_reducer(ddp):
+        raise ValueError("local_steps cannot work with Dynamo's python_reducer. Change its optimize_ddp.")
+    check_no_join(ddp)
 
 
 def check_no_join(ddp: DistributedDataParallel) -> None:
@@ -52,5 +55,5 @@ def check_still_frozen(frozen: Sequence[Tensor]) -> None:
     if any(parameter.requires_grad for parameter in frozen):
         raise RuntimeError(
             "A parameter was unfrozen after register, so each rank would train it by itself. Call "
-            "state.synchronize(), unfreeze it, wrap the model in a new DistributedDataParallel and register that."
+            "state.synchronize(), unfreeze it, wrap the model anew and register that."
         )

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ...arguments import is_dense
+from ...shards import is_sharded, local_part, sharded_like
 from ..checkpoint import refusal
 from ..collectives import on_device
 from .buffers import as_bytes, checksum
@@ -19,18 +20,18 @@ from .roll import Call
 from .schedule import Rounds
 
 Saved = dict[str, Any]
-_COUNTS = ("local_steps", "number", "steps", "rounds")
+COUNTS = ("local_steps", "number", "steps", "rounds")
 
 
 def save(rounds: Rounds, whole: bool) -> Saved:
     """Unless it is `whole`, it holds only counts."""
     pace, anchor, weights, parcel = rounds.pace, rounds.anchor, rounds.weights, rounds.parcel
-    saved: Saved = dict(zip(_COUNTS, (pace.chosen, rounds.number, pace.steps, pace.rounds), strict=True))
+    saved: Saved = dict(zip(COUNTS, (pace.chosen, rounds.number, pace.steps, pace.rounds), strict=True))
     if not whole:
         return saved
     with weights.writing():
         mine = {
-            "weights": _copy_to_cpu(list(weights.parameters)),
+            "weights": _copy_to_cpu(weights.shards),
             "buffers": rounds.buffers.snapshot(),
             "optimizers": [_describe(optimizer) for optimizer in weights.optimizers],
             "steps": rounds.attempts.begun,
@@ -43,7 +44,7 @@ def save(rounds: Rounds, whole: bool) -> Saved:
             "flight": parcel and _copy_to_cpu([list(parcel.call), parcel.buffers, anchor.sent]),
         }
     shared = {"anchor": _copy_to_cpu(anchor.points), "velocity": _copy_to_cpu(anchor.velocity)}
-    return {**saved, **shared, "ranks": {rounds.reducer.rank: mine}}
+    return {**saved, **shared, "ranks": {rounds.reducer.receivers.rank: mine}}
 
 
 def _own_anchors(rounds: Rounds) -> set[int]:
@@ -52,7 +53,30 @@ def _own_anchors(rounds: Rounds) -> set[int]:
 
 
 def _describe(optimizer: Optimizer) -> Saved:
-    return {"kind": _kind(optimizer), "state": _copy_to_cpu(optimizer.state_dict()["state"])}
+    state = _convert(optimizer, optimizer.state_dict()["state"], _to_shard)
+    return {"kind": _kind(optimizer), "state": _copy_to_cpu(state)}
+
+
+def _convert(optimizer: Optimizer, state: Mapping[Any, Any], convert: Callable[[Tensor, Any], Any]) -> Saved:
+    """Apply ``convert(parameter, value)`` to the state of sharded parameters. A replica's state is its own."""
+    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+    sharded = {index: parameter for index, parameter in enumerate(parameters) if is_sharded(parameter)}
+    return {
+        key: {name: convert(sharded[key], value) for name, value in entry.items()}
+        if key in sharded
+        else entry
+        for key, entry in state.items()
+    }
+
+
+def _to_shard(parameter: Tensor, value: Any) -> Any:
+    return {"shard": local_part(value)} if is_sharded(value) and value.shape == parameter.shape else value
+
+
+def _from_shard(parameter: Tensor, value: Any) -> Any:
+    return (
+        sharded_like(parameter, value["shard"].to(parameter.device)) if isinstance(value, Mapping) else value
+    )
 
 
 def _kind(optimizer: Optimizer) -> str:
@@ -70,17 +94,19 @@ def _copy_to_cpu(item: Any) -> Any:
 def gather(rounds: Rounds) -> Saved:
     """On rank 0, the parts of all ranks. The others get only the counts."""
     saved, reducer = save(rounds, whole=True), rounds.reducer
-    parts: Any = [None] * reducer.world_size if reducer.rank == 0 else None
+    parts: Any = [None] * reducer.receivers.size if reducer.receivers.rank == 0 else None
     with on_device(rounds.anchor.points.device):
-        dist.gather_object(saved["ranks"][reducer.rank], parts, group=reducer.group, group_dst=0)
+        dist.gather_object(
+            saved["ranks"][reducer.receivers.rank], parts, group=reducer.receivers.group, group_dst=0
+        )
     return {**saved, "ranks": dict(enumerate(parts))} if parts else save(rounds, whole=False)
 
 
 def check(saved: Any, rounds: Rounds) -> None:
     """Raise unless `load` can take all of `saved`."""
     try:
-        fits = all(isinstance(saved[name], int) and saved[name] >= 0 for name in _COUNTS)
-        if fits and saved.keys() != set(_COUNTS):
+        fits = all(isinstance(saved[name], int) and saved[name] >= 0 for name in COUNTS)
+        if fits and saved.keys() != set(COUNTS):
             flats = [saved["anchor"], saved["velocity"]]
             fits = all(is_dense(flat, rounds.anchor.points.shape) and flat.isfinite().all() for flat in flats)
             parts = saved["ranks"].values()
@@ -94,7 +120,7 @@ def check(saved: Any, rounds: Rounds) -> None:
 
 
 def _fits(part: Saved, rounds: Rounds) -> bool:
-    parameters, buffers = rounds.weights.parameters, [part["buffers"]]
+    parameters, buffers = rounds.weights.shards, [part["buffers"]]
     checks = [is_dense(x, p.shape) for x, p in zip(part["weights"], parameters, strict=True)]
     checks += [is_dense(x, rounds.anchor.point(index).shape) for index, x in part["anchors"].items()]
     checks += [index in range(len(parameters)) for index in part["edited"] + part["rebased"]]
@@ -122,7 +148,7 @@ class Loaded:
         self._known = [self._fingerprint(weights) for weights in versions]
 
     def _fingerprint(self, weights: Any) -> list[int]:
-        pairs = zip(weights, self._rounds.weights.parameters, strict=True)
+        pairs = zip(weights, self._rounds.weights.shards, strict=True)
         return [checksum(as_bytes(x.to(parameter.dtype))) for x, parameter in pairs]
 
     def restore(self) -> None:
@@ -130,21 +156,20 @@ class Loaded:
         for ours in weights.ours:
             ours.accept_writes()  # its state is about to be replaced, so no edit conflicts with it
         with weights.writing():
-            for parameter, x in zip(weights.parameters, part["weights"], strict=True):
+            for parameter, x in zip(weights.shards, part["weights"], strict=True):
                 parameter.copy_(x)
             self._rounds.buffers.write(dict(enumerate(part["buffers"])))
             for optimizer, theirs in zip(weights.optimizers, part["optimizers"], strict=False):
                 if theirs["kind"] == _kind(optimizer):  # its settings, such as the learning rate, stay
-                    optimizer.load_state_dict(
-                        {**optimizer.state_dict(), "state": _copy_to_cpu(theirs["state"])}
-                    )
+                    state = _convert(optimizer, _copy_to_cpu(theirs["state"]), _from_shard)
+                    optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
         weights.edited = set(part["edited"])
 
     def restore_again(self) -> None:
         """Call it before training goes on. Weights that do not come from this checkpoint were meant, and stay."""
         weights = self._rounds.weights
         with weights.writing():
-            from_checkpoint = self._fingerprint(weights.parameters) in self._known
+            from_checkpoint = self._fingerprint(weights.shards) in self._known
         if from_checkpoint:
             self.restore()
 
@@ -154,13 +179,13 @@ def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
 
     Without the ranks' parts, a new round begins from the weights that the model has at its next step.
     """
-    pace, anchor, rank = rounds.pace, rounds.anchor, rounds.reducer.rank
-    saved = saved or dict.fromkeys(_COUNTS, 0)
+    pace, anchor, rank = rounds.pace, rounds.anchor, rounds.reducer.receivers.rank
+    saved = saved or dict.fromkeys(COUNTS, 0)
     parts = saved.get("ranks")
-    if parts and (world_size != rounds.reducer.world_size or rank not in parts):
+    if parts and (world_size != rounds.reducer.receivers.size or rank not in parts):
         warnings.warn(
             f"torch_acgd: this state holds the local steps of {len(parts)} of {world_size} ranks, and was loaded on "
-            f"{rounds.reducer.world_size}. Training goes on from it, but not bit for bit.",
+            f"{rounds.reducer.receivers.size}. Training goes on from it, but not bit for bit.",
             stacklevel=3,
         )
     rounds.abandon_flight()

@@ -5,9 +5,11 @@ import time
 import warnings
 from collections.abc import Sequence
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..collectives import Members
 from ..reducer import Reducer
 from .anchor import Anchor, OuterStep
 from .attempts import Attempts
@@ -19,13 +21,20 @@ from .weights import Weights
 
 
 class Rounds:
-    """One rank's rounds. `names` are the parameters'."""
+    """One rank's rounds. `names` are the parameters'. Under HSDP, each of a replica's `shards` has its own rounds."""
 
     def __init__(
-        self, weights: Weights, anchor: Anchor, buffers: Buffers, reducer: Reducer, names: Sequence[str]
+        self,
+        weights: Weights,
+        anchor: Anchor,
+        buffers: Buffers,
+        reducer: Reducer,
+        names: Sequence[str],
+        shards: Members | None = None,
     ) -> None:
         self.weights, self.anchor, self.buffers, self.reducer = weights, anchor, buffers, reducer
-        self.attempts, self.pace = Attempts(), Pace(reducer.settings, reducer.rank, reducer.world_size)
+        self.shards, speaks = shards, reducer.receivers.rank == 0 and (not shards or shards.rank == 0)
+        self.attempts, self.pace = Attempts(), Pace(reducer.settings, speaks, reducer.world_size)
         self.number = 0  # of the round that is sent next
         self.rebased: set[int] = set()  # the parameters whose anchor has followed an edit in this round
         self.parcel: Parcel | None = None  # of the round whose outer step is still to come
@@ -102,11 +111,15 @@ class Rounds:
         self.weights.edited = set()
 
     def _send(self, ending: bool) -> Flight:
-        steps, healthy = self.attempts.finished, self.anchor.measure()
+        steps, figures = self.attempts.finished, [not self.anchor.measure(), *self.pace.microseconds()]
+        if self.shards:  # they must all decide alike, since they flatten together
+            worst = torch.tensor(figures, device=self.anchor.points.device)
+            dist.all_reduce(worst, dist.ReduceOp.MAX, self.shards.group)
+            figures = worst.tolist()
+        healthy, (step_time, work_time, wire_time) = not figures[0], figures[1:]
         if not healthy:
             self.anchor.recover()
         buffers = self.buffers.snapshot()
-        step_time, work_time, wire_time = self.pace.microseconds()
         call = Call(
             self.number,
             self.pace.chosen,
@@ -127,7 +140,7 @@ class Rounds:
         flight = self._take_off(self.parcel)
         if not healthy:
             warnings.warn(
-                f"torch_acgd: the weights of rank {self.reducer.rank} were not finite after step {self.pace.steps}. "
+                f"torch_acgd: the weights of rank {dist.get_rank()} were not finite after step {self.pace.steps}. "
                 "It is left out of this round, and goes on from the weights that all ranks share.",
                 stacklevel=2,
             )
@@ -181,8 +194,8 @@ class Rounds:
         return OuterStep.nesterov(lr, momentum, share, weight=len(roll.calls) / len(roll.contributors))
 
     def _average_anchor(self, index: int, ranks: list[int]) -> Tensor:
-        reducer = self.reducer
-        share = self.anchor.point(index) * ((reducer.rank in ranks) / len(ranks))
-        dist.all_reduce(share, group=reducer.group)
-        reducer.meter.count(2 * (reducer.world_size - 1) * share.nbytes // reducer.world_size, elements=0)
+        group, rank, size = self.reducer.receivers
+        share = self.anchor.point(index) * ((rank in ranks) / len(ranks))
+        dist.all_reduce(share, group=group)
+        self.reducer.meter.count(2 * (size - 1) * share.nbytes // size, elements=0)
         return share

@@ -1,6 +1,6 @@
 """This rank's own weights: moving them with all that the optimizers tie to them, and noticing edits from outside."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -9,19 +9,35 @@ from torch.optim import Optimizer
 
 from ...compat import write_count
 from ...optim.base import CompressedOptimizer
+from ...shards import is_sharded, local_part
+
+
+def all_writes(tensor: Tensor) -> int:
+    """Writes to a sharded tensor and writes to its shard are counted apart."""
+    return write_count(tensor) + (write_count(local_part(tensor)) if is_sharded(tensor) else 0)
 
 
 class Weights:
     """Every write that comes neither from one of the `optimizers` nor from within `writing` is an edit."""
 
-    def __init__(self, parameters: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
-        self.parameters, self.optimizers = parameters, optimizers
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        optimizers: Sequence[Optimizer],
+        moved: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.parameters, self.optimizers, self._moved = parameters, optimizers, moved
         self.edited: set[int] = set()  # the indices of parameters whose edits have not been dealt with
         self.ours = [optimizer for optimizer in optimizers if isinstance(optimizer, CompressedOptimizer)]
         self.accept_writes()
 
+    @property
+    def shards(self) -> list[Tensor]:
+        """What this rank holds of each parameter, which under DDP is all of it."""
+        return [local_part(parameter) for parameter in self.parameters]
+
     def accept_writes(self) -> None:
-        self._write_counts = [write_count(parameter) for parameter in self.parameters]
+        self._write_counts = [all_writes(parameter) for parameter in self.parameters]
 
     def notice_edits(self) -> None:
         """It reads no values, so it never waits for a device."""
@@ -44,15 +60,16 @@ class Weights:
                 yield
             finally:
                 self.accept_writes()
+                self._moved()
                 torch.clear_autocast_cache()  # an enclosing autocast would keep its casts of the old weights
 
     def put(self, index: int, rows: slice, target: Tensor, *, shared: bool) -> None:
         """Move some rows of a parameter. A `shared` target is the evaluation weights and any master copy too."""
         parameter = self.parameters[index]
-        held = torch.atleast_1d(parameter)[rows]
+        held = torch.atleast_1d(local_part(parameter))[rows]
         for optimizer in self.ours:
             for name, whole in optimizer.points(parameter).items():
-                point = torch.atleast_1d(whole)[rows]
+                point = torch.atleast_1d(local_part(whole))[rows]
                 if shared and name in ("x", "y"):
                     point.copy_(target)
                 else:
@@ -64,7 +81,9 @@ class Weights:
         for optimizer in self.optimizers:
             for state in optimizer.state.values():
                 tensors = [
-                    value for name, value in state.items() if torch.is_tensor(value) and name != "step"
+                    local_part(value)
+                    for name, value in state.items()
+                    if torch.is_tensor(value) and name != "step"
                 ]
                 if all(tensor.to_dense().isfinite().all() for tensor in tensors):
                     continue
