@@ -23,14 +23,20 @@ OPTIMIZERS = {
 }
 
 
-def trained(device, name, on_kernel, dtype=torch.float32, lr=0.05, shapes=SHAPES, steps=6):
-    """The parameters and the state after some steps on a quadratic. The first parameter misses one of them."""
+def trained(
+    device, name, on_kernel, dtype=torch.float32, lr=0.05, shapes=SHAPES, steps=6, carries_edits=True
+):
+    """The parameters and the state after some steps on a quadratic. The first parameter misses one of them.
+
+    Before the fifth step, the weights are clipped.
+    """
     generator = torch.Generator().manual_seed(0)
     params = [torch.randn(shape, generator=generator).to(device, dtype) for shape in shapes]
     params = [
         (p.to(memory_format=torch.channels_last) if p.dim() == 4 else p).requires_grad_() for p in params
     ]
     optimizer = OPTIMIZERS[name](params, lr)
+    optimizer.carries_edits = carries_edits
 
     def closure():
         optimizer.zero_grad()
@@ -43,7 +49,9 @@ def trained(device, name, on_kernel, dtype=torch.float32, lr=0.05, shapes=SHAPES
         return loss
 
     with mock.patch.object(fused, "DEVICE_TYPE", torch.device(device).type if on_kernel else "none"):
-        for step in range(steps):  # noqa: B007 (the closure reads it)
+        for step in range(steps):
+            for p in params if step == 4 else ():
+                p.data.clamp_(-0.5, 0.5)
             optimizer.step(closure)
     return params, list(optimizer.state_dict()["state"].values())
 
@@ -72,7 +80,7 @@ def fp64_and_a_prox_are_left_to_the_rules(device):
     _compare(device, "ADIANA with a prox", 0)
 
 
-def words_moved():
+def words_moved(carries_edits):
     """How many 32-bit words the interpreter loads and stores for each parameter, in a step of adaptive ADIANA."""
     from triton.runtime.interpreter import interpreter_builder as builder
 
@@ -81,7 +89,7 @@ def words_moved():
             mock.patch.object(builder, "create_masked_load", wraps=builder.create_masked_load) as loads,
             mock.patch.object(builder, "create_masked_store", wraps=builder.create_masked_store) as stores,
         ):
-            trained("cpu", "adaptive ADIANA", True, shapes=[(numel,)], steps=2)
+            trained("cpu", "adaptive ADIANA", True, shapes=[(numel,)], steps=2, carries_edits=carries_edits)
         masks = [call.args[1] for call in loads.call_args_list] + [c.args[2] for c in stores.call_args_list]
         return sum(int(mask.data.sum()) for mask in masks)
 

@@ -1,8 +1,10 @@
 """FSDP2 on gloo."""
 
 import copy
+import gc
 import logging
 import warnings
+import weakref
 from unittest import mock
 
 import pytest
@@ -193,3 +195,69 @@ def _only_rank_0_keeps_its_shifts(rank):
 
 def test_a_lopsided_load_leaves_no_bias(ranks):
     assert max(ranks(2, _only_rank_0_keeps_its_shifts)) < 1e-9
+
+
+def _unfrozen(rank, policy):
+    ends = []
+    for registers in (False, True):
+        model, mesh = mlp(), init_device_mesh("cpu", (2,))
+        model[2].requires_grad_(False)
+        fully_shard(model, mesh=mesh, mp_policy=policy)
+        optimizer = torch.optim.SGD(model.parameters(), 0.01)
+        if registers:
+            torch_acgd.register(model, optimizer)
+        with mock.patch.object(logging.getLogger("torch_acgd"), "warning") as warning:
+            steps(model, optimizer, range(10), rank)
+            model.requires_grad_(True)
+            steps(model, optimizer, range(10, 20), rank)
+        assert ["unfrozen" in call.args[0] for call in warning.call_args_list] == [True] * (
+            registers and rank == 0
+        )
+        ends.append(whole(model[2].parameters()) - flat(mlp()[2].parameters()))
+    assert squared_error(*ends) < 0.05
+
+
+@pytest.mark.parametrize("dtypes", [(None, None), (torch.bfloat16, None), (torch.bfloat16, torch.float32)])
+def test_a_layer_that_is_unfrozen_in_mid_run_trains_as_under_plain_fsdp(ranks, dtypes):
+    ranks(2, _unfrozen, MixedPrecisionPolicy(*dtypes))
+
+
+def _evaluating_unregistered(rank):
+    def run(model, evaluates):
+        optimizer = ADIANA(model.parameters(), 0.01)
+        for step in range(6):
+            optimizer.zero_grad()
+            (loss := loss_at(model, step, rank)).backward()
+            optimizer.step()
+            if evaluates and step == 2:
+                with torch.no_grad():
+                    loss_at(model, 99)  # leaves x gathered
+                    with optimizer.evaluating():
+                        seen.append(loss_at(model, 99).item())
+        return loss.item()
+
+    seen = []
+    assert run(sharded(), True) == run(sharded(), False) == pytest.approx(run(DDP(mlp()), True), rel=1e-4)
+    assert seen[0] == pytest.approx(seen[1], rel=1e-5)
+
+
+def test_evaluating_without_register_sees_y_and_changes_nothing(ranks):
+    ranks(2, _evaluating_unregistered)
+
+
+def _replaced_in_groups(rank):
+    """As Accelerate does, to an optimizer that was built before the model was sharded."""
+    plain, model, twin = mlp(), sharded(), sharded()
+    optimizer, old = ADIANA(plain.parameters(), 0.01), weakref.ref(plain[0].weight)
+    optimizer.param_groups[0]["params"] = list(model.parameters())
+    del plain
+    optimizer.load_state_dict(optimizer.state_dict())
+    gc.collect()
+    assert old() is None
+    assert torch.equal(
+        steps(model, optimizer, range(3), rank), steps(twin, ADIANA(twin.parameters(), 0.01), range(3), rank)
+    )
+
+
+def test_the_parameters_in_the_groups_may_be_replaced(ranks):
+    ranks(2, _replaced_in_groups)

@@ -42,6 +42,9 @@ FORMS = {
     "from 0": CLEAN.replace(b"1:", b"0:").replace(b"2:", b"1:").replace(b"3:", b"2:"),
     "comments": "# é\n".encode("latin-1") + CLEAN.replace(b"\n", b" # 9:9\n"),
     "blank lines": b"\n" + CLEAN.replace(b"\n", b"\n \n\n"),
+    "a space after each colon": CLEAN.replace(b":", b": "),
+    "spaces around each colon": CLEAN.replace(b":", b" :\t"),
+    "a space before each colon": CLEAN.replace(b":", b" :"),
     "tabs": CLEAN.replace(b" ", b"\t"),
     "trailing spaces": CLEAN.replace(b"\n", b"  \n"),
     "no last newline": CLEAN.strip(),
@@ -164,3 +167,9 @@ def test_the_optimum_is_scikit_learns_even_on_unscaled_features():
     expected = problem.objective(theirs.fit(features, labels).coef_[0])
     assert problem.optimum.value == pytest.approx(expected, abs=1e-13)
     assert problem.optimum.error < 1e-15
+
+
+@pytest.mark.parametrize("row", [b"+1 1: 3:2", b"+1 1: 3: 2", b"+1 1: 3 : 2", b"+1 1:", b"+1 :3"])
+def test_a_missing_value_is_not_taken_from_the_next_entry(read, row):
+    with pytest.raises(ValueError, match="line 5: "):
+        read(CLEAN + row)

@@ -390,19 +390,8 @@ def test_empty_groups_and_lazy_parameters(make):
     assert loss_at(model, 0) < before
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("action", ["eval", "step"])
-def test_weights_loaded_behind_the_optimizers_back_are_noticed(action):
-    model = mlp()
-    optimizer = ADIANA(model.parameters(), lr=0.01)
-    train(model, optimizer, range(3))
-    model.load_state_dict(mlp().state_dict())
-    with pytest.warns(UserWarning, match="weights were overwritten"):
-        getattr(optimizer, action)()
-
-
 @every
-def test_both_remedies_for_loaded_weights_work(make):
+def test_a_cleared_or_new_state_starts_from_the_loaded_weights(make):
     model, fresh = mlp(), mlp()
     optimizer = make(model.parameters())
     start = copy.deepcopy(optimizer.state_dict())

@@ -2,6 +2,8 @@
 
 import json
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -125,3 +127,30 @@ def test_the_example(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(Path(__file__).parents[1] / "examples/compare_compressor.py"), run_name="__main__")
     out = capsys.readouterr().out
     assert "ternary" in out and "short" not in out and (tmp_path / "plot.png").exists()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("scale", [1e-9, 1e-30])
+def test_an_optimum_that_cannot_be_right_is_never_converged_to(tmp_path, capsys, scale):
+    """The tiny feature separates the classes, so the infimum is 0. The other says nothing."""
+    (file := tmp_path / "data").write_text(f"1 1:1 2:{scale}\n-1 1:1 2:{-scale}\n" * 4)
+    assert main(["solve", str(file), "--l2", "0", "--method", "diana", "--max-rounds", "20", "--json"]) == 0
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    assert not result["converged"] and (result["optimum"] < 1e-8 or "f* was not found" in err)
+
+
+def test_running_out_of_memory_takes_one_line(tmp_path):
+    """The file is within the stated limit on size, but the process may grow by only 200 MB."""
+    (file := tmp_path / "wide").write_text("1 1:1 1600000:1\n-1 2:1\n" * 10)
+    script = """
+import resource, sys, psutil
+from torch_acgd.cli import main
+main(["solve", sys.argv[1], "--workers", "1", "--max-rounds", "1"])  # loads all libraries
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 200 * 2**20,) * 2)
+print("capped", file=sys.stderr)
+sys.exit(main(["solve", sys.argv[1]]))
+"""
+    done = subprocess.run([sys.executable, "-c", script, file], capture_output=True, text=True, check=False)
+    last_words = done.stderr.partition("capped\n")[2]
+    assert done.returncode == 2 and last_words.count("\n") == 1 and "ran out of memory" in last_words

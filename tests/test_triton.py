@@ -79,8 +79,9 @@ def test_the_interpreted_step(interpreter, case):
 
 
 @pytest.mark.quick
-def test_adaptive_adiana_moves_at_most_nine_words_a_parameter(interpreter):
-    assert 8 <= interpreter.submit(step_cases.words_moved).result() <= 9
+def test_adaptive_adiana_moves_nine_words_a_parameter_and_two_more_to_carry_edits(interpreter):
+    without, carrying = (interpreter.submit(step_cases.words_moved, each).result() for each in (False, True))
+    assert 8 <= without <= 9 and carrying == without + 2  # it reads and writes its copy of the weights
 
 
 def test_replicas_stay_identical_when_one_rank_falls_back(interpreter, tmp_path):

@@ -67,7 +67,7 @@ def vary_the_step(dtype):
     for count, offset in [(1, 0), (16, 1), (3, 4)]:
         x, g = torch.zeros(20)[offset:], torch.zeros(20, dtype=dtype)[offset:]
         launch.step(Update(1), [Operands(x, g)] * count, None)
-        launch.step(Update(*[0.5] * len(Update._fields)), [Operands(x, g, x, x, x, x, x, g)] * count, x[0])
+        launch.step(Update(*[0.5] * len(Update._fields)), [Operands(x, g, x, x, x, x, x, g, g)] * count, x[0])
 
 
 def resources(binary):

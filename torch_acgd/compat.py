@@ -1,4 +1,4 @@
-"""Every private name of torch and the trainers that this package uses. If one is gone, an error names it."""
+"""Every private name of torch, numba and the trainers that this package uses. If one is gone, an error names it."""
 
 import copy
 import functools
@@ -28,6 +28,9 @@ def _private(owner: Any, name: str) -> Any:
 
 _FOREACH = ("add", "add_", "addcmul_", "copy_", "div", "lerp_", "mul_", "sqrt", "sub")
 foreach = SimpleNamespace(**{name: _private(torch, f"_foreach_{name}") for name in _FOREACH})
+outside_graphs = _private(
+    torch, "_disable_dynamo"
+)  # torch.compiler.disable, but importing Dynamo only when called
 
 
 def write_count(tensor: Tensor) -> int:
@@ -112,6 +115,19 @@ def fsdp_parameters(module: Any) -> list[Any]:
     ]
 
 
+def fsdp_modules_of(parameters: set[Tensor]) -> list[Any]:
+    """The `fully_shard` modules that hold any of these. torch has no public way from a parameter to its module."""
+    from torch.distributed.fsdp import FSDPModule
+
+    modules: list[Any] = [
+        m
+        for m in _private(torch.distributed, "_composable_state._module_state_mapping")
+        if isinstance(m, FSDPModule)
+    ]
+    holding = [module for module in modules if _private(fsdp_unit(module), "_fsdp_param_group")]
+    return [module for module in holding if not parameters.isdisjoint(fsdp_parameters(module))]
+
+
 def replace_replicas(module: Any, stand_in: object) -> None:
     """Make HSDP call the `allreduce` of `stand_in` where it would reduce this unit's gradients across replicas."""
     unit = _private(fsdp_unit(module), "_fsdp_param_group")
@@ -162,3 +178,8 @@ def logs_this_step(trainer: Any) -> bool:
 def let_accelerate_prepare_again(model: nn.Module) -> None:
     """An evaluation before training marks the model as prepared, and Accelerate would then leave DDP out."""
     vars(model).pop("_is_accelerate_prepared", None)
+
+
+def set_numba_cache(dispatcher: Any, cache: object) -> None:
+    """What ``cache=True`` does with numba's own cache."""
+    dispatcher._cache = cache

@@ -171,6 +171,3 @@ class Compression(TrainerCallback):
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any) -> None:
         self._finish()
-        if args.load_best_model_at_end and state.best_model_checkpoint:
-            for optimizer in our_optimizers(self._trainer.optimizer):
-                optimizer.state.clear()  # or a second train() would lead back to the last weights

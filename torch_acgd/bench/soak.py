@@ -1,11 +1,13 @@
-"""One rank of the soak run, started by torchrun: ``python -m torch_acgd.bench.soak FOLDER STEPS KILLS``."""
+"""One rank of the soak run, started by torchrun: ``python -m torch_acgd.bench.soak FOLDER STEPS KILLS MODE SEED``."""
 
 import datetime
 import hashlib
 import json
 import os
+import random
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,11 @@ from . import hooks
 from .data import digits, normalize
 
 CHECKPOINTS = 40
+MODES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "local-steps": {"local_steps": 16},
+    "nodes": {"node_size": 2},
+}
 _OVERFLOW_EVERY, _SLOW_EVERY = 97, 211
 
 
@@ -36,23 +43,33 @@ def _memory() -> int:
     return info.rss - getattr(info, "shared", 0)
 
 
-def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
+def _plan_kill(steps: int, kills: int, attempt: int, seed: int) -> tuple[int | None, float]:
+    """The step at whose start this rank's time begins to run out, if it is to die, and the seconds that it has."""
+    chance = random.Random(f"{seed} {attempt}")
+    if attempt >= kills or chance.randrange(dist.get_world_size()) != dist.get_rank():
+        return None, 0.0
+    return int(steps * (attempt + chance.uniform(0.5, 1)) / (kills + 1)), chance.uniform(0, 0.02)
+
+
+def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "default", seed: int = 0) -> None:
     rank, ranks, data = dist.get_rank(), dist.get_world_size(), digits()
     torch.manual_seed(0)
     hidden = [nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 64), nn.ReLU()]
     model = nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
     optimizer = ADIANA(model.parameters(), weight_decay=1e-3)
     scaler = torch.amp.GradScaler("cpu", growth_interval=60, growth_factor=2.0)
-    ddp, state = hooks.wrap(model, DEFAULT_COMPRESSOR, optimizer, scaler=scaler)
+    ddp, state = hooks.wrap(model, DEFAULT_COMPRESSOR, optimizer, scaler=scaler, **MODES[mode])
     assert state is not None
-    parts: dict[str, Any] = {"model": model, "optimizer": optimizer, "scaler": scaler}
+    parts: dict[str, Any] = {"model": model, "optimizer": optimizer}
     log: dict[str, Any] = {"step": 0, "drift": [], "memory": [], "identical": True}
     if (file := folder / "checkpoint.pt").exists():
         saved = torch.load(file, weights_only=True)
         for name, part in {**parts, "hook": state}.items():
             part.load_state_dict(saved[name])
+        scaler.load_state_dict(saved["scalers"][rank])
         log = saved["log"]
-    fatal = steps * (attempt + 1) // (kills + 1) + 3 if attempt < kills and rank == attempt % ranks else None
+    fatal, seconds = _plan_kill(steps, kills, attempt, seed)
+    fatal, interval = fatal and max(fatal, log["step"]), max(1, steps // CHECKPOINTS)
     for step in trange(log["step"], steps, initial=log["step"], total=steps, disable=rank > 0, mininterval=2):
         generator = torch.Generator().manual_seed(step * ranks + rank)
         rows = torch.randint(len(data.train_y), (16,), generator=generator)
@@ -62,19 +79,25 @@ def soak(folder: Path, steps: int, kills: int, attempt: int) -> None:
             loss = loss * torch.inf
         if step % _SLOW_EVERY == 20 and rank == ranks - 1:
             time.sleep(0.1)
-        if step == fatal:  # in the middle of the backward pass
-            model[1].weight.register_hook(lambda _: os.kill(os.getpid(), signal.SIGKILL))  # type: ignore[operator]
+        if step == fatal:
+            threading.Timer(seconds, os.kill, (os.getpid(), signal.SIGKILL)).start()
         scaler.scale(loss).backward()
         scaler.step(optimizer)
         scaler.update()
-        if (step + 1) % max(1, steps // CHECKPOINTS) == 0 or step + 1 == steps:
+        if (step + 1) % interval == 0 or step + 1 == steps:
+            # Under local steps, every other checkpoint is from the middle of a round, where the ranks differ.
+            if together := state.local_steps == 1 or (step + 1) // interval % 2 == 0 or step + 1 == steps:
+                state.synchronize()
             reports = gather_objects((_digest(model.parameters()), _memory()), None)
             log["step"], log["weights"] = step + 1, reports[0][0]
-            log["identical"] &= all(digest == log["weights"] for digest, _ in reports)
+            log["identical"] &= not together or all(digest == log["weights"] for digest, _ in reports)
             log["memory"].append(max(memory for _, memory in reports))
             log["drift"].append(state.drift())
-            saved = {name: part.state_dict() for name, part in parts.items()}
-            saved["hook"] = state.gathered_state_dict()
+            saved = {
+                "hook": state.gathered_state_dict(),
+                "scalers": gather_objects(scaler.state_dict(), None),
+            }
+            saved |= {name: part.state_dict() for name, part in parts.items()}
             if rank == 0:
                 torch.save({**saved, "log": log}, partial := file.with_suffix(".partial"))
                 partial.replace(file)
@@ -93,6 +116,6 @@ if __name__ == "__main__":
     store = (place / f"store-{restarts}").as_uri()
     world_size, rank = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
     dist.init_process_group("gloo", store, datetime.timedelta(seconds=120), world_size, rank)
-    soak(place, int(sys.argv[2]), int(sys.argv[3]), restarts)
+    soak(place, int(sys.argv[2]), int(sys.argv[3]), restarts, sys.argv[4], int(sys.argv[5]))
     dist.barrier()
     dist.destroy_process_group()

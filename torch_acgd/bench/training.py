@@ -10,8 +10,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import trange
 
-from ..distributed.agreement import checksums
 from ..distributed.collectives import gather_objects
+from ..kernels.hashing import checksums
 from ..optim.unwrap import our_optimizers
 from . import network
 from .recipes import Recipe, prepare

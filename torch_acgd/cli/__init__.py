@@ -45,6 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{chosen} needs {error.name}. Install torch-acgd with its extra [{extra}].")
     except (ValueError, OSError) as error:
         return _fail(str(error))
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "allocate memory" not in str(error):  # torch's way to say it
+            raise
+        return _fail(f"{chosen} ran out of memory. Give it more, or a smaller problem or fewer workers.")
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     if report is None:  # a rank other than the first

@@ -14,7 +14,7 @@ from .. import compressors
 from ..arguments import check_integer
 from ..logistic import METHODS, Problem, Run, plot_runs, read_libsvm, solve
 from ..logistic.problem import SIZE_LIMIT
-from ..logistic.runs import MAX_ROUNDS, SINGLE_MACHINE
+from ..logistic.runs import MAX_ROUNDS, SINGLE_MACHINE, optimum_is_wrong
 from ..logistic.study import WORKERS
 from .report import Report
 
@@ -98,6 +98,10 @@ def _progress_bar(tol: float) -> Iterator[Callable[[int, float], None]]:
 def _why_short(result: Run, problem: Problem, tol: float) -> str:
     if not math.isfinite(result.gap):
         return f"Stopped short of --tol {tol:g}: the run diverged after {result.rounds} rounds."
+    if optimum_is_wrong(problem, result.gap, tol):
+        return (
+            "Stopped short: f* was not found, so the gap means nothing. Raise --l2, or rescale the features."
+        )
     if result.method == "dcgd" and result.compressor != "none":
         advice = "Compressed dcgd levels off near the optimum. diana and adiana reach it."
     elif result.method == "cgd" and result.compressor != "none" and problem.l1:

@@ -4,17 +4,30 @@ A gap between the mean shift and the average of the ranks' own shifts never clos
 So shifts that may not belong together are reset on all ranks.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..kernels.hashing import checksums
 from ..shifts import Placement, Shifts
 from .collectives import Group, gather_objects
 from .reducer import Reducer
+
+# Rounding leaves a relative gap of about 1e-6, and one bucket that missed one step leaves about 1e-1.
+MOST_DRIFT = 1e-3
+_PROBES, _PROBE_LENGTH = 4, 1 << 16
+
+
+class Sketch(NamedTuple):
+    """A few random projections of each segment of a rank's shifts."""
+
+    imbalance: Tensor  # its share of the average of the own shifts, less its share of the mean shift
+    size: float  # its share of the own shifts' mean square
 
 
 class RankSummary(NamedTuple):
@@ -23,16 +36,9 @@ class RankSummary(NamedTuple):
     fingerprint: list[int]
     load_problem: str | None
     auto_choice: str | None
-    share: int = (
-        0  # its place in its node, or its shard of the model. Only counterparts hold the same tensors.
-    )
+    share: int = 0  # its place in its node, or its shard. Only counterparts hold the same tensors.
     weights: list[int] | None = None  # the checksums of a shard
-
-
-def checksums(tensors: Iterable[Tensor]) -> list[int]:
-    """Of flat tensors. A GPU has all the sums queued before the host waits for the first."""
-    words = (tensor.view(torch.int16 if tensor.dtype.itemsize == 2 else torch.int32) for tensor in tensors)
-    return list(map(int, [each.sum(dtype=torch.int32) for each in words]))
+    sketch: Sketch | None = None  # None if all its shifts are zero
 
 
 def fingerprint(shifts: Shifts) -> list[int]:
@@ -88,22 +94,56 @@ def reason_to_reset(summaries: list[RankSummary]) -> str | None:
         return f"the ranks are at different steps, {steps}, as when only some of them load a state"
     if counterparts_differ((summary.share, summary.fingerprint) for summary in summaries):
         return "the ranks loaded states from different runs, or some without shifts"
+    for share in {summary.share for summary in summaries}:
+        if sketches := [s.sketch for s in summaries if s.share == share and s.sketch]:
+            gap = torch.stack([each.imbalance for each in sketches]).sum(0).square().sum()
+            if gap > MOST_DRIFT**2 * sum(each.size for each in sketches):
+                return (
+                    "the mean shift is not the average of the ranks' own, as when states come from different runs "
+                    "or from the middle of a step"
+                )
     return None
+
+
+def _averaged_pairs(reducer: Reducer) -> Iterator[tuple[Tensor, Tensor | None, int]]:
+    """For each segment: this rank's own shift, the mean shift if it holds that, and how many ranks do."""
+    segments = [s for cut in reducer.layout.segments for s in cut if s.shifted and s.numel]
+    averages = [spec for spec in reducer.exchange_class.shifts if spec.average_of]
+    for spec, s in itertools.product(averages, segments if reducer.shifts.by_name else ()):
+        buffers = reducer.shifts.by_group[s.shift_group]
+        own, mean = buffers[spec.average_of].narrow(0, s.shift_offset, s.numel), buffers[spec.name]
+        if spec.placement is not Placement.SHARDED:
+            yield own, mean.narrow(0, s.shift_offset, s.numel), reducer.world_size
+        else:
+            yield own, mean.narrow(0, s.shard_offset, s.numel) if s.owner == reducer.rank else None, 1
+
+
+def sketch(reducer: Reducer) -> Sketch:
+    """The ranks' imbalances add up to zero if their shifts belong together. It reads each shift once."""
+    generator = torch.Generator("cpu").manual_seed(0)
+    noise = torch.randint(2, (_PROBES, _PROBE_LENGTH), generator=generator, device="cpu")
+    probes = functools.cache(lambda device: (2 * noise - 1).to(device, torch.float64))
+
+    def project(values: Tensor) -> Tensor:
+        parts = values.split(_PROBE_LENGTH)
+        return (
+            torch.stack([probes(part.device)[:, : len(part)] @ part.double() for part in parts]).sum(0).cpu()
+        )
+
+    rows, size, ranks = [], 0.0, reducer.world_size
+    for own, mean, copies in _averaged_pairs(reducer):
+        rows.append((projected := project(own)) / ranks - (0 if mean is None else project(mean) / copies))
+        size += projected.square().sum().item() / ranks
+    return Sketch(torch.cat(rows), size)
 
 
 def drift(reducer: Reducer, device: torch.device) -> float:
     """How far each shift is from the average that its exchange declares it to be, relative to what it averages."""
     gap = size = 0.0
-    segments = [s for cut in reducer.layout.segments for s in cut if s.shifted]
-    averages = [spec for spec in reducer.exchange_class.shifts if spec.average_of]
-    for spec, (group, buffers) in itertools.product(averages, reducer.shifts.by_group.items()):
-        own, sharded = buffers[spec.average_of].double(), spec.placement is Placement.SHARDED
-        dist.all_reduce(average := own / reducer.world_size, group=reducer.group)
-        size += own.square().sum().item() / reducer.world_size
-        for s in segments:
-            if s.shift_group == group and (s.owner == reducer.rank or not sharded):
-                mean = buffers[spec.name].narrow(0, s.shard_offset if sharded else s.shift_offset, s.numel)
-                copies = 1 if sharded else reducer.world_size
-                gap += (mean - average.narrow(0, s.shift_offset, s.numel)).square().sum().item() / copies
+    for own, mean, copies in _averaged_pairs(reducer):
+        dist.all_reduce(average := own.double() / reducer.world_size, group=reducer.group)
+        size += own.double().square().sum().item() / reducer.world_size
+        if mean is not None:
+            gap += (mean - average).square().sum().item() / copies
     gaps, sizes = zip(*gather_objects((gap, size), reducer.receivers.group, device), strict=True)
     return (sum(gaps) / sum(sizes)) ** 0.5 if any(sizes) else 0.0

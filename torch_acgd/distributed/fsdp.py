@@ -1,7 +1,6 @@
 """FSDP2. The reducer replaces each unit's reduce-scatter or, under HSDP, its all-reduce across replicas."""
 
 import functools
-import weakref
 
 from torch import Tensor, nn
 
@@ -13,7 +12,16 @@ from .exchanges.reduce_scatter import ReduceScatter
 from .reducer import Bucket
 from .settings import Settings
 from .state import Flattened, RankState
-from .units import ReduceScatterStandIn, ReplicasStandIn, ShardedModel, reshard
+from .units import ReduceScatterStandIn, ReplicasStandIn, ShardedModel
+
+_UNUSED = (
+    "A parameter of a sharded module has no gradient, so torch_acgd compresses that module far less than "
+    "state.report() says. Freeze the parameter, or give its layer a fully_shard call of its own."
+)
+_UNFROZEN = (
+    "A parameter of a sharded module was unfrozen after register(), so torch_acgd sends that module uncompressed. "
+    "To compress it, resume from a checkpoint and unfreeze it before register()."
+)
 
 
 class ShardedShiftState(RankState):
@@ -38,21 +46,16 @@ class ShardedShiftState(RankState):
                 "this model is sharded over one rank, so FSDP2 reduces nothing and nothing is compressed. To compress "
                 "across replicas, shard it over a two-dimensional mesh of replicas and shards."
             )
-        self._model = weakref.ref(model)
         self._buckets: dict[int, tuple[object, Bucket]] = {}  # by unit, with the width and dtype that it has
         self._widths = [tensor.shape[1] for tensor in tensors]
         self._seen: set[int] = set()  # the units that this step has reduced
-        self._told_of_unused = False
+        self._told_of: set[bool] = set()  # of unfrozen parameters, and of unused ones
         for index, unit in enumerate(units):
             average = functools.partial(self._reduce_unit, index)
             if grid:
                 compat.replace_replicas(unit.module, ReplicasStandIn(grid.across, average))
             else:
                 unit.module.set_custom_reduce_scatter(ReduceScatterStandIn(average))  # type: ignore[arg-type]
-
-    def weights_swapped(self) -> None:
-        if (model := self._model()) is not None:
-            reshard(model)
 
     def _reduce_unit(self, index: int, values: Tensor, out: Tensor) -> None:
         # FSDP2 does not say when a step begins, but a unit that comes round again shows it.
@@ -67,21 +70,18 @@ class ShardedShiftState(RankState):
 
     def _convert(self, index: int, values: Tensor, width: int) -> Bucket:
         reducer = self._reducer
-        if width > self._widths[index]:
-            raise RuntimeError("More parameters have gradients than at register(). Unfreeze them before it.")
         if width == self._widths[index]:
             return Bucket(reducer.layout.segments[index])
         # FSDP2 leaves out parameters with no gradient, without saying which. The rest would meet the wrong shifts,
         # shapes and overrides. So they travel as one vector, and uncompressed if any of them may have an override.
-        if not self._told_of_unused and self._everyone.rank == 0:
-            self._told_of_unused = True
-            logger.warning(
-                "A parameter of a sharded module has no gradient, so torch_acgd compresses that module far less than "
-                "state.report() says. Freeze the parameter, or give its layer a fully_shard call of its own."
-            )
+        # So does a module with parameters that were frozen at first, whose overrides nobody has looked up.
         parts, shifted = reducer.contents[index]
-        overridden = any(part.compressor for part in parts)
-        unknown = Part(UNKNOWN_PARAMETER, 0, width, width, UNCOMPRESSED if overridden else None)
+        unfrozen = width > self._widths[index]
+        if unfrozen not in self._told_of and self._everyone.rank == 0:
+            self._told_of.add(unfrozen)
+            logger.warning(_UNFROZEN if unfrozen else _UNUSED)
+        whole = unfrozen or any(part.compressor for part in parts)
+        unknown = Part(UNKNOWN_PARAMETER, 0, width, width, UNCOMPRESSED if whole else None)
         layout = reducer.exchange_class.layout(
             [values.view(-1, width)], [Contents((unknown,), shifted)], reducer.world_size
         )

@@ -12,6 +12,7 @@ from torch.futures import Future
 
 from .. import compressors
 from ..kernels.bands import width_in_memory
+from ..kernels.hashing import checksums
 from ..layout import UNCOMPRESSED, Part
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..shards import is_sharded, local_part
@@ -98,6 +99,7 @@ class RankState(GradientSource):
         self._exact_optimizers = weakref.WeakSet(o for o in ours if o.needs_closure)
         self._unchecked = True  # started or loaded since the ranks last compared their states
         self._load_problem: str | None = None
+        self._in_step = False  # some buckets have moved their shifts, and others have not
         for each in ours:
             each.connect(self)
         announce_hook(self, self._trainable)
@@ -191,8 +193,8 @@ class RankState(GradientSource):
             "layout": self._layout_name,
             "shapes": [list(shape) for shape in self._shapes],
             "auto": self.auto_choice or "",
-            # Shifts that the next step will reset must not be saved as if they were good.
-            "has_shifts": shifts and bool(self.shifts()) and self._load_problem is None,
+            # Shifts that the next step will reset, or that a step has half moved, must not be saved as good.
+            "has_shifts": shifts and bool(self.shifts()) and self._load_problem is None and not self._in_step,
         }
         if state["has_shifts"]:
             copies = {name: buffer.to("cpu", copy=True) for name, buffer in self.shifts().items()}
@@ -216,7 +218,7 @@ class RankState(GradientSource):
             state_dict, self.state_dict(shifts=False), self._everyone.rank, self.shifts()
         )
         self._reducer.shifts.load(loaded.shifts)
-        self._reducer.step_number, self._load_problem = loaded.step, loaded.problem
+        self._reducer.step_number, self._load_problem, self._in_step = loaded.step, loaded.problem, False
         if self.shifts() or self.omega > 0:
             self._unchecked = True
         self._restart_tuner(loaded.auto_choice)
@@ -231,6 +233,7 @@ class RankState(GradientSource):
         """Average one bucket. Before a step's `first` bucket, the ranks make sure that they agree."""
         reducer, reduction = self._reducer, None
         if first:
+            self._unchecked |= self._in_step  # the last step failed halfway
             reducer.begin_step(self.next_gradient)
             tuning = self._tuner is not None and self._tuner.choice is None
             some_rank_is_unchecked = self._start_vote(values.device)
@@ -244,6 +247,7 @@ class RankState(GradientSource):
         reduction = reduction or reducer.encode(bucket, values, out, self.next_gradient)
         if self.auto_choice:  # free the buffers of the compressors that it did not choose
             bucket.exchanges = {self.compressor.name: reduction.exchange}
+        self._in_step = not last
         result = reducer.send(reduction)
         if last:
             reducer.end_step(self.next_gradient)
@@ -287,6 +291,7 @@ class RankState(GradientSource):
         fingerprint = agreement.fingerprint(reducer.shifts)
         mine = RankSummary(settings, reducer.step_number, fingerprint, self._load_problem, self.auto_choice)
         mine = mine._replace(share=self._share, weights=self._checksums_of_replica())
+        mine = mine._replace(sketch=agreement.sketch(reducer) if any(fingerprint) else None)
         summaries = gather_objects(mine, self._everyone.group, self._device)
         agreement.check_settings(summaries)
         agreement.check_replicas(summaries)
@@ -304,7 +309,7 @@ class RankState(GradientSource):
     def _checksums_of_replica(self) -> list[int] | None:
         if not is_sharded(self._trainable[0]) or self._reducer.exchange_class.returns_shard:
             return None
-        return agreement.checksums(local_part(parameter).detach().flatten() for parameter in self._trainable)
+        return checksums(local_part(parameter).detach().flatten() for parameter in self._trainable)
 
     def _restart_tuner(self, choice: str | None) -> None:
         if self._tuner:

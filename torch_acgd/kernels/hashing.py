@@ -6,6 +6,7 @@ position into 32 random bits. Torch's generators are never touched.
 """
 
 import functools
+from collections.abc import Iterable
 from enum import IntEnum
 
 import torch
@@ -58,3 +59,11 @@ def words(seed: int, count: int, device: torch.device) -> torch.Tensor:
         state = (state * multiplier + addend) & MASK32
         state ^= state >> shift
     return state
+
+
+def checksums(tensors: Iterable[torch.Tensor]) -> list[int]:
+    """Of flat tensors. A GPU has all the sums queued before the host waits for the first."""
+    as_integers = (
+        tensor.view(torch.int16 if tensor.dtype.itemsize == 2 else torch.int32) for tensor in tensors
+    )
+    return list(map(int, [each.sum(dtype=torch.int32) for each in as_integers]))

@@ -30,13 +30,14 @@ class Update(NamedTuple):
 
 
 class Operands(NamedTuple):
-    """One parameter's tensors. All are dense and laid out alike. Only g and `rounded` may have 16 bits."""
+    """One parameter's tensors. All are dense and laid out alike. Only g and the last two may have 16 bits."""
 
     x: Tensor
     g: Tensor
     y: Tensor | None = None  # only written
     z: Tensor | None = None
     square: Tensor | None = None
-    w: Tensor | None = None  # only read, and it may be y
+    w: Tensor | None = None  # it may be y; otherwise only an edit moves it
     next_w: Tensor | None = None  # takes a copy of w
     rounded: Tensor | None = None  # takes x+
+    written: Tensor | None = None  # what the parameter last took; see `optim.edits`

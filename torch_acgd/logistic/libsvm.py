@@ -15,6 +15,8 @@ from ..arguments import check_integer
 from ..files import read_text
 
 _FORM = "Write each row as 'label index:value index:value ...', with whole indices in rising order."
+# As in '3: 0.54'. In '3: 4:1' a value is missing, and that stays an error.
+_SPACED_COLON = re.compile(r"(?<=\d)\s*:\s*(?=[^\s:]+(?:\s+[^\s:]|$))")
 
 Label = float | str
 
@@ -101,6 +103,8 @@ class _Lines:
             self.number += 1
             self._row = line.partition("#")[0].replace("\ufeff", "").strip()
             if self._row:
+                if ": " in (spaced := " ".join(self._row.split())) or " :" in spaced:
+                    self._row = _SPACED_COLON.sub(":", spaced)
                 label, *entries = self._row.split()
                 self.numbers.append(self.number)
                 yield f"{self._class_of(label)} {' '.join(entries)}\n".encode()

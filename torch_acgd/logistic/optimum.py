@@ -15,6 +15,7 @@ class Optimum(NamedTuple):
     x: np.ndarray
     value: float
     error: float  # a bound on value - f* from strong convexity; infinite without an l2 term
+    least_error: float = 0.0  # a step along one coordinate would lower the value by this much
 
 
 def objective(rows: sparse.csr_array, x: np.ndarray, l2: float, l1: float = 0.0) -> float:
@@ -34,7 +35,20 @@ def minimize(rows: sparse.csr_array, l2: float, l1: float) -> Optimum:
         if not next_slope @ next_slope < slope @ slope:
             break
         x, slope = candidate, next_slope
-    return Optimum(x, objective(rows, x, l2, l1), float(slope @ slope) / (2 * l2) if l2 else math.inf)
+    error = float(slope @ slope) / (2 * l2) if l2 else math.inf
+    return Optimum(x, objective(rows, x, l2, l1), error, _best_coordinate_step(rows, x, l2, l1))
+
+
+def _curvatures(rows: sparse.csr_array, l2: float) -> np.ndarray:
+    """The most that f can curve along each coordinate."""
+    return rows.power(2).mean(axis=0) / 4 + l2
+
+
+def _best_coordinate_step(rows: sparse.csr_array, x: np.ndarray, l2: float, l1: float) -> float:
+    """How far a proximal step in one coordinate is sure to lower f. The features' scales do not affect it."""
+    g, curvature = _gradient(rows, x, l2), np.maximum(_curvatures(rows, l2), 1e-300)
+    step = np.clip(-x, -(g + l1) / curvature, -(g - l1) / curvature)
+    return float(np.max(-step * (g + curvature * step / 2) - l1 * (np.abs(x + step) - np.abs(x))))
 
 
 def _gradient(rows: sparse.csr_array, x: np.ndarray, l2: float) -> np.ndarray:
@@ -48,7 +62,7 @@ def _least_subgradient(rows: sparse.csr_array, x: np.ndarray, l2: float, l1: flo
 
 def _quasi_newton(rows: sparse.csr_array, l2: float, l1: float) -> np.ndarray:
     """With an l1 term, x is the difference of two nonnegative parts, in which f is smooth."""
-    curvature = rows.power(2).mean(axis=0) / 4 + l2
+    curvature = _curvatures(rows, l2)
     # Only features much larger than 1 are rescaled: that helps raw measurements, and would slow indicators.
     signs = np.array([[1.0], [-1.0]] if l1 else [[1.0]])
     scale = signs / np.sqrt(np.maximum(curvature, min(1, curvature.max())))

@@ -34,6 +34,7 @@ METHODS: dict[str, Callable[..., CompressedOptimizer]] = {
 SINGLE_MACHINE = ("cgd", "acgd")
 CHECK_EVERY = 10  # rounds
 MAX_ROUNDS = 100_000
+_ROUNDING = 1e-14  # of the objective
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ def solve(
         method,
         compressor.name,
         problem.workers,
-        converged=gaps[-1] <= tol,
+        converged=gaps[-1] <= tol and not optimum_is_wrong(problem, gaps[-1], tol),
         objective=value,
         messages=2 if optimizer.needs_closure and workers.omega > 0 else 1,
         message_bits=paper_bits(compressor, problem.features),
@@ -148,6 +149,11 @@ def solve(
         weights=point.tolist(),
         rounds_per_second=(checked[-1] - checked[1]) / (times[-1] - times[1]) if len(times) > 2 else None,
     )
+
+
+def optimum_is_wrong(problem: Problem, gap: float, tol: float) -> bool:
+    """Whether some point, such as a run's with this `gap`, is known to lie more than `tol` below f*."""
+    return max(-gap, problem.optimum.least_error) > max(tol, _ROUNDING)
 
 
 def _optimizer(x: Tensor, problem: Problem, method: str, seed: int) -> CompressedOptimizer:

@@ -18,10 +18,10 @@ from ..kernels.formats import working_dtype
 from ..shards import is_sharded, local_part
 from ..simulation import SHIFT_KEYS, InProcess, SingleMachine
 from ..sources import GradientSource, NextGradient, Uncompressed, hook_on
-from . import fused, keywords, saved
+from . import edits, fused, keywords, saved
 from .batches import Batch, batches
 from .rules import Prox
-from .weights import SwappingOptimizer, warn_of_edits
+from .weights import SwappingOptimizer
 
 Group = dict[str, Any]
 Closure = Callable[[], Any]
@@ -96,11 +96,9 @@ class CompressedOptimizer(SwappingOptimizer):
     def steps(self) -> int:
         return self.param_groups[0]["steps"]
 
-    def all_parameters(self) -> list[Tensor]:
-        return [parameter for group in self.param_groups for parameter in group["params"]]
-
     # The step.
 
+    @compat.outside_graphs  # its coefficients change, so torch.compile would make a new graph for each step
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return the closure's loss if there is one."""
@@ -108,16 +106,14 @@ class CompressedOptimizer(SwappingOptimizer):
             raise RuntimeError("step() was called in evaluation mode. Call optimizer.train() first.")
         refuse_capture("an optimizer of torch_acgd", "its learning rate and its count of steps")
         self._check_source()
-        edited = self._weights_were_edited()
+        if self.steps == 0:
+            self._follow_groups()
         loss, gradients = self._evaluate(closure)
-        if edited and gradients:
-            warn_of_edits()
         for index, group in enumerate(self.param_groups):
             self._keywords[index] = keywords.follow(group, self._keywords.get(index, {}))
             self._step_group(group, gradients)
         for group in self.param_groups:
             group["steps"] += 1
-        self.accept_writes()
         if self.shift_rate(self._source.omega, self._source.workers) != self._asked_rate:
             self._use(self._source)  # a subclass may change its rate from step to step
         return loss
@@ -140,11 +136,9 @@ class CompressedOptimizer(SwappingOptimizer):
         for parameter in filter(gradients.__contains__, group["params"]):
             state = self.state[parameter]
             state["step"] += 1
-            row = {name: local_part(state[name]) for name in self._state_names(group, parameter)}
-            if "x" in row:  # a 16-bit parameter, for which x is the fp32 master copy
-                row["parameter"] = local_part(parameter)
-            else:
-                row["x"] = local_part(parameter)
+            row = self._row(parameter)
+            if "square" in self._buffers(group):
+                row["square"] = local_part(state["square"])
             row["g"] = local_part(gradients[parameter])
             if group.get("maximize") and not self.theoretical:
                 row["g"] = -row["g"]
@@ -155,11 +149,15 @@ class CompressedOptimizer(SwappingOptimizer):
             return
         settings = {**group, "lr": float(group["lr"])}  # a tensor on a GPU is waited for only once
         for step, batch in batches(rows, may_split=self.prox is None):
+            if "written" in batch:
+                edits.carry(batch)
             if "parameter" in batch:
                 self._update(settings, step, {**batch, "g": [g.float() for g in batch["g"]]})
                 compat.foreach.copy_(batch["parameter"], batch["x"])
             else:
                 self._update(settings, step, batch)
+            if "written" in batch:
+                compat.foreach.copy_(batch["written"], batch.get("parameter", batch["x"]))
 
     # Groups and their state.
 
@@ -175,9 +173,23 @@ class CompressedOptimizer(SwappingOptimizer):
         group["training"], group["seed"] = self.training, self.seed
         if not self._connected:
             self._use(self._own_source())
-        # The state is made now, because distributed checkpointing would otherwise take a step to make it.
+        self._make_state(group)
+
+    def _make_state(self, group: Group) -> None:
+        """The state is made early, because distributed checkpointing would otherwise take a step to make it."""
         for p in group["params"]:
-            self.state[p] = self._new_state(group, p) if p.requires_grad and not is_lazy(p) else {"step": 0}
+            if not self.state.get(p):
+                self.state[p] = (
+                    self._new_state(group, p) if p.requires_grad and not is_lazy(p) else {"step": 0}
+                )
+
+    def _follow_groups(self) -> None:
+        """Accelerate replaces the parameters in the groups by sharded ones. The old ones must not stay alive."""
+        for replaced in self.state.keys() - set(self.all_parameters()):
+            del self.state[replaced]
+            self._written.forget(replaced)
+        for group in self.param_groups:
+            self._make_state(group)
 
     def _check_group(self, group: Group) -> None:
         check_range("lr", group["lr"])
@@ -209,11 +221,13 @@ class CompressedOptimizer(SwappingOptimizer):
             state = self.state[parameter] = self._new_state(group, parameter)
         for name in set(names) - {"square"}:
             state[name].copy_(parameter)
+        self._written.forget(parameter)
 
     # The source of the gradients.
 
     def connect(self, source: GradientSource) -> None:
         """Leave the compression to `source`. `register` and `SimulatedWorkers` call this."""
+        self._follow_groups()
         self._use(source)
         for parameter, state in self.state.items():
             for name in SHIFT_KEYS:
@@ -265,7 +279,11 @@ class CompressedOptimizer(SwappingOptimizer):
         super()._weights_swapped()
         self._real_source().weights_swapped()
 
-    # Loading and copying.
+    # Saving, loading and copying.
+
+    def state_dict(self) -> dict[str, Any]:
+        self._follow_groups()
+        return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a saved state whole, or raise and change nothing."""
@@ -277,7 +295,6 @@ class CompressedOptimizer(SwappingOptimizer):
 
         def restore(_: Optimizer) -> None:
             self.state.update(loaded)
-            self._write_counts = ()  # the weights that go with this state may be loaded before it or after
 
         saved.check_is_dict(state_dict)
         with (

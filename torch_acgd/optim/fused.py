@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels import cuda, reference_is_forced
 from ..kernels.updates import Operands, Update
-from . import rules
+from . import edits, rules
 from .batches import Row
 
 DEVICE_TYPE = "cuda"  # under Triton's interpreter, tests make it the CPU
@@ -75,7 +75,7 @@ def _suits_kernel(row: Row) -> bool:
         return False
     shape, device, outer_dtype = x.shape, x.device, row.get("parameter", x).dtype
     for name, tensor in row.items():
-        dtype = outer_dtype if name in ("g", "parameter") else torch.float32
+        dtype = outer_dtype if name in ("g", "parameter", "written") else torch.float32
         if tensor.dtype != dtype or tensor.shape != shape or tensor.device != device:
             return False
     layouts = (torch.contiguous_format, torch.channels_last, torch.channels_last_3d)
@@ -88,9 +88,8 @@ def _launch(rule: Rule, rows: list[Row], lr: Tensor | None = None) -> None:
         next_w = w if rule.coin else None
         if w is None or rule.coin:  # where p is always 1, y serves as w
             w = y if rule.update.x_to_w or rule.coin else None
-        return Operands(
-            row["x"], row["g"], y, row.get("z"), row.get("square"), w, next_w, row.get("parameter")
-        )
+        z, square, rounded, written = map(row.get, ("z", "square", "parameter", "written"))
+        return Operands(row["x"], row["g"], y, z, square, w, next_w, rounded, written)
 
     cuda.step(rule.update, [operands(row) for row in rows], lr)
     torch.autograd.graph.increment_version([row.get("parameter", row["x"]) for row in rows])
@@ -104,10 +103,14 @@ def _check(dtype: torch.dtype, device: torch.device) -> None:
     for row in rows:
         row["g"] = row["g"].to(dtype)
         if dtype != torch.float32:
-            row["parameter"] = torch.zeros_like(row["g"])
+            row["parameter"] = row["x"].to(dtype)
+        row["written"] = row.get("parameter", row["x"]).clone()
+        row["written"][::2] += 1  # as if these entries had been edited
     x, g, y, z, w, square = expected = [
         [row[name].to(torch.float32, copy=True) for row in rows] for name in names
     ]
+    batch = {name: [row[name] for row in rows] for name in rows[0]}
+    edits.carry(batch | {"x": x, "y": y, "z": z, "w": w})
     c = rules.AdianaCoefficients(eta=0.1, theta1=0.2, theta2=0.3, beta=0.9, gamma_over_eta=4.0, p=0.5)
     adaptive = rules.Adaptive(square, step=3, beta2=0.9, eps=0.1)
     rules.adiana(x, y, z, g, c, w=w, coin=True, prox=None, weight_decay=0.2, adaptive=adaptive)
@@ -115,5 +118,8 @@ def _check(dtype: torch.dtype, device: torch.device) -> None:
     torch.testing.assert_close(
         [[row[name].float() for row in rows] for name in names], expected, rtol=1e-5, atol=1e-5
     )
-    if not all(torch.equal(row.get("parameter", row["x"]), row["x"].to(dtype)) for row in rows):
+    copies = [
+        (row[name], row["x"].to(dtype)) for row in rows for name in row.keys() & {"parameter", "written"}
+    ]
+    if not all(torch.equal(*pair) for pair in copies):
         raise AssertionError("a parameter is not its rounded master copy")

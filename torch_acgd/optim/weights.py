@@ -1,52 +1,87 @@
 """Swaps the parameters between the training weights x and the evaluation weights y."""
 
-import warnings
-from collections.abc import Iterator, Sequence
+import sys
+from collections import OrderedDict
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..compat import write_count
+from .. import compat
+from ..shards import local_part, sharded_like
+from . import edits
+from .batches import Row
+
+# Attributes of a state dict, as torch's modules have. A new key would keep distributed checkpointing from loading
+# a checkpoint that lacks it.
+_TRACES, _EDITED = "traces_of_weights", "edited_entries"
 
 
 class SwappingOptimizer(Optimizer):
-    """An optimizer whose state may hold a `y` for each parameter. It also notices edits that y would undo."""
+    """An optimizer whose state may hold a `y` for each parameter, and follows edits to the weights.
 
-    _write_counts: Sequence[tuple[Tensor, int]] = ()  # as they were after our own last write
+    Until the next step, an edited entry keeps its new value in both modes. Set `carries_edits` to False before the
+    first step to save a copy of the weights. The state then undoes edits.
+    """
+
+    carries_edits = True
+
+    def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
+        self._written = edits.Written()
+        self._edited: dict[Tensor, Tensor] = {}  # in evaluation mode, the entries that were edited before it
+        super().__init__(params, defaults)
 
     @property
     def training(self) -> bool:
         return self.param_groups[0]["training"]
 
+    def all_parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    @torch.no_grad()
     def evaluation_points(self) -> dict[Tensor, Tensor]:
         """The evaluation weights of each parameter that has them but does not hold them now."""
-        if not self.training:
-            return {}
-        return {p: state["y"] for p, state in self.state.items() if state.get("step") and "y" in state}
+        points = {}
+        for parameter in self._swappable() if self.training else ():
+            y, held = self.state[parameter]["y"], local_part(parameter)
+            if (edited := edits.entries(held, self._last_written(parameter))).any():
+                y = sharded_like(parameter, torch.where(edited, held, local_part(y)))
+            points[parameter] = y
+        return points
 
     def train(self, mode: bool = True) -> None:
         """Swap in the training weights, at which gradients are taken. Repeating it changes nothing."""
         if mode == self.training:
             return
-        if self._weights_were_edited():
-            warn_of_edits()
         self._weights_will_swap()
-        for parameter, state in self.state.items():
-            if not state.get("step") or "y" not in state:
-                continue
-            with torch.no_grad():
-                if "x" in state:  # a 16-bit parameter, whose fp32 master copy keeps x
-                    parameter.copy_(state["x" if mode else "y"])
-                else:  # exchanging the two keeps x exactly, with no third buffer
-                    held = parameter.clone()
-                    parameter.copy_(state["y"])
-                    state["y"].copy_(held)
+        for parameter in self._swappable():
+            self._swap(parameter, mode)
         for group in self.param_groups:
             group["training"] = mode
-        self.accept_writes()
         self._weights_swapped()
+
+    def _swappable(self) -> list[Tensor]:
+        return [parameter for parameter in self.state if "y" in self.points(parameter)]
+
+    @torch.no_grad()
+    def _swap(self, parameter: Tensor, training: bool) -> None:
+        state, held, written = self.state[parameter], local_part(parameter), self._last_written(parameter)
+        edited = edits.entries(held, written)
+        if not training:
+            self._edited[parameter] = edited
+        elif parameter in self._edited:  # an edit may have given an entry just the value of y
+            edited |= self._edited.pop(parameter).to(edited.device)
+        if "x" in state:  # a 16-bit parameter, whose fp32 master copy keeps x
+            target = local_part(state["x" if training else "y"]).to(held.dtype)
+        else:  # exchanging the two keeps x exactly
+            target = local_part(state["y"]).clone()
+            local_part(state["y"]).copy_(written)
+        shown = torch.where(edited, held, target)
+        written.copy_(target)
+        held.copy_(shown)
 
     def eval(self) -> None:
         """Swap in the evaluation weights. Validate and export these. Swapping never changes the run."""
@@ -62,43 +97,86 @@ class SwappingOptimizer(Optimizer):
         finally:
             self.train(was_training)
 
+    def _weights_will_swap(self) -> None:
+        return
+
+    def _weights_swapped(self) -> None:
+        torch.clear_autocast_cache()  # an enclosing autocast would go on using its casts of the other weights
+        if (
+            "torch.distributed.fsdp" in sys.modules
+        ):  # FSDP2 would go on using the weights that it has gathered
+            for module in compat.fsdp_modules_of(set(self.state)):
+                module.reshard()
+
+    # Edits.
+
     def points(self, parameter: Tensor) -> dict[str, Tensor]:
         """The state that lies in the parameter's space. Whoever moves the parameter must move these as far."""
         state = self.state.get(parameter, {})
-        return {name: state[name] for name in ("x", "y", "z", "w") if name in state and state.get("step")}
+        return {name: state[name] for name in edits.POINTS if name in state and state.get("step")}
+
+    def _nearest_point(self, parameter: Tensor) -> Tensor:
+        state = self.state[parameter]
+        return state["x"] if "x" in state and (self.training or "y" not in state) else state["y"]
+
+    def _last_written(self, parameter: Tensor) -> Tensor:
+        if not self.carries_edits:
+            return local_part(parameter)
+        return self._written.of(parameter, self._nearest_point(parameter))
+
+    def _row(self, parameter: Tensor) -> Row:
+        """This rank's part of the parameter and its points. With 16 bits, x is the fp32 master copy."""
+        row = {name: local_part(point) for name, point in self.points(parameter).items()}
+        if row and self.carries_edits:
+            row["written"] = self._last_written(parameter)
+        row["parameter" if "x" in row else "x"] = local_part(parameter)
+        return row
 
     @contextmanager
     def moving_weights(self) -> Iterator[None]:
         """Inside, the parameters hold the training weights, and may be moved together with their `points`."""
         was_training = self.training
         self.train()
-        edited_before = self._weights_were_edited()
+        with torch.no_grad():
+            for row in map(self._row, self.all_parameters()):
+                if "written" in row:
+                    edits.carry({name: [tensor] for name, tensor in row.items()})
         try:
             yield
         finally:
-            if not edited_before:
-                self.accept_writes()
+            with torch.no_grad():
+                for parameter in filter(self.points, self.all_parameters()):
+                    self._last_written(parameter).copy_(local_part(parameter))
             self.train(was_training)
 
-    def _weights_will_swap(self) -> None:
-        return
+    # Saving and loading.
 
-    def _weights_swapped(self) -> None:
-        torch.clear_autocast_cache()  # an enclosing autocast would go on using its casts of the other weights
+    def state_dict(self) -> dict[str, Any]:
+        saved = OrderedDict(super().state_dict())
+        traces = [
+            self._written.trace(p, self._nearest_point(p)) if self.points(p) else None
+            for p in self.all_parameters()
+        ]
+        masks = map(self._edited.get, self.all_parameters())
+        setattr(saved, _TRACES, traces)
+        setattr(saved, _EDITED, {i: mask for i, mask in enumerate(masks) if mask is not None and mask.any()})
+        return saved
 
-    def accept_writes(self) -> None:
-        """Do not warn of the writes to the parameters so far."""
-        self._write_counts = [(p, write_count(p)) for p, state in self.state.items() if "y" in state]
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        parameters, masks = self.all_parameters(), getattr(state_dict, _EDITED, {})
+        self._written.load(dict(zip(parameters, getattr(state_dict, _TRACES, ()), strict=False)))
+        self._edited = {
+            p: masks[i]
+            for i, p in enumerate(parameters)
+            if i in masks and masks[i].shape == local_part(p).shape
+        }
 
-    def _weights_were_edited(self) -> bool:
-        """It reads no values, so it never waits for a device."""
-        return any(write_count(p) != count and self.state.get(p) for p, count in self._write_counts)
+    def __getstate__(self) -> dict[str, Any]:
+        names = ("_written", "_edited", "carries_edits")
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in names}}
 
-
-def warn_of_edits() -> None:
-    warnings.warn(
-        "torch_acgd: the weights were overwritten, but the optimizer still holds the old ones. evaluating() shows "
-        "those, and steps lead back to them. After loading other weights, load the optimizer's state too, or call "
-        "optimizer.state.clear(). Express a constraint as prox.",
-        stacklevel=3,
-    )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if not hasattr(self, "_written"):  # older pickles lack these
+            self._written, self._edited = edits.Written(), {}
+        super().__setstate__(state)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...kernels.formats import round_up
+from ...kernels.hashing import checksums
 from ...shards import assembled, is_sharded, local_part, own_part
-from ..agreement import checksums
 from .flattening import flatten_
 from .weights import Weights
 

@@ -153,8 +153,6 @@ class Loaded:
 
     def restore(self) -> None:
         weights, part = self._rounds.weights, self._part
-        for ours in weights.ours:
-            ours.accept_writes()  # its state is about to be replaced, so no edit conflicts with it
         with weights.writing():
             for parameter, x in zip(weights.shards, part["weights"], strict=True):
                 parameter.copy_(x)

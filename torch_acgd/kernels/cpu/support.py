@@ -1,5 +1,6 @@
 """What all CPU kernels share: compilation, raw memory, bit planes and the hash."""
 
+import contextlib
 import hashlib
 import logging
 from collections.abc import Callable
@@ -9,9 +10,10 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.core import cgutils, event
+from numba.core import caching, cgutils, event
 from numba.extending import intrinsic
 
+from ...compat import set_numba_cache
 from ..hashing import MASK63, MIX, RANK_STRIDE, ROUNDS
 
 Array = np.ndarray
@@ -38,6 +40,22 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+class _Cache(caching.FunctionCache):
+    """A damaged file, a full disk or a folder that has gone only costs a compilation."""
+
+    def load_overload(self, *args: Any) -> Any:
+        try:
+            return super().load_overload(*args)
+        except Exception:  # unpickling raises all kinds
+            with contextlib.suppress(OSError):
+                self.flush()  # an empty index, so that the new result can be kept
+            return None
+
+    def save_overload(self, *args: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*args)
+
+
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk where that is possible."""
     # numba only notices changes to the entry point's own file, so the cache's name covers all the others.
@@ -45,10 +63,10 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     shared = [folder.parent / f"{name}.py" for name in ("formats", "hashing", "plan", "flags")]
     sources = sorted([*folder.glob("*.py"), *shared])
     function.__qualname__ += "_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
-    try:
-        return numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # no cache folder is writable
-        return jit(function)
+    dispatcher = jit(function)
+    with contextlib.suppress(RuntimeError):  # no cache folder is writable
+        set_numba_cache(dispatcher, _Cache(function))
+    return dispatcher
 
 
 @intrinsic

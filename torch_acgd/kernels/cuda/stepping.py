@@ -9,7 +9,7 @@ from .floats import load_values, store_values
 
 TILE, WARPS = tl.constexpr(1024), 8
 # A parameter's row in the table is the number of its first tile, its size, and then its operands' addresses.
-_FIRST_TILE, _NUMEL, _X, _G, _Y, _Z, _SQUARE, _W, _NEXT_W, _ROUNDED = map(tl.constexpr, range(10))
+_FIRST_TILE, _NUMEL, _X, _G, _Y, _Z, _SQUARE, _W, _NEXT_W, _ROUNDED, _WRITTEN = map(tl.constexpr, range(11))
 _COLUMNS = tl.constexpr(2 + len(Operands._fields))
 
 
@@ -56,9 +56,15 @@ def step(
     w_at, has_w = _operand(row, _W, start, tl.float32)
     next_w_at, has_next_w = _operand(row, _NEXT_W, start, tl.float32)
     rounded_at, has_rounded = _operand(row, _ROUNDED, start, like.dtype.element_ty)
+    written_at, has_written = _operand(row, _WRITTEN, start, like.dtype.element_ty)
 
     x, g = tl.load(x_at, inside, other=0.0), load_values(g_at, inside)
     z, w = tl.load(z_at, has_z, other=0.0), tl.load(w_at, has_w, other=0.0)
+    held = tl.where(has_rounded, load_values(rounded_at, has_rounded & has_written), x)
+    written = load_values(written_at, has_written)
+    edited = has_written & (held != written)
+    move = tl.where(edited, held - tl.where(has_rounded, x, written), 0.0)
+    x, z, w = tl.where(edited, held, x), z + move, w + move
     square = tl.load(square_at, has_square, other=0.0) * square_kept + g * g * square_added
     g = tl.where(has_square, tl.div_rn(g, tl.sqrt_rn(square) + eps), g) + decay * x
     g *= tl.load(lr, mask=has_lr != 0, other=1.0)
@@ -71,4 +77,6 @@ def step(
     tl.store(z_at, z, has_z)
     tl.store(square_at, square, has_square)
     tl.store(next_w_at, w, has_next_w)
+    tl.store(w_at, w, has_w & edited & (tl.load(row + _W) != tl.load(row + _Y)))
     store_values(rounded_at, x, has_rounded)
+    store_values(written_at, x, has_written)

@@ -1,0 +1,96 @@
+"""Changes to the weights from outside the optimizer: loading, pruning, clipping or averaging them.
+
+The optimizer keeps a copy of what it last wrote to each parameter. Whatever differs from that copy is an edit, by
+whichever route it came. The next step first moves y, z and w as far, so the momentum is kept, as it is under SGD.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..compat import foreach
+from ..kernels.hashing import checksums
+from ..shards import local_part
+from .batches import Batch
+
+POINTS = ("x", "y", "z", "w")  # the state that lies in the parameter's space
+_NEARLY_ALL = 0.9
+Trace = tuple[int, int | Tensor]
+
+
+def entries(held: Tensor, written: Tensor) -> Tensor:
+    """Which entries were edited. If nearly all were, the tensor was replaced, and the rest are alike by chance."""
+    edited = held != written
+    return edited | (edited.count_nonzero() > _NEARLY_ALL * edited.numel())
+
+
+def carry(batch: Batch) -> None:
+    """Move the batch's points as far as its parameters were moved since they were `written`."""
+    held, written = batch.get("parameter", batch["x"]), batch["written"]
+    if held[0].is_cpu and all(map(_same_bits, held, written)):  # a GPU would make the host wait
+        return
+    if "parameter" in batch:  # 16 bits, and x is the master copy
+        moves = [
+            torch.where(now != then, now - x, 0)
+            for now, then, x in zip(held, written, batch["x"], strict=True)
+        ]
+        foreach.add_(batch["x"], moves)
+    else:
+        moves = foreach.sub(held, written)
+    for name in batch.keys() & {"y", "z", "w"}:
+        foreach.add_(batch[name], moves)
+
+
+def _same_bits(first: Tensor, second: Tensor) -> bool:
+    if (
+        first.is_contiguous() and second.is_contiguous()
+    ):  # NumPy compares several times as fast as torch.equal
+        words = [each.detach().view(-1).view(torch.int16).numpy() for each in (first, second)]
+        return bool((words[0] == words[1]).all())
+    return torch.equal(first, second)
+
+
+def _checksum(tensor: Tensor) -> int:
+    return checksums([local_part(tensor).detach().contiguous().view(-1)])[0]
+
+
+class Written:
+    """This rank's part of what an optimizer last wrote to each parameter.
+
+    A checkpoint holds only a `Trace` of it: a checksum of the state that it goes with, and one of the copy or, while
+    an edit waits for the next step, the copy itself. The weights may be loaded before that state or after it, so they
+    are compared with the trace only when they are first needed.
+    """
+
+    def __init__(self) -> None:
+        self._copies: dict[Tensor, Tensor] = {}
+        self._traces: dict[Tensor, Trace] = {}
+
+    def of(self, parameter: Tensor, point: Tensor) -> Tensor:
+        """`point` is the state nearest to the parameter. Weights from another run count as an edit of that."""
+        held, copy = local_part(parameter), self._copies.get(parameter)
+        if copy is not None and (copy.dtype, copy.device) == (held.dtype, held.device):
+            return copy
+        source = held
+        if (trace := self._traces.pop(parameter, None)) and trace[0] == _checksum(point):
+            if isinstance(trace[1], Tensor):
+                source = trace[1]
+            elif trace[1] != _checksum(held):
+                source = local_part(point)
+        with torch.inference_mode(False), torch.no_grad():
+            copy = self._copies[parameter] = torch.empty_like(held).copy_(source)
+        return copy
+
+    def forget(self, parameter: Tensor) -> None:
+        self._copies.pop(parameter, None)
+        self._traces.pop(parameter, None)
+
+    def trace(self, parameter: Tensor, point: Tensor) -> Trace | None:
+        if (copy := self._copies.get(parameter)) is None:
+            return self._traces.get(parameter)
+        edited = not torch.equal(copy, local_part(parameter))
+        return _checksum(point), copy.clone() if edited else _checksum(copy)
+
+    def load(self, traces: dict[Tensor, Any]) -> None:
+        self._copies, self._traces = {}, traces
