@@ -266,7 +266,9 @@ def test_links_and_rounds_are_read_and_printed():
 
 @can_cap
 def test_the_race_runs_both_peers_and_draws_its_plots(capfd, tmp_path):
-    task = tasks.transformer(data.load_text(None))
+    task = tasks.transformer(
+        data.load_text(None)._replace(symbols=128)
+    )  # DeMo's blocks must divide the sizes
     small = task._replace(batch_size=4, held_out=tuple(tensor[:16] for tensor in task.held_out))
     with mock.patch.object(tasks, "transformer", return_value=small):
         arguments = (
@@ -330,7 +332,7 @@ def test_the_report_prices_the_steps_to_the_target(capfd, monkeypatch, image_fol
     words = f"bench --models resnet18 --links uncapped --target-loss 1 --data {image_folder}"
     assert main([*words.split(), "--plot", str(tmp_path / "plot.png")]) == 0
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in capfd.readouterr().out.splitlines()]
-    assert ["rotated:2", "200 (200 to 200)", "4.50", "2.50", "1.00", "0", "4 / 10 / 6"] in rows
+    assert ["rotated:2", "200 (200 to 200)", "4.50", "2.50", "1.00", "0", "4.00 / 10.0 / 6.00"] in rows
     for row in (
         ["fp32", "90, 110", "100"],
         ["fp16", "100, -", "not reached"],

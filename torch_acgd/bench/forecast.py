@@ -35,6 +35,10 @@ def advise(timings: list[Timing], ranks: int, link: float | None = None) -> str:
     sentences = [f"Use {gain}." if pays else "Keep plain DDP: compression gains nothing here."]
     if link is None or pays == (limit > link):  # the estimate ignores overlap, so the times may contradict it
         sentences.append(f"Compression stops paying above about {describe_rate(limit)}.")
+    else:
+        sentences.append(
+            f"Compression stops paying above a speed {'beyond' if pays else 'below'} this link's."
+        )
     if pays and best.method.endswith(":1"):
         sentences.append("One bit costs some loss, so compare a run with the default.")
     peer = min((t for t in timings if t.method in PEERS), key=lambda t: t.seconds)

@@ -2,8 +2,6 @@
 
 import ctypes
 import os
-import tempfile
-from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -16,7 +14,7 @@ from .devices import CPU
 from .links import ip
 
 _NETWORK_NAMESPACE = 0x40000000  # CLONE_NEWNET
-_ENDS = ("node0", "node1")
+_ENDS, _ADDRESSES = ("node0", "node1"), ("10.0.0.1", "10.0.0.2")  # only these two namespaces know them
 WITH_NODES = f"{DEFAULT_COMPRESSOR}, node_size"
 
 
@@ -33,7 +31,7 @@ def _call(function: str, *arguments: int) -> None:
         raise OSError(f"{network.REQUIREMENTS} {function} failed: {os.strerror(ctypes.get_errno())}.")
 
 
-def _split_in_two(folder: str) -> None:
+def _split_in_two() -> None:
     """Move the second half of the ranks to a namespace of their own, and start the process group anew."""
     if not network.in_own_namespace():
         raise OSError(network.REQUIREMENTS)
@@ -47,15 +45,14 @@ def _split_in_two(folder: str) -> None:
             _call("setns", namespace.fileno(), _NETWORK_NAMESPACE)
     if rank == 0:
         ip(f"link add name {_ENDS[0]} type veth peer name {_ENDS[1]} netns {founder}")
-    store = Path(gather_objects(folder, None)[0]) / "store"
     if place == 0:
-        ip(f"address add 10.0.0.{node + 1}/24 dev {_ENDS[node]}")
+        ip(f"address add {_ADDRESSES[node]}/24 dev {_ENDS[node]}")
         ip(f"link set {_ENDS[node]} up")
         ip("link set lo up")
     dist.barrier()
     dist.destroy_process_group()
     os.environ["GLOO_SOCKET_IFNAME"] = _ENDS[node]
-    dist.init_process_group("gloo", store.as_uri(), rank=rank, world_size=world)
+    dist.init_process_group("gloo", f"tcp://{_ADDRESSES[0]}:29500", rank=rank, world_size=world)
 
 
 def _crossed(end: str) -> int:
@@ -65,9 +62,7 @@ def _crossed(end: str) -> int:
 
 def compare(name: str, rates: list[float | None], repeats: int) -> list[NodeTiming]:
     """Plain DDP, the flat exchange and `node_size` take turns. Each direction of the link has the whole rate."""
-    with tempfile.TemporaryDirectory() as folder:
-        _split_in_two(folder)
-        dist.barrier()
+    _split_in_two()
     size, work = dist.get_world_size() // 2, speed.workload(name)
     node, place = divmod(dist.get_rank(), size)
     model, inputs = work.build(), work.inputs()

@@ -19,7 +19,7 @@ SAMPLE_EVERY = 16  # steps
 _PARAMETERS_ON_CPU, _PARAMETERS_ON_GPU = 24, 4
 _SAMPLE_SIZE = 1 << 14
 _SHORTEST_LINE = 8  # the error of a row or column with fewer entries is too noisy to mean anything
-_LASTING = 3  # samples in a row
+_LASTING, _LASTING_IN_LINES = 3, 8  # samples in a row
 _NEGLIGIBLE_ERROR = 0.02  # a smaller omega counts as this, since ten times it does no harm
 
 
@@ -92,6 +92,11 @@ class _Finding(NamedTuple):
         promised = max(self.omega, _NEGLIGIBLE_ERROR)
         return self.error > 10 * promised or self.worst > limit * promised
 
+    def samples_until_warning(self) -> int:
+        """Under `balanced`, a network that fits its data has short bursts of error in the lines of its dying units."""
+        only_lines = not self._replace(worst=0.0).is_far_off()
+        return _LASTING_IN_LINES if only_lines and needs_shape(self.compressor) else _LASTING
+
 
 class ErrorSampler:
     """Compresses a window of a few parameters once more, by itself, every `SAMPLE_EVERY` steps."""
@@ -112,7 +117,8 @@ class ErrorSampler:
         """`step` counts from 1. A warning comes here, before the step has changed anything."""
         if self._copied is None or self._copied.query():
             self._collect()
-        if warns and not self._warned and (lasting := [i for i, n in self._strikes.items() if n >= _LASTING]):
+        lasting = [i for i, n in self._strikes.items() if n >= self._findings[i].samples_until_warning()]
+        if warns and not self._warned and lasting:
             self._warned = True
             warnings.warn(self._warning(lasting), stacklevel=2)
         self._due = set()

@@ -79,10 +79,11 @@ def _format(job: Encoding | Combining) -> dict[str, Any]:
 def _run(kernel: Any, programs: int, where: Tensor, *args: Any, num_warps: int = 1, **constants: Any) -> None:
     """With one warp to a tile, the butterflies need no shared memory and no barrier.
 
-    A fused multiply-add rounds once where the reference rounds twice, and replicas would drift apart.
+    A fused multiply-add rounds once where the reference rounds twice, and replicas would drift apart. Without
+    `maxnreg`, the assembler may spill a register to fit more warps.
     """
     with torch.cuda.device_of(where):  # the thread's current device, which Triton takes, may be any
-        kernel[(programs,)](*args, num_warps=num_warps, enable_fp_fusion=False, **constants)
+        kernel[(programs,)](*args, num_warps=num_warps, enable_fp_fusion=False, maxnreg=255, **constants)
 
 
 def _in_fp32(number: Tensor | None, like: Tensor) -> Tensor | None:

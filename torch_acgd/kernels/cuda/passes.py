@@ -154,11 +154,12 @@ def combine(
     rate_factor, kept, result_factor = factors(flag)
     damped_rate = rate_factor * rate
 
+    first_byte = start * (out.dtype.element_ty.primitive_bitwidth // 8)  # 64 bits for each entry would spill
     row, total = tl.zeros((), tl.int64), tl.zeros(lane.shape, tl.float32)
     while row < rows:
         payload = wire + row * wire_stride + tl.load(segment + PAYLOAD)
         if BITS == 0:
-            message = load_field(payload, start + lane, inside, out.dtype.element_ty)
+            message = load_field(payload + first_byte, lane, inside, out.dtype.element_ty)
         elif compressed:
             message = decode_rotated(payload, numel, start, message_key(seed, salt, row), BITS)
             if BALANCED:
@@ -166,7 +167,7 @@ def combine(
                 by_row, by_column = scales_of_entries(payload, numel, width, start, lane, inside, BITS)
                 message = message * by_column * by_row
         else:
-            message = load_field(payload, start + lane, inside, out.dtype.element_ty)
+            message = load_field(payload + first_byte, lane, inside, out.dtype.element_ty)
         if shifted & (row >= own_row) & (row - own_row < own_rows):
             own_at = own + (row - own_row) * own_stride + shift + lane
             _move(own_at, kept, message * damped_rate, skipped, inside)
