@@ -26,6 +26,8 @@ from .workloads import workload
 SIZE, GPU_SIZE, WIDTH = 1 << 24, 1 << 27, 1 << 10
 GPU_NAMES = ("balanced:1", "balanced:2", "balanced:4", "rotated:2")  # those that have Triton kernels
 NAMES = (*GPU_NAMES, "natural", "rand_k:0.25", "dithering")
+# torch's hooks hold their group on gloo's threads, and one that drops the last reference to it aborts the process.
+_GROUPS: list[dist.ProcessGroup] = []
 Actions = dict[str, Callable[[], object]]
 
 
@@ -76,6 +78,7 @@ def time_peers(repeats: int, device: torch.device = CPU) -> dict[str, float]:
     try:
         state = hooks.powersgd_state()
         group: Any = dist.group.WORLD
+        _GROUPS.append(group)
         actions: Actions = {
             "copy": lambda: out.copy_(x),
             "fp16": lambda: default_hooks.fp16_compress_hook(group, bucket).wait(),

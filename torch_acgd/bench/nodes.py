@@ -45,6 +45,7 @@ def _split_in_two() -> None:
             _call("setns", namespace.fileno(), _NETWORK_NAMESPACE)
     if rank == 0:
         ip(f"link add name {_ENDS[0]} type veth peer name {_ENDS[1]} netns {founder}")
+    dist.barrier()
     if place == 0:
         ip(f"address add {_ADDRESSES[node]}/24 dev {_ENDS[node]}")
         ip(f"link set {_ENDS[node]} up")
