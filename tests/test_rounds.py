@@ -48,6 +48,7 @@ def by_the_equations(size, name, length, delay, steps, flatten, lr, momentum):
             velocity = [momentum * v + d for v, d in zip(velocity, average, strict=True)]
             anchor = [a + lr * (d + momentum * v) for a, d, v in zip(anchor, average, velocity, strict=True)]
             for net, optimizer, as_sent in zip(nets, optimizers, sent, strict=True):
+                optimizer.carries_edits = False  # its points are moved by hand here
                 for p, a, x in zip(net.parameters(), anchor, as_sent, strict=True):
                     for point in (p, *(optimizer.state[p][k] for k in "yz" if k in optimizer.state[p])):
                         point.data += a - x

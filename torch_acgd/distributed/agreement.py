@@ -139,10 +139,11 @@ def sketch(reducer: Reducer) -> Sketch:
 
 def drift(reducer: Reducer, device: torch.device) -> float:
     """How far each shift is from the average that its exchange declares it to be, relative to what it averages."""
-    gap = size = 0.0
+    names = [spec.average_of for spec in reducer.exchange_class.shifts if spec.average_of]
+    owns = (buffers[name] for buffers in reducer.shifts.by_group.values() for name in names)
+    gap, size = 0.0, sum(own.double().square().sum().item() for own in owns) / reducer.world_size
     for own, mean, copies in _averaged_pairs(reducer):
         dist.all_reduce(average := own.double() / reducer.world_size, group=reducer.group)
-        size += own.double().square().sum().item() / reducer.world_size
         if mean is not None:
             gap += (mean - average).square().sum().item() / copies
     gaps, sizes = zip(*gather_objects((gap, size), reducer.receivers.group, device), strict=True)
