@@ -1,4 +1,14 @@
-"""Each theorem's bound, as its proof gives it. Beside each, wrong parameters must break that same bound."""
+"""Each theorem's bound, as its proof gives it. Beside each, wrong parameters must break that same bound.
+
+After k steps, with R = |x0 - x*|:
+
+1. CGD:                    E f(x) - f* <= (1 + omega) L R^2 / k
+2. convex ACGD:            E f(y) - f* <= 2 L (1 + omega)^2 R^2 / (k + 1)^2
+3. strongly convex ACGD:   E f(y) - f* <= 2 (1 - sqrt(mu/L) / (1 + omega))^k (f(x0) - f*)
+4. ADIANA:                 E Psi_k <= (1 - min(alpha/4, p/8, sqrt(eta mu p)/4))^k Psi_0
+
+Psi is the proof's Lyapunov function, a weighted sum of |z - x*|^2, the gaps at y and w, and the shifts' errors.
+"""
 
 import math
 

@@ -1,4 +1,9 @@
-"""A stage: encode, one collective, decode, move the shifts. Every exchange is one or two stages."""
+"""A stage: encode, one collective, decode, move the shifts. Every exchange is one or two stages.
+
+A message is what one rank sends another. For each segment it holds a payload of compressed bytes, a flag, and two
+peaks: the largest entries of the gradient and of its difference from the shift. From the peaks, all ranks can tell
+a stale shift.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""What compression needs from any trainer: which weights to validate and export, and what to save and to skip."""
+"""What compression needs from any trainer: which weights to validate and export, and what to save and to skip.
+
+In format 1, Lightning's ``checkpoint["torch_acgd"]`` and the Trainer's `torch_acgd.pt` have `format`, `x` (the training
+weights, by parameter name) and `hook` (a hook's state, or None). Each `torch_acgd_rank_R.pt` is a hook's state.
+"""
 
 import math
 import warnings

@@ -80,7 +80,10 @@ def none() -> Compressor:
 
 
 def rand_k(fraction: float = 0.25) -> Compressor:
-    """Keep k = max(1, floor(fraction d)) of d values, each with probability k/d. omega = d/k - 1."""
+    """Keep k = max(1, floor(fraction d)) of d values, each with probability k/d. omega = d/k - 1.
+
+    It draws one index from each of k stretches, and turns them all by a random offset.
+    """
     if not 0 < fraction <= 1:
         raise ValueError(f"rand_k cannot keep fraction={fraction}. Choose one in (0, 1], such as 0.25.")
     return _Builtin(RandK(float(fraction)), f"rand_k:{float(fraction)}")

@@ -1,4 +1,22 @@
-"""The format of a hook's saved state, which docs/checkpoints.md describes."""
+"""Format 1 of a hook's saved state.
+
+| Key | Holds |
+| --- | --- |
+| `format` | 1 |
+| `step` | the counter behind the compressors' randomness |
+| `world_size`, `exchange`, `layout` | what the shifts were laid out for |
+| `shapes` | the shape of each parameter |
+| `auto` | the choice of ``compressor="auto"``, or "" |
+| `has_shifts`, `ranks` | whether there are shifts, and each rank's |
+| `rounds` | only under local steps; see `rounds/saved.py` |
+
+A rank's key in `ranks` is "rank_R_of_N_C", where C is the CRC-32 of "{exchange} {layout}" in hex. It holds flat
+tensors: `own_K` is h_i, `mean_K` is h (under two stages and FSDP2, this rank's share) and `downlink_K` is the reply's
+shift. K counts devices and dtypes, or sharded modules. Under DDP, the parameters that have shifts lie in them in
+order, each padded to a multiple of 16. With `node_size`, only this rank's shares do.
+
+`optim/saved.py` describes the optimizers' format, and `trainers.py` that of the callbacks.
+"""
 
 import zlib
 from collections.abc import Iterator, Mapping

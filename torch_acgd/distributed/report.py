@@ -1,4 +1,9 @@
-"""Each parameter's compression error, measured on samples; the table that shows it; and the warning about it."""
+"""Each parameter's compression error, measured on samples; the table that shows it; and the warning about it.
+
+There is one warning if a parameter's `error` exceeds 10 omega, or its `worst_error` 100 omega, in three samples
+running. Under `balanced`, `worst_error` must exceed 1000 omega in eight. Noise in a row of zeros counts as an
+infinite error. The exact methods never warn.
+"""
 
 import math
 import warnings

@@ -172,7 +172,10 @@ class RankState(GradientSource):
         return dict(self._reducer.shifts.by_name)
 
     def drift(self) -> float:
-        """The relative gap between the mean shift and the average of the ranks' own. All ranks must call it."""
+        """The relative gap between the mean shift and the average of the ranks' own. All ranks must call it.
+
+        Rounding alone leaves about 1e-7 of the largest size that the shifts have had since they were last dropped.
+        """
         return agreement.drift(self._reducer, self._device)
 
     @property

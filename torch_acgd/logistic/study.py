@@ -1,4 +1,7 @@
-"""The runs behind the paper's figures. Each is saved as it ends, so an interrupted study carries on."""
+"""The runs behind the paper's figures. Each is saved as it ends, so an interrupted study carries on.
+
+A saved run is used only for the same data, settings and package version.
+"""
 
 import dataclasses
 import functools

@@ -27,7 +27,8 @@ class ACGD(CompressedOptimizer):
     follows the convex schedule instead: theta = k/(k + 2), beta = 0 and gamma = 2p/(k + 2) at step k.
 
     With `compressor`, the optimizer compresses gradients itself, as on the paper's single machine, unless
-    it is passed to `register`.
+    it is passed to `register`. There omega is that of the averaged gradient, and the hook adds its shifts, which
+    no theorem covers. ACGD has no proximal step.
 
     >>> import torch
     >>> w = torch.ones(1, requires_grad=True)

@@ -34,7 +34,8 @@ class ADIANA(CompressedOptimizer):
         lr: None means 0.03, or 1e-3 if `adaptive`.
         adaptive: divide g by the root of its running square (`beta2`, `eps`), add the weight decay after that,
             and use gamma = lr. The settings then mean what they do in ``AdamW``.
-        prox: ``prox(tensor, step)`` returns the proximal point; see `torch_acgd.prox`.
+        prox: ``prox(tensor, step)`` returns the proximal point; see `torch_acgd.prox`. `adaptive` refuses it,
+            since it would find the wrong minimum.
         compressor: compress gradients in this process, unless the optimizer is passed to `register`.
         torch_keywords: such as `betas`, `fused` or `maximize`. What cannot be honoured is refused by name.
 

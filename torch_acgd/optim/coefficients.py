@@ -33,7 +33,10 @@ def adiana_tuned(L: float, mu: float, omega: float, n: int) -> AdianaCoefficient
 
     A shift lags 1 + omega steps behind x, so moving fast makes noise, which momentum turns into more speed.
     Two brakes keep that loop stable: a shorter step once omega/n passes 1/6, and a smaller share of it for
-    the momentum. Their constants come from the second moments on quadratics; the tests repeat that analysis.
+    the momentum. Without them it diverges at L/mu = 1000, for n = 1 with omega = 3 and for n = 20 with omega = 19.
+
+    Their constants come from quadratics. There, with noise like that of `rand_k`, a step maps the second moments
+    of y, z and the shifts linearly, so the method converges in mean square if that map's spectral radius is below 1.
     """
     eta = 1 / (L * max(1 + 2 * omega / n, 8 * omega / n))
     inertial = eta / max(1, omega * math.sqrt(eta * L * omega / n))

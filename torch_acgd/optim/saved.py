@@ -1,4 +1,13 @@
-"""Checks a saved optimizer state against the optimizer that is about to load it."""
+"""Checks a saved optimizer state against the optimizer that is about to load it.
+
+In format 1, each parameter group has `format`, `method`, `form` ("practical", "exact" or "tuned"), `steps`, `seed` and
+`training` beside its settings. Each parameter's state has `step` and, unless it is frozen, those of the following that
+the method uses: `y`, `z`, `w`, `square`, `x` (the fp32 master of a 16-bit parameter), and `mean_shift` and
+`worker_shifts` (compression within one process). While `training` is false, `y` holds x, unless there is a master.
+
+`compressor` and `prox` are not saved. The state dict's optional attributes `traces_of_weights` and `edited_entries`
+hold checksums of the weights that it goes with, and any edit since the last step.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -32,6 +32,11 @@ class Reduction(NamedTuple):
 class Exchange:
     """The class declares a way to average over the ranks. An instance carries one bucket, step after step.
 
+    From `shifts` follow the buffers, what is saved, what the ranks compare after a load and what `drift()` measures.
+    A `sharded` exchange packs one message for each owner, and the incoming one with ``sharded_shifts=True``. It must
+    override `send`, share the averages and the flags, and call `Stage.move_own`. One that communicates outside its
+    stages overrides `bytes_sent`. ACGD sizes its steps by `variance`.
+
     An instance must not keep the process group. Callbacks keep it alive on gloo's threads, and a thread that drops
     the last reference to its own group aborts the process.
     """

@@ -1,6 +1,7 @@
 """Each rank averages the segments that it owns, and then sends a compressed reply with those averages to all.
 
-A rank's traffic and decoding stay flat as ranks are added, but the gradient is compressed twice.
+A rank's traffic and decoding stay flat as ranks are added, but the gradient is compressed twice. No theorem
+covers that.
 """
 
 from typing import Any

@@ -1,4 +1,10 @@
-"""The ``"rounds"`` entry of a saved state, which docs/checkpoints.md describes."""
+"""The ``"rounds"`` entry of a saved state.
+
+It holds the counts `local_steps`, `number`, `steps` and `rounds`, and the flat `anchor` and `velocity`. `ranks[R]` has
+that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the round that it has sent.
+``shifts=False`` keeps only the counts. Under HSDP, the counts come with ``shards["S_of_N"]``, which holds such an
+entry for each shard.
+"""
 
 import copy
 import warnings

@@ -1,4 +1,9 @@
-"""The numba back end: hands tensors to the compiled passes, on as many threads as torch has."""
+"""The numba back end: hands tensors to the compiled passes, on as many threads as torch has.
+
+The passes cross main memory once, in chunks that stay in the cache, and prefetch the next chunk while they compute.
+The rotation is explicit vector code, of 512 bits under AVX-512 and 256 elsewhere, with the same results. At 1 and 2
+bits, decoding runs in int16.
+"""
 
 import functools
 import os

@@ -1,4 +1,8 @@
-"""The two passes. They follow `partwise` and `piecewise` operation by operation, a tile at a time."""
+"""The two passes. They follow `partwise` and `piecewise` operation by operation, a tile at a time.
+
+A stage launches `survey`, which presets the flags and finds the scales; `encode`; `refine`, which judges this rank's
+flags; and after its collective `combine`, which agrees on the flags, decodes, and moves the shifts.
+"""
 
 import torch
 import triton
