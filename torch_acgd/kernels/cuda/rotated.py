@@ -81,8 +81,10 @@ def encode_rotated(
     y = _hadamard(y * _signs(key, block, True), 0)
     energy = tl.sum(x * x, 1)
     index = tl.zeros(y.shape, tl.int32)
+    # The thresholds ascend. Adding up the comparisons would do too, but Triton 3.6 passes them through the stack.
     for i in tl.static_range((1 << (BITS - 1)) - 1):
-        index += (tl.abs(y) > tl.sqrt_rn(energy)[:, None] * (_THRESHOLDS[BITS][i] * _GAIN)).to(tl.int32)
+        above = tl.abs(y) > tl.sqrt_rn(energy)[:, None] * (_THRESHOLDS[BITS][i] * _GAIN)
+        index = tl.where(above, i + 1, index)
     scale = tl.div_rn(energy, tl.sum(tl.abs(y) * _level(index, BITS), 1)) * peak
     store_field(scales_at, block, tl.where(empty, 0.0, scale), exists, tl.float32)
 
