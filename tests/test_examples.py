@@ -73,6 +73,15 @@ def test_trainer(ranks, tmp_path):
     assert figure(r"([\d.]+) times fewer", output) > 10 and list(tmp_path.rglob("torch_acgd_rank_1.pt"))
 
 
+def test_classifier(ranks, tmp_path):
+    text = tmp_path / "text.txt"
+    text.write_text("".join(f"the {n} cats sat on a red mat\n" for n in range(450)))
+    arguments = ("--text", text, "--steps", 15, "--compressor", "balanced:4")
+    output = ranks.script(tmp_path, EXAMPLES / "classifier.py", *arguments)
+    assert figure(r"held-out loss ([\d.]+)", output) < math.log(2) - 0.1  # the loss of guessing
+    assert 7 < figure(r"([\d.]+) times fewer", output) < 8
+
+
 def test_two_nodes(tmp_path):
     """Two torchrun agents on loopback stand for two machines."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
