@@ -1,6 +1,6 @@
 """Fine-tunes MiniLM with Hugging Face's Trainer to tell a text's lines from the same with their words shuffled.
 
-torchrun --standalone --nproc-per-node 2 examples/classifier.py --text book.txt --compressor balanced:4
+torchrun --standalone --nproc-per-node 2 examples/classifier.py --text book.txt
 """
 
 import argparse
@@ -17,7 +17,7 @@ parser.add_argument("--text", type=Path, required=True)
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--seed", type=int, default=1)
-parser.add_argument("--compressor", default="balanced:2")
+parser.add_argument("--compressor")
 parser.add_argument("--plain", action="store_true", help="leaves compression out, for comparison")
 args = parser.parse_args()
 

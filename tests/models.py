@@ -9,6 +9,7 @@ import torch_acgd
 
 EXCHANGES = ["all_gather", "two_stage"]
 SMALL_BUCKETS = {"bucket_cap_mb": 0.01}
+SHIFTED = {"compressor": "balanced:2", "shift_rate": 0.05}  # for tests of the shifts
 
 
 class Given(nn.Module):
@@ -63,6 +64,30 @@ def mlp(dtype=torch.float32):
         nn.Linear(40, 1),
     ]
     return nn.Sequential(*layers).to(dtype)
+
+
+def digits():
+    from sklearn.datasets import load_digits
+
+    x, y = map(torch.tensor, load_digits(return_X_y=True))
+    return x.float() / 16, y
+
+
+def digits_mlp(seed=0):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(64, 257), nn.ReLU(), nn.Linear(257, 131), nn.ReLU(), nn.Linear(131, 10))
+
+
+def fit_digits(model, optimizer, steps, batch=64):
+    """The loss on all images afterwards. Torch's generator draws the batches, so it must be alike on all ranks."""
+    x, y = digits()
+    for _ in range(steps):
+        rows = torch.randint(len(x), (batch,))[dist.get_rank() :: dist.get_world_size()]
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
+        optimizer.step()
+    with torch.no_grad():
+        return nn.functional.cross_entropy(model(x), y).item()
 
 
 def tiny_mlp():

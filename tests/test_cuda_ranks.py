@@ -179,10 +179,11 @@ class Launches(TorchDispatchMode):
         return result
 
 
-def _launches(rank, device, how, compressor):
+def _launches(rank, device, how, compressor, shift_rate):
     """One bucket with matrices, vectors and tensors that are too small to compress."""
     tensors = [gradient.to(device) for gradient in gradients_of(rank, SIZES)]
-    reducer, values = Reducer(tensors, Settings(exchange=how, compressor=compressor)), flat(tensors).float()
+    settings = Settings(compressor, exchange=how, shift_rate=shift_rate)
+    reducer, values = Reducer(tensors, settings), flat(tensors).float()
     bucket = reducer.bucket({i: sum(t.numel() for t in tensors[:i]) for i in range(len(tensors))})
     gradient, launches = NextGradient(), Launches()
 
@@ -207,11 +208,13 @@ def _launches(rank, device, how, compressor):
 
 
 @under_nccl
-@pytest.mark.parametrize("compressor", ["balanced:2", "rotated:1"])
+@pytest.mark.parametrize(
+    ("compressor", "shift_rate"), [("balanced:2", None), ("balanced:2", 0.05), ("rotated:1", None)]
+)
 @pytest.mark.parametrize(("how", "most", "collectives"), [("all_gather", 8, 1), ("two_stage", 12, 2)])
-def test_a_bucket_takes_few_launches(group, how, most, collectives, compressor):
+def test_a_bucket_takes_few_launches(group, how, most, collectives, compressor, shift_rate):
     pytest.importorskip("triton")
-    for names in on_ranks(group, _launches, how, compressor):
+    for names in on_ranks(group, _launches, how, compressor, shift_rate):
         assert len(names) <= most, names
         assert names.count("encode") == sum(name.startswith("c10d") for name in names) == collectives, names
 

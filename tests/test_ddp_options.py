@@ -131,7 +131,7 @@ def test_unused_branches(ranks, how):
 
 
 def _accumulate(rank, how):
-    (model, state), (twin, twin_state) = given([5000], exchange=how), given([5000], exchange=how)
+    (model, state), (twin, twin_state) = (given([5000], exchange=how, shift_rate=0.05) for _ in range(2))
     gradient = gradients_of(rank, [5000])[0]
     for _ in range(3):
         model.zero_grad()
@@ -255,7 +255,7 @@ def test_a_gradient_is_compressed_once(ranks):
 def _rates(rank):
     model = DDP(mlp())
     halves = [ADIANA(model.module[:2].parameters()), DCGD(model.module[2:].parameters())]
-    state = torch_acgd.register(model, halves)
+    state = torch_acgd.register(model, halves, compressor="balanced:2")
     rates = [state.shift_rate]
     for optimizer in (ADIANA.from_theory(model.parameters(), L=9.0, mu=1.0), ADIANA(model.parameters())):
         optimizer.connect(state)
@@ -274,7 +274,7 @@ def _unintroduced(rank):
         torch_acgd.register(model)
         with pytest.raises(RuntimeError, match="does not know this optimizer"):
             train(model, make(model.parameters()), [0])
-    assert ACGD(model.parameters()).coefficients().p == 1 + torch_acgd.compressors.balanced(2).omega(9) / 2
+    assert ACGD(model.parameters()).coefficients().p == 1 + torch_acgd.compressors.balanced(4).omega(9) / 2
 
 
 def test_an_optimizer_notices_a_hook_it_was_not_given_to(ranks):

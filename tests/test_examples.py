@@ -17,15 +17,20 @@ def figure(pattern, output):
     return float(re.findall(pattern, output)[-1])
 
 
+def sent_4_bits(output):
+    """These runs end within the default's fine start, where the most that 4.125 bits can save is 7.8 times."""
+    return "balanced:4" in output and 6.5 < figure(r"([\d.]+) times\s+fewer", output) < 7.8
+
+
 def test_ddp(ranks, tmp_path, image_folder):
     output = ranks.script(tmp_path, EXAMPLES / "ddp.py", "--data", image_folder, "--epochs", 3)
-    assert figure(r"accuracy ([\d.]+)%", output) > 85 and figure(r"([\d.]+) times fewer", output) > 10
+    assert figure(r"accuracy ([\d.]+)%", output) > 85 and sent_4_bits(output)
 
 
 def test_lightning_resnet(ranks, tmp_path, image_folder):
     output = ranks.script(tmp_path, EXAMPLES / "lightning_resnet.py", "--data", image_folder, "--steps", 30)
     assert figure(r"accuracy ([\d.]+)%", output) > 60  # guessing gives 10
-    assert figure(r"([\d.]+) times\s+fewer", output) > 10
+    assert sent_4_bits(output)
     assert list(tmp_path.rglob("*.ckpt"))
 
 
@@ -37,7 +42,7 @@ def test_language_model(tmp_path):
     counts = torch.tensor(list("\n".join(dict.fromkeys(topics.values())).encode())).bincount()
     letter_entropy = torch.special.entr(counts / counts.sum()).sum()  # the best loss that ignores the context
     assert 1 < figure(r"loss ([\d.]+)\n", done.stdout) < letter_entropy - 0.2
-    assert figure(r"([\d.]+) times\s+fewer", done.stderr) > 10 and list(tmp_path.rglob("*.ckpt"))
+    assert sent_4_bits(done.stderr) and list(tmp_path.rglob("*.ckpt"))
 
 
 def small_gpt2(tmp_path):
@@ -61,7 +66,7 @@ def test_hugging_face(ranks, tmp_path):
         tmp_path, EXAMPLES / "finetune_gpt2.py", "--text", text, "--model", tmp_path, "--steps", "20"
     )
     assert figure(r"-> ([\d.]+)", output) < figure(r"loss ([\d.]+)", output) - 0.1
-    assert figure(r"([\d.]+) times fewer", output) > 10
+    assert sent_4_bits(output)
 
 
 def test_trainer(ranks, tmp_path):
@@ -70,13 +75,13 @@ def test_trainer(ranks, tmp_path):
         tmp_path, EXAMPLES / "trainer.py", "--text", text, "--model", tmp_path, "--steps", 20
     )
     assert figure(r"held-out loss ([\d.]+)", output) < math.log(300) - 0.1  # where a new model starts
-    assert figure(r"([\d.]+) times fewer", output) > 10 and list(tmp_path.rglob("torch_acgd_rank_1.pt"))
+    assert sent_4_bits(output) and list(tmp_path.rglob("torch_acgd_rank_1.pt"))
 
 
 def test_classifier(ranks, tmp_path):
     text = tmp_path / "text.txt"
     text.write_text("".join(f"the {n} cats sat on a red mat\n" for n in range(450)))
-    arguments = ("--text", text, "--steps", 15, "--compressor", "balanced:4")
+    arguments = ("--text", text, "--steps", 15)
     output = ranks.script(tmp_path, EXAMPLES / "classifier.py", *arguments)
     assert figure(r"held-out loss ([\d.]+)", output) < math.log(2) - 0.1  # the loss of guessing
     assert 7 < figure(r"([\d.]+) times fewer", output) < 8
@@ -101,4 +106,4 @@ def test_two_nodes(tmp_path):
         for agent in agents:
             agent.terminate()
     assert [agent.returncode for agent in agents] == [0, 0]
-    assert figure(r"accuracy ([\d.]+)%", output) > 85 and figure(r"([\d.]+) times fewer", output) > 10
+    assert figure(r"accuracy ([\d.]+)%", output) > 85 and sent_4_bits(output)

@@ -20,8 +20,8 @@ import torch_acgd
 from torch_acgd import ACGD, ADIANA
 
 
-def sharded(**options):
-    model, mesh = mlp(), init_device_mesh("cpu", (dist.get_world_size(),))
+def sharded(model=None, **options):
+    model, mesh = model or mlp(), init_device_mesh("cpu", (dist.get_world_size(),))
     for module in (model[2], model[5], model):
         fully_shard(module, mesh=mesh, **options)
     return model

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from models import (
     DDP,
     EXCHANGES,
+    SHIFTED,
     SMALL_BUCKETS,
     Given,
     all_equal,
@@ -124,7 +125,7 @@ def test_a_compressor_need_not_be_hashable(ranks):
 
 
 def _drift(rank, how):
-    model, state = given([9000], exchange=how)
+    model, state = given([9000], exchange=how, **SHIFTED)
     exchange(model, gradients_of(rank, [9000]))
     own, mean = state.shifts()["own_0"].fill_(2), state.shifts()["mean_0"].fill_(2)
     mean[:100] += 3 * rank
@@ -153,7 +154,7 @@ def test_the_loss_scale_outlives_its_step_since_a_gpu_may_still_be_reading_it(ra
 
 
 def _same_gradient(rank, how):
-    model, state = given([16384], exchange=how, shift_rate=0)
+    model, state = given([16384], exchange=how, compressor="balanced:2")
     gradient = gradients_of(0, [16384])
     results = torch.stack([flat(exchange(model, gradient)) for _ in range(100)])
     variance = sum(squared_error(result, gradient[0]) for result in results) / 100
@@ -201,7 +202,7 @@ def test_extreme_values_stay_finite(ranks, how):
 
 
 def _zeros(rank, how):
-    model, state = given([9000], exchange=how)
+    model, state = given([9000], exchange=how, **SHIFTED)
     assert not flat(exchange(model, [torch.zeros(9000)])).any()
     gradient = gradients_of(rank, [9000])[0]
     gradient[256:512] = 0
@@ -278,7 +279,7 @@ def test_the_shifts_follow_a_lasting_change_of_scale(ranks, how):
 
 def _gone_quiet(rank, how):
     options = {"find_unused_parameters": True, "gradient_as_bucket_view": True}
-    model, _ = given([9000, 3000], ddp=options, exchange=how)
+    model, _ = given([9000, 3000], ddp=options, exchange=how, **SHIFTED)
     for step in range(6):
         gradients = gradients_of(rank, [9000, 3000])
         model.zero_grad(set_to_none=False)
@@ -369,7 +370,7 @@ def test_replicas_learn_alike_whatever_the_global_seeds(ranks, how, optimizer):
 
 
 def _stats(rank):
-    model, state = given([(512, 512), 100])
+    model, state = given([(512, 512), 100], compressor="balanced:2")
     assert "no gradients" in str(state.stats)
     for _ in range(3):
         exchange(model, gradients_of(rank, [(512, 512), 100]))
@@ -380,9 +381,9 @@ def _stats(rank):
 def test_stats(ranks):
     stats = ranks(2, _stats)[0]
     assert (stats.steps, stats.bytes_fp32) == (3, 3 * 4 * (512 * 512 + 100))
-    scales, peaks_and_flags = 512 + 4 * 512, 4 * 9  # of the rows, and of the columns in four bands
+    scales, checksums_and_flags = 512 + 4 * 512, 4 * 9  # of the rows, and of the columns in four bands
     assert stats.bytes_sent == pytest.approx(
-        3 * (512 * 512 * 2.125 / 8 + scales + peaks_and_flags + 400), abs=50
+        3 * (512 * 512 * 2.125 / 8 + scales + checksums_and_flags + 400), abs=50
     )
     assert stats.error == pytest.approx(0.133, rel=0.15)
     assert min(stats.encode_seconds, stats.wire_seconds, stats.decode_seconds) > 0
@@ -479,7 +480,7 @@ def test_auto_is_not_misled_by_a_machine_that_slows_down():
 
 def _allocations(rank, how, dtype):
     size = 1 << 20
-    model, state = given([size], dtype, ddp={}, exchange=how)
+    model, state = given([size], dtype, ddp={}, exchange=how, **SHIFTED)
     gradient = gradients_of(rank, [size], dtype)
     for _ in range(3):
         exchange(model, gradient)

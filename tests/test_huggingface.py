@@ -172,7 +172,7 @@ def test_under_local_steps_nothing_is_sent_between_rounds(ranks, tmp_path):
 
 def _overflow_and_fewer_ranks(rank, folder):
     trainer = trainer_for(rank, folder, save_strategy="steps", save_steps=6)
-    compress(trainer)
+    compress(trainer, shift_rate=0.05)
     factors = iter([1, 1, torch.inf if rank else 1, *[1] * 20])
     trainer.model.transformer.ln_f.weight.register_hook(lambda gradient: gradient * next(factors))
     with our_warnings() as caught:

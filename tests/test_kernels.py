@@ -21,13 +21,13 @@ from torch_acgd import compressors, kernels
 from torch_acgd.compressors.balanced import whole_matrix
 from torch_acgd.compressors.builtin import whole_tensor
 from torch_acgd.kernels import cpu, piecewise, reference
-from torch_acgd.kernels.cpu.vectors import WIDE
+from torch_acgd.kernels.cpu import vectors  # noqa: F401 (a subprocess reads it)
 from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, spaced_plan
-from torch_acgd.kernels.flags import OK, OVERFLOW, SPARSE, STALE, ZERO
+from torch_acgd.kernels.flags import DEAD_LINE, HAS_DEAD_LINE, OK, OVERFLOW, STALE, ZERO
 from torch_acgd.kernels.formats import DTYPES, working_dtype
 from torch_acgd.kernels.plan import Combining, Encoding, Findings, Plan
 from torch_acgd.layout import Segment
-from torch_acgd.stage import Packing
+from torch_acgd.packing import Packing
 
 every = pytest.mark.parametrize("name", NAMES + BALANCED)
 
@@ -66,6 +66,27 @@ def test_balanced_writes_and_reads_what_the_reference_does(name, rows, numel, dt
     compare_combine(cpu.combine, Combining(plan, 3, 1, wire, torch.zeros(plan.value_end, dtype=dtype)))
 
 
+@pytest.mark.parametrize("name", BALANCED)
+@settings(max_examples=25)
+@given(
+    shape=st.tuples(st.integers(1, 90), st.integers(1, 200)),
+    dtype=st.sampled_from([torch.float32, torch.float16, torch.bfloat16]),
+    rows=st.integers(1, 3),
+    scale=st.sampled_from([None, 3.0]),
+)
+def test_shared_zeros_are_found_and_put_back_as_in_the_reference(name, shape, dtype, rows, scale):
+    torch.manual_seed(math.prod(shape))
+    plan, scale = spaced_plan(compressors.get(name), dtype, [shape, (9, 9)]), scale and torch.tensor(scale)
+    values = (torch.randn(rows, plan.value_end) * (torch.rand(plan.value_end) < 0.7)).to(dtype)
+    values[-1, -4:], values[:-1, -4:] = 0, 1  # so the ranks differ in the second segment
+    wire = torch.full((rows, plan.payload_end + 8), 0xA5, dtype=torch.uint8)
+    places, out = torch.full((rows, plan.places_end + 1), -1), torch.zeros_like(values[0])
+    compare_encode(cpu.encode, Encoding(plan, 3, 1, values, wire, scale=scale, places=places))
+    compare_combine(cpu.combine, Combining(plan, 3, 1, wire, out, scale=scale, places=places[0]))
+    shared = slice(1, 1 + math.prod(shape))
+    assert not out[shared][values[0, shared] == 0].any()
+
+
 def _exchange(encoder, decoder, name, dtype, shapes):
     torch.manual_seed(1)
     sizes = [rows * width for rows, width in shapes]
@@ -77,6 +98,9 @@ def _exchange(encoder, decoder, name, dtype, shapes):
     segments = [segment._replace(width=width) for segment, (_, width) in zip(segments, shapes, strict=True)]
     packing = Packing([segments], like=torch.empty(0, dtype=dtype))
     (plan,), (length,) = packing.plans, packing.lengths
+    # In a packing, uncompressed segments share one flag. Here each has its own.
+    plan = Plan(plan.codec, dtype, [s._replace(flag=length + i) for i, s in enumerate(plan.segments)])
+    length += 8
     values, real = torch.randn(3, sum(sizes) + 2).to(dtype), working_dtype(dtype)
     values[2, 1], values[1, ::3] = torch.nan, 0
     own, mean, out = (
@@ -85,16 +109,18 @@ def _exchange(encoder, decoder, name, dtype, shapes):
         values[0].clone(),
     )
     wire, scale = torch.zeros(3, length, dtype=torch.uint8), torch.tensor([4.0])
-    peaks, nonzeros = own.new_zeros(3, len(sizes), 3), torch.zeros(3, len(sizes), dtype=torch.long)
-    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale), Findings(peaks, nonzeros))
+    peaks, dead_lines = own.new_zeros(3, len(sizes), 3), torch.zeros(3, len(sizes)).byte()
+    encoder.encode(Encoding(plan, 11, 5, values, wire, own, scale), Findings(peaks, dead_lines))
     for index, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         gradient, shift = values.narrow(1, start + 1, size).to(real) / 4, own.narrow(1, start, size)
         expected = torch.stack([gradient, shift, gradient - shift], dim=1).abs().amax(2)
-        assert torch.equal(nonzeros[:, index], gradient.count_nonzero(1))
+        zero = gradient.view(3, *shapes[index]) == 0
+        has_dead_line = zero.all(1).any(1) | zero.all(2).any(1)
+        assert torch.equal(dead_lines[:, index], HAS_DEAD_LINE * (has_dead_line & (name in BALANCED)))
         torch.testing.assert_close(peaks[:, index], expected, rtol=0, atol=0, equal_nan=True)
     flags = wire[:, [segment.flag for segment in plan.segments]].amax(0)
     assert flags.tolist() == [OVERFLOW] + [OK] * (len(sizes) - 1)
-    flags[2:] = torch.tensor([ZERO, OK + 5, SPARSE, STALE + 2, OVERFLOW - 1][: len(sizes) - 2])
+    flags[2:] = torch.tensor([ZERO, OK + 5, DEAD_LINE, STALE + 2, OVERFLOW - 1][: len(sizes) - 2])
     decoder.combine(Combining(plan, 11, 5, wire, out, mean, own[1:], 1, 0.3, scale, flags))
     assert not out[1 + starts[2] : 1 + starts[3]].any()
     assert out[1 : 1 + sizes[0]].isnan().all()
@@ -123,14 +149,17 @@ def test_threads_change_no_bit(name):
 
 
 def results_of_balanced():
-    shapes = [(1, 9), (100, 77), (2, 3), (64, 300)]
+    shapes = [(1, 9), (100, 77), (2, 3), (64, 300), (70, 64)]
     return torch.stack([_exchange(cpu, cpu, name, torch.float32, shapes) for name in BALANCED])
 
 
-@pytest.mark.skipif(not WIDE, reason="needs AVX-512")
-def test_256_bit_vectors_give_the_bits_that_512_bit_ones_do(tmp_path):
-    narrow = get_host_cpu_features().replace("+avx512", "-avx512")
-    script = f"import torch, test_kernels as t; assert not t.WIDE; torch.save(t.results_of_balanced(), '{tmp_path}/r')"
+@pytest.mark.parametrize("feature", ["avx512", "avx2"])
+def test_a_processor_with_narrower_vectors_gives_the_same_bits(tmp_path, feature):
+    if f"+{feature}" not in get_host_cpu_features():
+        pytest.skip(f"needs {feature}")
+    narrow = get_host_cpu_features().replace("+avx512", "-avx512").replace(f"+{feature}", f"-{feature}")
+    script = f"import torch, test_kernels as t; assert not t.vectors.WIDE and t.vectors.AVX2 == {feature != 'avx2'}"
+    script += f"; torch.save(t.results_of_balanced(), '{tmp_path}/r')"
     environment = os.environ | {"NUMBA_CPU_FEATURES": narrow}
     subprocess.run([sys.executable, "-c", script], env=environment, cwd=Path(__file__).parent, check=True)
     assert torch.equal(torch.load(tmp_path / "r"), results_of_balanced())

@@ -5,7 +5,7 @@ import contextlib
 import pytest
 import torch
 from local import our_warnings
-from models import DDP, SMALL_BUCKETS, loss_at, mlp, train
+from models import DDP, SHIFTED, SMALL_BUCKETS, loss_at, mlp, train
 from test_fsdp import sharded
 from test_hsdp import hybrid
 
@@ -29,7 +29,7 @@ def backward(model, numbers, rank):
 
 def started(name, rank, numbers=()):
     _, build, settings = SETUPS[name]
-    state = torch_acgd.register(model := build(), **settings)
+    state = torch_acgd.register(model := build(), **settings, **SHIFTED)
     backward(model, numbers, rank)
     return model, state
 

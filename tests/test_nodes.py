@@ -43,9 +43,9 @@ def _converges(rank, node_size, settings, dtype=torch.float32):
 @pytest.mark.parametrize(
     ("world", "node_size", "settings", "dtype", "floor"),
     [
-        pytest.param(4, 2, {}, torch.float32, 1e-9, marks=pytest.mark.quick),
+        pytest.param(4, 2, {"compressor": "balanced:2"}, torch.float32, 1e-9, marks=pytest.mark.quick),
         (4, 2, {"compressor": "rand_k:0.5", "exchange": "two_stage"}, torch.float32, 1e-3),
-        (4, 2, {"overrides": {"weights.0": "none"}}, torch.bfloat16, 1e-4),
+        (4, 2, {"compressor": "balanced:2", "overrides": {"weights.0": "none"}}, torch.bfloat16, 1e-4),
         (6, 3, {"compressor": "rotated:2"}, torch.float32, 1e-9),
         (6, 2, {"compressor": "balanced:1", "reply_compressor": "balanced:4"}, torch.float32, 1e-8),
     ],
@@ -76,7 +76,7 @@ def test_uncompressed_equals_ddp_with_sparse_gradients_too(ranks):
 
 def _halves(rank):
     sizes = [(512, 512), (256, 1024)]
-    model, state = given(sizes, node_size=2)
+    model, state = given(sizes, node_size=2, compressor="balanced:2", shift_rate=0.05)
     exchange(model, gradients_of(rank, sizes))
     assert [shift.numel() for shift in state.shifts().values()] == [512 * 512] * 2
     assert 12 * state.stats.bytes_sent < state.stats.bytes_fp32 == 4 * 512 * 512

@@ -6,7 +6,7 @@ from collections import OrderedDict
 import pytest
 import torch
 import torch.distributed as dist
-from models import DDP, EXCHANGES, exchange, flat, given, gradients_of, squared_error
+from models import DDP, EXCHANGES, SHIFTED, exchange, flat, given, gradients_of, squared_error
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -36,9 +36,11 @@ def backward(model):
 def _by_name(rank, how):
     if how == "fsdp":
         model = fully_shard(network(), mesh=init_device_mesh("cpu", (2,)))
-        state = torch_acgd.register(model, overrides=OVERRIDES)
+        state = torch_acgd.register(model, compressor="balanced:2", overrides=OVERRIDES)
     else:
-        state = torch_acgd.register(model := DDP(network()), overrides=OVERRIDES, exchange=how)
+        state = torch_acgd.register(
+            model := DDP(network()), compressor="balanced:2", overrides=OVERRIDES, exchange=how
+        )
     errors = list(map(squared_error, backward(model), backward(DDP(network()))))
     return errors, state.report()
 
@@ -68,7 +70,7 @@ def _other_names(rank):
         (compiled, "body._orig_mod.embed.*"),
     ]
     for net, pattern in cases:
-        state = ShiftState(DDP(net), overrides={pattern: "natural"})
+        state = ShiftState(DDP(net), "balanced:2", overrides={pattern: "natural"})
         assert [row.compressor for row in state.report().parameters][:2] == ["natural", "balanced:2"]
 
 
@@ -112,9 +114,9 @@ def test_one_parameter_alone_can_be_compressed(ranks):
 
 
 def _resume(rank, overrides):
-    saved = torch_acgd.register(model := DDP(network()), overrides=OVERRIDES)
+    saved = torch_acgd.register(model := DDP(network()), overrides=OVERRIDES, **SHIFTED)
     backward(model)
-    state = torch_acgd.register(twin := DDP(network()), overrides=overrides)
+    state = torch_acgd.register(twin := DDP(network()), overrides=overrides, **SHIFTED)
     state.load_state_dict(saved.state_dict())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -130,7 +132,7 @@ def test_a_resume_is_exact_and_resets_the_shifts_only_if_other_parameters_have_t
 
 def _many(rank):
     shapes = [(40, 40)] * 60
-    model, state = given(shapes)
+    model, state = given(shapes, compressor="balanced:2")
     assert all(row.error is None for row in state.report().parameters) and "-" in state.report()
     exchange(model, gradients_of(rank, shapes))
     return [row.error for row in state.report().parameters]
@@ -138,3 +140,14 @@ def _many(rank):
 
 def test_the_report_covers_every_parameter_from_the_first_step(ranks):
     assert ranks(2, _many)[0] == pytest.approx([0.135] * 60, rel=0.2)
+
+
+def _own_reply(rank):
+    settings = {"compressor": "balanced:2", "reply_compressor": "balanced:4", "exchange": "two_stage"}
+    torch_acgd.register(model := DDP(network()), overrides={"hidden.*": "balanced:2"}, **settings)
+    _, hidden, _, head, _ = map(squared_error, backward(model), backward(DDP(network())))
+    return hidden / head
+
+
+def test_an_override_that_equals_the_main_compressor_serves_both_stages_too(ranks):
+    assert ranks(2, _own_reply)[0] > 1.5

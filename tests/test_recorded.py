@@ -54,7 +54,7 @@ def _under_the_default(rank, name):
     then, now = (Loop(RUNS[name]._replace(compressor=compressor), rank) for compressor in ("rotated:2", None))
     for loop in (then, now):
         loop.load(checkpoint_of(name))
-    assert now.state.compressor.name == "balanced:2" and flat(now.state.shifts().values()).any()
+    assert now.state.compressor.name == "balanced:4" and flat(now.state.shifts().values()).any()
     torch.testing.assert_close(now.state.shifts(), then.state.shifts(), rtol=0, atol=0)
     now.train(range(SAVED_AT, STEPS))
     return now.state.drift()

@@ -15,17 +15,18 @@ from torch_acgd.distributed.reducer import Reducer
 from torch_acgd.distributed.settings import Settings
 from torch_acgd.kernels.flags import OK, OVERFLOW
 from torch_acgd.layout import Contents, cut_tensors
+from torch_acgd.packing import Packing
 from torch_acgd.shifts import Placement, ShiftRate, ShiftSpec
 from torch_acgd.sources import NextGradient
-from torch_acgd.stage import Packing, Stage, Step
+from torch_acgd.stage import Stage, Step
 
 pytestmark = pytest.mark.quick
 SIZES = [(70, 130), 5, 0, 4097]
 
 
 def _average(rank, how):
-    reducer = Reducer(gradients_of(rank, SIZES), Settings(exchange=how, shift_rate=0.2))
-    model, _ = given(SIZES, exchange=how, shift_rate=0.2)
+    reducer = Reducer(gradients_of(rank, SIZES), Settings("balanced:2", exchange=how, shift_rate=0.2))
+    model, _ = given(SIZES, compressor="balanced:2", exchange=how, shift_rate=0.2)
     for _ in range(3):
         reducer.average(tensors := gradients_of(rank, SIZES))
         assert torch.equal(flat(tensors), flat(exchange(model, gradients_of(rank, SIZES))))

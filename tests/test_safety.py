@@ -1,4 +1,4 @@
-"""Jobs that an even spread of the error, or a stale shift, silently spoils. Each trains beside plain DDP."""
+"""Jobs that an even spread of the error silently spoils. Each trains beside plain DDP."""
 
 import itertools
 import statistics
@@ -7,6 +7,7 @@ import warnings
 import pytest
 import torch
 import torch.distributed as dist
+from models import SHIFTED
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn.functional import cosine_similarity, cross_entropy
@@ -37,10 +38,10 @@ def step(optimizer, loss):
     optimizer.step()
 
 
-def _factorize(rank, compressor):
+def factorize(rank, compressor, **settings):
     task = tasks.recommender(users=1000, items=10_000, ratings=300_000)._replace(batch_size=512)
     torch.manual_seed(0)
-    model, _ = wrap(task.build(), compressor)
+    model, _ = wrap(task.build(), compressor, **settings)
     items, optimizer = model.module.items.weight, torch.optim.Adagrad(model.parameters(), 0.1)
     start, unseen = items.detach().clone(), torch.ones(len(items), dtype=torch.bool)
     unseen[task.train[0][:, 1]] = False
@@ -53,7 +54,7 @@ def _factorize(rank, compressor):
 
 @two_and_three
 def test_a_recommender_ends_as_under_plain_ddp_and_its_unseen_rows_never_move(ranks, size):
-    (plain, _), (ours, moved) = (ranks(size, _factorize, name)[0] for name in (PLAIN, None))
+    (plain, _), (ours, moved) = (ranks(size, factorize, name)[0] for name in (PLAIN, "balanced:2"))
     assert ours < 1.05 * plain and moved == 0
 
 
@@ -62,7 +63,7 @@ def _padded(rank, compressor, dtype):
     model, _ = wrap(nn.Embedding(100, 32, padding_idx=0, dtype=dtype), compressor)
     optimizer = torch.optim.AdamW(model.parameters(), 0.01, eps=1e-4)
     torch.manual_seed(rank)
-    for _ in range(20):  # most rows occur in each batch, so the table has shifts
+    for _ in range(20):
         step(optimizer, (model(torch.randint(100, (300,))) - 1).square().mean())
     return model.module.weight[0].abs().max().item()
 
@@ -119,7 +120,9 @@ def _light_lines(rank, compressor, dim, shape=(64, 64)):
 @pytest.mark.parametrize("dim", [0, 1], ids=["rows", "columns"])
 @pytest.mark.parametrize("shape", [(64, 64), (250, 54)], ids=str)
 def test_lightly_weighted_rows_and_columns_are_learned_as_under_plain_ddp(ranks, size, dim, shape):
-    (plain, *_), (ours, row, caught) = (ranks(size, _light_lines, c, dim, shape)[0] for c in (PLAIN, None))
+    (plain, *_), (ours, row, caught) = (
+        ranks(size, _light_lines, c, dim, shape)[0] for c in (PLAIN, "balanced:2")
+    )
     assert ours < 1.5 * plain
     assert row.worst_error < 1 and not caught
 
@@ -130,31 +133,6 @@ def test_the_report_and_one_warning_show_a_fault_that_the_mean_error_hides(ranks
     _, row, (warning,) = ranks(size, _light_lines, "rotated:2", dim)[0]
     assert row.error < 0.2 and row.worst_error > 100 * compressors.rotated().omega(1)
     assert "error of weight stays far above" in warning and "overrides={'weight': 'balanced:2'}" in warning
-
-
-def _dying_rows(rank):
-    """From step 20 on, a fifth of the rows have no gradient, and a fifth of the columns a tiny one."""
-    torch.manual_seed(0)
-    model, weights, errors = DDP(nn.Linear(128, 128, bias=False)), torch.ones(128, 128), []
-    torch_acgd.register(model)
-    model.module.weight.register_hook(lambda gradient: noise * weights)
-    torch.manual_seed(rank)
-    for number in range(250):
-        if number == 20:
-            weights[:26] = 0
-            weights[:, :26] *= 1e-3
-        noise = torch.randn(128, 128)
-        model.zero_grad()
-        model(torch.ones(128)).sum().backward()
-        dist.all_reduce(true := noise * weights / dist.get_world_size())
-        errors.append(((model.module.weight.grad - true)[:, :26].norm() / true[:, :26].norm()).item())
-    return max(errors[-20:]), model.module.weight.grad[:26].abs().max().item()
-
-
-@two_and_three
-def test_rows_that_die_in_mid_run_leave_no_noise_behind(ranks, size):
-    error_of_light_columns, dead_rows = ranks(size, _dying_rows)[0]
-    assert error_of_light_columns < 0.7 and dead_rows == 0
 
 
 def _healthy(rank, name):
@@ -176,27 +154,6 @@ def test_a_network_with_dying_units_and_a_small_head_warns_of_nothing(ranks, opt
     assert ranks(2, _healthy, optimizer) == [[], []]
 
 
-def _shrinking(rank, compressor):
-    x, y = (torch.tensor(array) for array in load_digits(return_X_y=True))
-    x, losses = x.float() / 16, []
-    for seed in range(3):
-        torch.manual_seed(seed)
-        model, _ = wrap(nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10)), compressor)
-        for steps, factor in ((30, 1e4), (100, 1)):
-            optimizer = torch.optim.AdamW(model.parameters(), 3e-3)
-            for _ in range(steps):
-                rows = torch.randint(len(x), (96,))[rank :: dist.get_world_size()]
-                step(optimizer, factor * cross_entropy(model(x[rows]), y[rows]))
-        losses.append(cross_entropy(model.module(x), y).item())
-    return statistics.mean(losses)
-
-
-@two_and_three
-def test_training_goes_on_as_under_plain_ddp_after_the_gradients_shrink(ranks, size):
-    plain, *ours = (ranks(size, _shrinking, name)[0] for name in (PLAIN, None, "rotated:2"))
-    assert max(ours) < 1.2 * plain
-
-
 @pytest.fixture(scope="module")
 def lora():
     """Rank 8 on the first two layers of a pretrained MiniLM, which tells whether three words are out of place."""
@@ -214,7 +171,7 @@ def lora():
 def _cosines(rank, task):
     """Of the decoded gradient with the true one, while the model fits two batches."""
     torch.manual_seed(0)
-    model, _ = wrap(task.build().eval(), None)
+    model, _ = wrap(task.build().eval(), **SHIFTED)
     trainable, local = [p for p in model.parameters() if p.requires_grad], {}
     for index, parameter in enumerate(trainable):
         parameter.register_hook(lambda gradient, index=index: local.update({index: gradient.clone()}))

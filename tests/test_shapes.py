@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.distributed as dist
-from models import DDP, Given, all_equal, exchange, flat, given, gradients_of, squared_error
+from models import DDP, SHIFTED, Given, all_equal, exchange, flat, given, gradients_of, squared_error
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -103,7 +103,7 @@ def test_channels_are_found_in_any_memory_format(ranks, how, layout):
 
 
 def _adapters(rank, shapes, **settings):
-    model, state = given(shapes, **settings)
+    model, state = given(shapes, **SHIFTED, **settings)
     exchange(model, gradients_of(rank, shapes))
     return state.stats.ratio, state.shifts()
 

@@ -20,6 +20,7 @@ LAYERS = [
     "shards",
     "compressors",
     "layout",
+    "packing",
     "sources",
     "shifts",
     "stage",
@@ -97,7 +98,7 @@ def test_only_the_stage_runs_the_kernels_on_gradients():
     callers = {
         name for name, tree in TREES.items() if re.search(r"kernels\.(encode|combine)\(", ast.unparse(tree))
     }
-    assert callers == {"torch_acgd.stage", "torch_acgd.compressors.builtin", "torch_acgd.bench.micro"}
+    assert callers == {"torch_acgd.stage", "torch_acgd.compressors.builtin"}
 
 
 def test_no_code_outside_an_exchange_spells_its_name():

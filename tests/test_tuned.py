@@ -13,9 +13,9 @@ from torch_acgd.optim.rules import AdianaCoefficients
 
 pytestmark = pytest.mark.filterwarnings("ignore:(overflow|invalid value) encountered")
 ALONE = pytest.param(stiff_axes(1, 20, 1e-3), "rand_k:0.25", 3000, id="n=1, omega=3")
-SPARSE = pytest.param(stiff_axes(20, 20, 1e-3), "rand_k:0.05", 3000, id="n=20, omega=19")
+DEAD_LINE = pytest.param(stiff_axes(20, 20, 1e-3), "rand_k:0.05", 3000, id="n=20, omega=19")
 DISJOINT = pytest.param(disjoint_shards(20, 1e-3), "rand_k:0.05", 4500, id="disjoint shards, omega=19")
-cases = pytest.mark.parametrize(("problem", "compressor", "steps"), [ALONE, SPARSE, DISJOINT])
+cases = pytest.mark.parametrize(("problem", "compressor", "steps"), [ALONE, DEAD_LINE, DISJOINT])
 
 
 def without_brakes(L, mu, omega, n):

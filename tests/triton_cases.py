@@ -16,13 +16,13 @@ from torch_acgd.kernels.cuda.selfcheck import (
     compare_combine,
     compare_encode,
     same_bits,
-    seed_that_checks,
     spaced_plan,
 )
-from torch_acgd.kernels.flags import OK, OVERFLOW, RELAY_OVERFLOWED, SPARSE, STALE, ZERO
+from torch_acgd.kernels.flags import DEAD_LINE, FIRST_HALVINGS, OK, OVERFLOW, RELAY_OVERFLOWED, STALE, ZERO
 from torch_acgd.kernels.formats import round_up
 from torch_acgd.kernels.hashing import MASK63
 from torch_acgd.kernels.plan import Combining, Encoding, PackedSegment, Plan
+from torch_acgd.kernels.zeros import OFFER
 
 FORMATS = ["none", "rotated:1", "rotated:2", "rotated:4", "balanced:1", "balanced:2", "balanced:4"]
 KINDS = ["none", "rotated:2", "balanced:2"]
@@ -91,7 +91,7 @@ def shifts_rows_and_flags(device, name):
     compare_combine(cuda.combine, job)
     assert values[0, plan.segments[1].value].isnan()
     compare_combine(cuda.combine, job._replace(out=None, own=shifts[:1], own_row=2, flags=None))
-    for flags in ([STALE, STALE + 9], [SPARSE, OVERFLOW - 1]):
+    for flags in ([STALE, STALE + 9], [DEAD_LINE, OVERFLOW - 1]):
         compare_combine(cuda.combine, job._replace(flags=wire.new_tensor(flags)))
 
 
@@ -99,7 +99,7 @@ def each_flag_is_judged_as_in_the_reference(device, name):
     """Each segment's gradient and shift are noise of the given sizes, on two ranks."""
     sizes = {ZERO: (0, 1), OK: (1, 0), OK + 7: (1, 2**-10), STALE + 6: (1, 200), OVERFLOW - 1: (1e-9, 1)}
     sizes |= {OVERFLOW: (torch.inf, 1), OK + 17: (2**-120, 2**-140)}
-    plan = plan_of(name, torch.float32, [(4, 8)] * (len(sizes) + 2))
+    plan = plan_of(name, torch.float32, [(4, 8)] * (len(sizes) + 4))
     values, shifts = (noise(2, end, device=device).sign() for end in (plan.value_end, plan.shift_end))
 
     def parts(segment):
@@ -108,17 +108,46 @@ def each_flag_is_judged_as_in_the_reference(device, name):
     for segment, factors in zip(plan.segments, sizes.values(), strict=False):
         for part, factor in zip(parts(segment), factors, strict=True):
             part *= factor
-    *_, mostly_zeros, stale_line = plan.segments
-    for segment, width in ((mostly_zeros, 20), (stale_line, 8)):
+    *_, no_shift, scattered, dead_row, dead_column = plan.segments
+    for segment, zeros in (
+        (scattered, slice(0, 32, 9)),
+        (dead_row, slice(8)),
+        (dead_column, slice(2, 32, 8)),
+    ):
         gradient, shift = parts(segment)
-        shift.copy_(gradient)[:, :width] *= 0.5
-        gradient[1, :width] = 0
-    wire, seed = wire_for(plan, 2, device, aligned=True), seed_that_checks(stale_line)
+        shift.copy_(gradient)[:, zeros] *= 0.5
+        gradient[1, zeros] = 0
+    gradient, shift = parts(no_shift)
+    gradient[0, :8], shift[:] = 0, 0
+    wire, seed = wire_for(plan, 2, device, aligned=True), 3
     compare_encode(cuda.encode, Encoding(plan, seed, 0, values, wire, shifts, guarded_rate=0.3))
     flags = wire.new_empty(len(plan.segments))
     job = Combining(plan, seed, 0, wire, values[0], shifts[0], rate=0.3, flags=flags)
     compare_combine(cuda.combine, job._replace(agrees=True, guarded=True))
-    assert flags.tolist() == [*sizes, *[SPARSE if name.startswith("balanced") else OK] * 2]
+    of_lines = [OK + FIRST_HALVINGS, OK, DEAD_LINE, DEAD_LINE] if name.startswith("balanced") else [OK] * 4
+    assert flags.tolist() == [*sizes, *of_lines]
+
+
+def shared_zeros_arrive_as_zeros(device, dtype):
+    """The ranks share the zeros of the first two segments, differ in one place of the third, and have none after."""
+    plan = plan_of("balanced:2", dtype, [(30, 41), 70, (9, 64), (5, 5), 6], joined=True)
+    values, wire = (
+        noise(3, plan.value_end, device=device, dtype=dtype),
+        wire_for(plan, 3, device, aligned=True),
+    )
+    third, fourth = (segment.value for segment in plan.segments[2:4])
+    values[:, :fourth] *= noise(fourth, device=device) > 0.3
+    values[2, third + 64 :][values[2, third + 64 :].ne(0).int().argmax()] = 0
+    places = torch.full((3, plan.places_end + 1), -1, device=device)
+    compare_encode(cuda.encode, Encoding(plan, 7, 0, values, wire, places=places))
+    out = torch.zeros_like(values[0])
+    wire.view(torch.int64)[:, plan.segments[2].checksum] |= OFFER
+    agreed = places.new_empty(plan.flagged)
+    compare_combine(cuda.combine, Combining(plan, 7, 0, wire, out, places=places[1], checksums=agreed))
+    assert agreed[2:].tolist() == [OFFER, 0]
+    for index, segment in enumerate(plan.segments):
+        found, sent = (each.narrow(0, segment.value, segment.numel) for each in (out, values[1]))
+        assert torch.equal(found == 0, sent == 0) == (index != 2)
 
 
 def a_reply_relays_flags_and_reports_its_own_overflow(device):
@@ -285,6 +314,7 @@ ON_ANY_DEVICE = [
     (seeds_of_every_width,),
     *((shifts_rows_and_flags, name) for name in KINDS),
     *((each_flag_is_judged_as_in_the_reference, name) for name in KINDS[1:]),
+    *((shared_zeros_arrive_as_zeros, dtype) for dtype in DTYPES[:2]),
     (a_reply_relays_flags_and_reports_its_own_overflow,),
     *((extreme_values, name) for name in FORMATS if not name.startswith("balanced")),
     (matrices_of_extreme_values,),

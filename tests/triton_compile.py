@@ -54,7 +54,9 @@ def vary_everything(plan):
         wire = torch.zeros(rows, plan.payload_end + offset, dtype=torch.uint8)[:, offset:]
         scale = torch.ones(1, dtype=torch.float64 if offset else torch.float32)
         launch.encode(Encoding(plan, seed, 0, values, wire))
-        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale, 0.5, wire[0]))
+        places = torch.zeros(rows, plan.places_end + offset, dtype=torch.int64)[:, offset:]
+        launch.encode(Encoding(plan, seed, offset, values, wire, shifts, scale, 0.5, wire[0], places))
+        launch.combine(Combining(plan, seed, 0, wire, values[0], places=places[0], checksums=places[0]))
         launch.combine(Combining(plan, seed, 0, wire, values[0]))
         launch.combine(
             Combining(

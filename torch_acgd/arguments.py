@@ -32,12 +32,19 @@ def check_integer(name: str, value: Any, low: float = -math.inf) -> int:
     return number
 
 
-def check_parameter(parameter: Any) -> Tensor:
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor as DDP's buckets hold it, with a last dimension of two. Any other is returned as it is."""
+    return torch.view_as_real(tensor.detach()) if tensor.is_complex() else tensor
+
+
+def check_parameter(parameter: Any, may_be_complex: bool = False) -> Tensor:
     if not isinstance(parameter, Tensor):
         raise TypeError(f"params must hold tensors, not {type(parameter).__name__}. Pass model.parameters().")
-    if parameter.dtype not in DTYPES and (parameter.requires_grad or parameter.is_complex()):
+    dtype = as_real(parameter).dtype if may_be_complex else parameter.dtype
+    if dtype not in DTYPES and (parameter.requires_grad or dtype.is_complex):
         advice = "Use torch.view_as_real" if parameter.is_complex() else "Use fp32, fp64, fp16 or bf16"
-        raise TypeError(f"params holds a parameter of {parameter.dtype}, which is not supported. {advice}.")
+        which = f"a parameter of {parameter.dtype} and shape {tuple(parameter.shape)}"
+        raise TypeError(f"params holds {which}, which is not supported. {advice}.")
     return parameter
 
 

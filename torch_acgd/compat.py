@@ -3,8 +3,10 @@
 import copy
 import functools
 import gc
+import inspect
 import itertools
 import operator
+import traceback
 from collections.abc import Callable
 from datetime import timedelta
 from types import SimpleNamespace
@@ -14,6 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
+
+_DCP_LOADER = "torch.distributed.checkpoint.state_dict_loader"
 
 
 def _private(owner: Any, name: str) -> Any:
@@ -36,6 +40,12 @@ outside_graphs = _private(
 def write_count(tensor: Tensor) -> int:
     """How often the tensor has been changed in place."""
     return _private(tensor, "_version")
+
+
+def gradient_hooks(tensor: Tensor) -> list[Callable[..., Any]]:
+    """What `register_hook` and `register_post_accumulate_grad_hook` have added."""
+    before, after = _private(tensor, "_backward_hooks"), _private(tensor, "_post_accumulate_grad_hooks")
+    return [*(before or {}).values(), *(after or {}).values()]
 
 
 def stored_values(tensor: Tensor) -> Tensor:
@@ -115,6 +125,12 @@ def fsdp_parameters(module: Any) -> list[Any]:
     ]
 
 
+def fsdp_reduce_dtype(module: Any) -> torch.dtype | None:
+    """The dtype that the policy of a `fully_shard` call reduces in, or None if it is the parameters' own."""
+    policy = _private(fsdp_unit(module), "_fsdp_param_group.mp_policy")
+    return policy.reduce_dtype or policy.param_dtype
+
+
 def fsdp_modules_of(parameters: set[Tensor]) -> list[Any]:
     """The `fully_shard` modules that hold any of these. torch has no public way from a parameter to its module."""
     from torch.distributed.fsdp import FSDPModule
@@ -149,6 +165,17 @@ def mend_batched_powersgd() -> None:
         orthogonalize(matrices.unsqueeze(0) if matrices.dim() == 2 else matrices, *args, **kwargs)
 
     setattr(powerSGD_hook, name, on_any)
+
+
+def entries_being_loaded() -> dict[str, Any]:
+    """During torch.distributed.checkpoint's `load`, the checkpoint's entries by their names. Otherwise none.
+
+    It loads only what `state_dict()` has room for, and has no public way to tell an object what there is to load.
+    """
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if (frame.f_globals.get("__name__"), frame.f_code.co_name) == (_DCP_LOADER, "load"):
+            return frame.f_locals["storage_reader"].read_metadata().state_dict_metadata
+    return {}
 
 
 def skips_backward(trainer: Any) -> bool:

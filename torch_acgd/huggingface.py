@@ -33,8 +33,8 @@ def compress(
 
     Args:
         keywords: those of `torch_acgd.register`. The scaler is the Trainer's unless given.
-        save_shifts: keep each rank's shifts in checkpoints, which makes resuming exact. Under local steps it keeps
-            each rank's weights and optimizer state instead.
+        save_shifts: keep each rank's shifts, if there are any, in checkpoints, which makes resuming exact. Under
+            local steps it keeps each rank's weights and optimizer state instead.
         skip_nonfinite: without a scaler, skip a step whose gradient is not finite, as a scaler would.
 
     Returns:

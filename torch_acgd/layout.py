@@ -6,6 +6,7 @@ and after a restart, and the results must not. Saved shifts depend on the offset
 Nor does a layout depend on the compressor. `fit` cuts its segments further for the compressors in use.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -18,6 +19,7 @@ from .kernels.bands import Band, bands
 from .kernels.formats import Balanced, ceil_div, round_up, working_dtype
 from .kernels.hashing import derive
 from .kernels.plan import payload_bytes
+from .kernels.zeros import WORD
 
 UNCOMPRESSED = none()
 UNKNOWN_PARAMETER = -1
@@ -55,6 +57,7 @@ class Segment(NamedTuple):
     width: int = 0  # of its rows, if its compressor needs that
     parts: tuple[Part, ...] = ()
     reply: Compressor | None = None  # takes the place of `compressor` in an exchange's second stage
+    places_offset: int = 0  # of the places of its zeros, in words; set by `with_places`
 
     def narrow(self, start: int, numel: int) -> Self:
         """A stretch of it, which keeps its place in the shifts."""
@@ -144,6 +147,20 @@ def fit(segment: Segment, compressor: Compressor, dtype: torch.dtype) -> list[Se
             saves_nothing = needs_shape(chosen) and piece.nbytes(dtype) >= piece.numel * dtype.itemsize
             pieces.append(piece._replace(compressor=UNCOMPRESSED) if saves_nothing else piece)
     return [piece for piece in pieces if piece.numel]
+
+
+def keeps_zeros(segment: Segment) -> bool:
+    """Whether its message has a checksum, by which the zeros that all ranks share arrive as zeros."""
+    return segment.compressor is not None and needs_shape(segment.compressor)
+
+
+def with_places(segments: Segments) -> list[Segment]:
+    """A bucket's segments as they are sent, each with its own room for the places of its zeros."""
+    sizes = [ceil_div(segment.numel, WORD) * keeps_zeros(segment) for segment in segments]
+    offsets = itertools.accumulate(sizes, initial=0)
+    return [
+        segment._replace(places_offset=offset) for segment, offset in zip(segments, offsets, strict=False)
+    ]
 
 
 def group_by_owner(segments: Segments, world_size: int) -> list[list[Segment]]:

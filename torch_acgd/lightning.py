@@ -51,9 +51,9 @@ class CompressedTraining(Callback):
     The other arguments are those of `torch_acgd.register`. The scaler is the precision plugin's unless given.
 
     Args:
-        save_shifts: keep every rank's shifts in checkpoints, which makes resuming exact and adds a model's size
-            for each rank. Otherwise they are learned anew. Under local steps it keeps every rank's weights and
-            optimizer state instead.
+        save_shifts: keep every rank's shifts, if there are any, in checkpoints. That makes resuming exact, and adds
+            a model's size for each rank. Otherwise they are learned anew. Under local steps it keeps every rank's
+            weights and optimizer state instead.
         skip_nonfinite: without a scaler, skip a step whose gradient is not finite, as a scaler would. On a GPU
             the check makes the host wait once a step.
     """
@@ -138,7 +138,9 @@ class CompressedTraining(Callback):
         if state is None:
             rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
             return
-        rank_zero_info(f"CompressedTraining: {state.stats.compressor} on {trainer.world_size} ranks.")
+        rank_zero_info(
+            f"CompressedTraining: starting with {state.stats.compressor} on {trainer.world_size} ranks."
+        )
         if state.local_steps != 1:
             self._restore_broadcasts = compat.thin_out_sigterm_broadcasts(
                 trainer, lambda: state.local_steps or 1

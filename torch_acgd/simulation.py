@@ -15,10 +15,11 @@ from .compressors import Compressor
 from .kernels.bands import matrix_width
 from .kernels.formats import working_dtype
 from .kernels.hashing import derive
-from .layout import Part, Segment, fit
+from .layout import Part, Segment, fit, with_places
+from .packing import Packing
 from .shifts import choose_rate
 from .sources import GradientSource
-from .stage import Packing, Stage, Step
+from .stage import Stage, Step
 
 SHIFT_KEYS = ("mean_shift", "worker_shifts")
 
@@ -67,7 +68,7 @@ class InProcess(GradientSource):
         index = self._indices.setdefault(parameter, len(self._indices))  # it may have been unfrozen since
         if (key := (index, out.shape, out.dtype, out.device)) not in self._packings:
             whole = Segment(numel, derive(index, 0), parts=(Part(index, 0, numel, matrix_width(out.shape)),))
-            self._packings[key] = Packing([fit(whole, self.compressor, out.dtype)], like=out)
+            self._packings[key] = Packing([with_places(fit(whole, self.compressor, out.dtype))], like=out)
         if self._stage is None or self._stage.outgoing is not self._packings[key]:
             self._stage = Stage(self._packings[key], self._packings[key], 0, self.workers, simulated=True)
         rows = gradients.detach() if gradients.requires_grad else gradients

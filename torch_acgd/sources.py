@@ -47,13 +47,22 @@ class Uncompressed(GradientSource):
     """Gradients as the backward pass leaves them."""
 
 
-# With this, an optimizer notices a hook even if it was never passed to `register`.
-_hooks = WeakIdKeyDictionary()
+# With these, our optimizers and a hook notice each other even if `register` was never given the optimizer.
+_hooks, _optimizers = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
 
 def announce_hook(hook: GradientSource, parameters: Iterable[Tensor]) -> None:
     for parameter in parameters:
         _hooks[parameter] = weakref.ref(hook)
+
+
+def announce_optimizer(optimizer: object, parameters: Iterable[Tensor]) -> None:
+    for parameter in parameters:
+        _optimizers[parameter] = weakref.ref(optimizer)
+
+
+def has_our_optimizer(parameter: Tensor) -> bool:
+    return (reference := _optimizers.get(parameter)) is not None and reference() is not None
 
 
 def hook_on(parameter: Tensor) -> GradientSource | None:

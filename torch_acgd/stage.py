@@ -1,24 +1,23 @@
 """A stage: encode, one collective, decode, move the shifts. Every exchange is one or two stages.
 
-A message is what one rank sends another. For each segment it holds a payload of compressed bytes, a flag, and two
-peaks: the largest entries of the gradient and of its difference from the shift. From the peaks, all ranks can tell
-a stale shift.
+A message is what one rank sends another. `Packing` says what it holds.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Set
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from . import kernels
+from .kernels import zeros
 from .kernels.flags import largest_peaks
-from .kernels.formats import round_up
+from .kernels.formats import ceil_div
 from .kernels.hashing import derive
-from .kernels.plan import FLAG, PEAKS, Combining, Encoding, JoinedPlan, PackedSegment, Plan, Role
-from .layout import UNCOMPRESSED, Segments
+from .kernels.plan import FLAG, PEAKS, Combining, Encoding, Role, to_device
+from .packing import STAMP_BYTES, Packing
 from .shifts import ShiftRate
 from .sources import NextGradient
 
@@ -34,6 +33,9 @@ class Step(NamedTuple):
     gradient: NextGradient
     shift_rate: ShiftRate
     loss_scale: Tensor | None = None
+    stamped: bool = (
+        False  # nothing else has checked that the ranks agree on `number`, so the messages carry it
+    )
 
     @property
     def message_seed(self) -> int:
@@ -48,67 +50,12 @@ class Step(NamedTuple):
         return self.shift_rate.value if self.gradient.moves_shifts else 0.0
 
 
-class Packing:
-    """Messages laid end to end in bytes.
-
-    A message is its segments' payloads, then two fp32 peaks for each that is compressed, and then a flag for each.
-    The peaks are the largest magnitudes of the gradient and of its difference from the shift.
-
-    The messages carry values of `like`'s dtype. With `sharded_shifts`, they address the owner's shard of a shift.
-    A `reply` has the same plans and flags as the message that it answers, but may have other compressors.
-    """
-
-    def __init__(
-        self, messages: Sequence[Segments], like: Tensor, sharded_shifts: bool = False, reply: bool = False
-    ) -> None:
-        codecs: dict[int, Any] = {}
-        chosen: list[Any] = [UNCOMPRESSED]  # a list, since a user's compressor may be unhashable
-        packed: defaultdict[tuple[int, Role], list[PackedSegment]] = defaultdict(list)  # by index in `chosen`
-        self.lengths: list[int] = []
-        position = 0
-        for segments in messages:
-            as_sent = [s._replace(compressor=s.reply) if reply and s.reply else s for s in segments]
-            sizes = [round_up(segment.nbytes(like.dtype), 8) for segment in as_sent]
-            peaks = (position + sum(sizes)) // 8
-            first_flag = 8 * (peaks + sum(segment.compressor != UNCOMPRESSED for segment in segments))
-            for flag, (s, sent, size) in enumerate(
-                zip(segments, as_sent, sizes, strict=True), start=first_flag
-            ):
-                if s.compressor not in chosen:
-                    chosen.append(s.compressor)
-                index = chosen.index(s.compressor)
-                codecs[index], shift = sent.compressor, s.shard_offset if sharded_shifts else s.shift_offset
-                segment = PackedSegment(s.numel, s.offset, shift, position, flag, s.salt, s.width)
-                position += size
-                if s.compressor == UNCOMPRESSED:
-                    packed[index, Role.UNCOMPRESSED].append(segment)
-                else:
-                    role = Role.SHIFTED if s.shifted else Role.UNSHIFTED
-                    packed[index, role].append(segment._replace(peaks=peaks))
-                    peaks += 1
-            position = round_up(first_flag + max(1, len(segments)), 8)  # a message is never empty
-            self.lengths.append(position - sum(self.lengths))
-        # There is a plan for each compressor. The uncompressed segments, whose flags are not read, join the first.
-        parts: defaultdict[int, dict[Role, Plan]] = defaultdict(dict)
-        for (index, role), members in packed.items():
-            parts[max(1, index)][role] = Plan(codecs[index], like.dtype, members)
-        self.plans = [JoinedPlan(parts[index]) for index in sorted(parts)]
-        self.flagged = sum(plan.flagged for plan in self.plans)
-        self.device = like.device
-
-    def split(self, flags: Tensor) -> Sequence[Tensor]:
-        """The flags of each plan."""
-        if len(self.plans) == 1:  # splitting would only cost time
-            return [flags]
-        return flags.split_with_sizes([plan.flagged for plan in self.plans])
-
-
 class Stage:
     """One bucket's trip over the network. It keeps its buffers, so a step allocates nothing large.
 
     `outgoing` is one message for each rank, or a single one that all get. `incoming` is one message from each rank,
     or a single one if all send the same segments, which are then averaged. A stage that is `simulated` sends nothing:
-    it decodes the very buffer that it encoded. `send_buffer` lends it memory that is free by then, if it fits.
+    it decodes the very buffer that it encoded. One that `answers` an earlier stage takes over what memory it can.
     """
 
     def __init__(
@@ -119,40 +66,91 @@ class Stage:
         world_size: int,
         *,
         simulated: bool = False,
-        send_buffer: Tensor | None = None,
+        answers: "Stage | None" = None,
     ) -> None:
-        self.outgoing, self.incoming = outgoing, incoming
+        self.outgoing, self.incoming, self._answers = outgoing, incoming, answers
         same_to_all, averages = len(outgoing.lengths) == 1, len(incoming.lengths) == 1
         self._send_sizes = outgoing.lengths * world_size if same_to_all else outgoing.lengths
         self._receive_sizes = incoming.lengths * world_size if averages else incoming.lengths
         self.bytes_sent = sum(self._send_sizes) - self._send_sizes[rank]
         # Messages that are averaged need random numbers of their own. The others differ in their salts already.
         self._seed_rank = rank if averages else 0
+        self._stamps = (
+            np.cumsum(self._send_sizes) // STAMP_BYTES - 1,
+            np.cumsum(self._receive_sizes) // STAMP_BYTES - 1,
+        )
+
+        def buffer(sizes: list[int], free: Tensor | None = None) -> Tensor:
+            if free is not None and free.numel() == sum(sizes):
+                return free.view(-1)
+            return torch.zeros(sum(sizes), dtype=torch.uint8, device=outgoing.device)
+
+        still_needed = answers is None or any(Role.SHIFTED in plan.parts for plan in answers.outgoing.plans)
+        self._arriving = buffer(self._receive_sizes, answers.sent if answers and not still_needed else None)
+        self.received = self._arriving.view(-1, sum(incoming.lengths))
         # gloo's all-gather allocates its whole output at each call, so on a CPU an all-to-all takes its place.
-        self._gathers = same_to_all and averages and outgoing.device.type != "cpu" and not simulated
-        size = self._send_sizes[0] if self._gathers else sum(self._send_sizes)
-        if send_buffer is None or send_buffer.numel() != size:
-            send_buffer = torch.zeros(size, dtype=torch.uint8, device=outgoing.device)
-        receive_buffer = send_buffer if simulated else send_buffer.new_zeros(sum(self._receive_sizes))
-        self.sent = send_buffer.view(-1, sum(outgoing.lengths))
+        self._gathers = same_to_all and averages and outgoing.device.type != "cpu"
+        if simulated:
+            sent = self._arriving
+        elif self._gathers:
+            sent = buffer(outgoing.lengths)
+        elif same_to_all and averages and world_size == 2:  # a rank's own message is written where it is read
+            sent, self._arriving = self.received[rank], self.received[1 - rank]
+            self._send_sizes[rank] = self._receive_sizes[rank] = 0
+        else:
+            sent = buffer(self._send_sizes, answers.received if answers else None)
+        self.sent: Tensor = sent.view(-1, sum(outgoing.lengths))
         self._written = self.sent if simulated else self.sent[:1]  # `send` fills any further rows
-        self.received = receive_buffer.view(-1, sum(incoming.lengths))
+        words = sum(ceil_div(segment.numel, zeros.WORD) for segment in outgoing.checked)
+        self.places: Tensor = (
+            answers.places if answers else self.sent.new_empty((len(self._written), words), dtype=torch.int64)
+        )
+        self._to_relay: list[Tensor | None] = [None] * len(incoming.plans)  # each plan's agreed checksums
+        if answers:
+            pairs = zip(outgoing.plans, outgoing.checks, strict=True)
+            answers._to_relay = [
+                self.places.new_empty(plan.flagged) if checks else None for plan, checks in pairs
+            ]
 
     def encode(self, values: Tensor, shift: Tensor | None, step: Step, relayed: Tensor | None = None) -> None:
         """Write C(values - shift) into `sent`. Both are flat, or have a row for each simulated worker.
 
-        The message can pass on the `relayed` flags that an earlier stage agreed on, in place of its own.
+        An answer passes on what the earlier stage agreed on: its checksums, and its flags, which are `relayed`.
         """
         values, shift = _as_rows(values), None if shift is None else _as_rows(shift)
         plans, rate = self.outgoing.plans, step.rate if step.guards_shifts and relayed is None else 0.0
         passed_on = [None] * len(plans) if relayed is None else self.outgoing.split(relayed)
-        for plan, flags in zip(plans, passed_on, strict=True):
+        for index, (plan, flags) in enumerate(zip(plans, passed_on, strict=True)):
             job = Encoding(plan, step.message_seed, self._seed_rank, values, self._written, shift)
+            if self._answers:
+                job = job._replace(checksums=self._answers._to_relay[index])
+            elif self.outgoing.checks[index]:
+                job = job._replace(places=self.places)
             kernels.encode(job._replace(scale=step.loss_scale, guarded_rate=rate, relayed=flags))
+        if self._is_stamped(step):
+            stamps = self._written.numpy().view(np.uint16)[0]
+            stamps[self._stamps[0][: len(self.outgoing.lengths)]] = step.number % (1 << 8 * STAMP_BYTES)
+
+    def offer_places(self, parameters: Set[int]) -> bool:
+        """After `encode`, offer the places of these parameters' zeros. It tells whether they are in this stage."""
+        offers = [segment.parts[0].parameter in parameters for segment in self.outgoing.checked]
+        if any(offers):
+            words, checksums = self._written[0].view(torch.int64), self.outgoing.checksums
+            bits = to_device(torch.tensor(offers, device="cpu"), words.device) & (words[checksums] != 0)
+            words.index_add_(0, checksums, bits * zeros.OFFER)
+        return any(offers)
+
+    def agreed_checksums(self) -> Tensor:
+        """For each of `incoming.checked`, what the received messages agree on."""
+        return zeros.agreed(self.received.view(torch.int64).index_select(1, self.incoming.checksums))
+
+    def _is_stamped(self, step: Step) -> bool:
+        """On a GPU, reading the stamps would make the host wait."""
+        return step.stamped and self.sent.is_cpu and not self._answers
 
     def send(self, group: dist.ProcessGroup | None) -> Any:
         """Start the collective, and return its Work."""
-        received, sent = self.received.view(-1), self.sent.view(-1)
+        received, sent = self._arriving, self.sent.view(-1)
         if self._gathers:
             return _all_gather(received, sent, group=group, async_op=True)
         self.sent[1:] = self.sent[0]  # copies a message that all ranks get; otherwise there is only one row
@@ -165,11 +163,18 @@ class Stage:
         If this rank's whole message is among those received, the same pass can move its shift `own`.
         """
         wire, packing = self.received, self.incoming
+        if self._is_stamped(step) and np.ptp(wire.numpy().view(np.uint16).ravel()[self._stamps[1]]):
+            raise RuntimeError(
+                "The ranks are at different steps, so they cannot read each other's gradients. Once training has "
+                "begun, load the same compression state on all ranks, or on none."
+            )
         flags = wire.new_empty(packing.flagged)
-        for plan, agreed in zip(packing.plans, packing.split(flags), strict=True):
+        for index, (plan, agreed) in enumerate(zip(packing.plans, packing.split(flags), strict=True)):
             job = Combining(
                 plan, step.message_seed, 0, wire, out, scale=step.loss_scale, flags=agreed, agrees=True
             )
+            if packing.checks[index]:
+                job = job._replace(places=self.places[0], checksums=self._to_relay[index])
             if mean is not None:
                 job = job._replace(mean=mean, rate=step.rate, guarded=step.guards_shifts)
                 job = job._replace(own=None if own is None else _as_rows(own), own_row=self._seed_rank)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..distributed.exchanges import choose_exchange
 from ..distributed.settings import DEFAULT_COMPRESSOR
-from .hooks import NO_COMMUNICATION, PEERS
+from .hooks import DEFAULT, NO_COMMUNICATION, PEERS
 from .network import describe_rate
 from .speed import Timing
 
@@ -51,7 +51,7 @@ def advise(timings: list[Timing], ranks: int, link: float | None = None) -> str:
         sentences.append(
             f"Communication still takes {1 - alone / best.seconds:.0%} of a step, which local_steps would cut."
         )
-    keyword = "" if best.method == DEFAULT_COMPRESSOR else f', compressor="{best.method}"'
+    keyword = "" if best.method in (DEFAULT, DEFAULT_COMPRESSOR) else f', compressor="{best.method}"'
     return " ".join(sentences) + (
         f"\n\n    state = torch_acgd.register(model, optimizer{keyword})" if pays else ""
     )
@@ -68,7 +68,7 @@ def forecast(
     """A step with no overlap: `work` seconds of computing, encoding and decoding, then the wire."""
     payload, buckets = parameters * bits / 8, 1 + parameters * 4 / 25e6
     chosen = choose_exchange(exchange, ranks)
-    messages = (ranks - 1) * (buckets * chosen.stage_count + 1)  # the one is the ranks' vote
+    messages = (ranks - 1) * buckets * chosen.stage_count
     to_each_peer = chosen.stage_count * (payload / ranks if chosen.sharded else payload)
     sent = (ranks - 1) * to_each_peer + messages * MESSAGE_BYTES
     return Forecast(sent, work + 8 * sent / rate + messages * MESSAGE_SECONDS)

@@ -14,7 +14,7 @@ from ..distributed.collectives import waits_on_device
 from ..distributed.state import RankState
 from ..optim.unwrap import Optimizers
 
-NO_COMMUNICATION = "no communication"
+NO_COMMUNICATION, DEFAULT = "no communication", "default"
 PEERS = ("fp32", "fp16", "bf16", "powersgd", "batched-powersgd")
 _POWERSGD = {"powersgd": powerSGD_hook.powerSGD_hook, "batched-powersgd": powerSGD_hook.batched_powerSGD_hook}
 
@@ -42,7 +42,7 @@ def powersgd_state() -> powerSGD_hook.PowerSGDState:
 
 
 def check_name(name: str) -> None:
-    if name not in (NO_COMMUNICATION, *PEERS, "auto"):
+    if name not in (NO_COMMUNICATION, DEFAULT, *PEERS, "auto"):
         compressors.get(name)
 
 
@@ -53,7 +53,7 @@ def wrap(
     bucket_mb: int | None = None,
     **settings: Any,
 ) -> tuple[DistributedDataParallel, RankState | None]:
-    """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is a compressor's."""
+    """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is DEFAULT or a compressor's."""
     ddp = DistributedDataParallel(model, bucket_cap_mb=bucket_mb)
     if name == NO_COMMUNICATION:
         ddp.register_comm_hook(None, debugging_hooks.noop_hook)
@@ -65,5 +65,5 @@ def wrap(
         compat.mend_batched_powersgd()
         ddp.register_comm_hook(powersgd_state(), _waited(_POWERSGD[name]))
     elif name != "fp32":
-        return ddp, register(ddp, optimizer, compressor=name, **settings)
+        return ddp, register(ddp, optimizer, compressor=None if name == DEFAULT else name, **settings)
     return ddp, None

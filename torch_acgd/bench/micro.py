@@ -1,5 +1,6 @@
 """The kernels beside a copy and torch's hooks, and the optimizer's step beside torch's."""
 
+import functools
 import os
 import statistics
 from collections.abc import Callable
@@ -11,13 +12,15 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
-from .. import ACGD, ADIANA, compressors, kernels
+from .. import ACGD, ADIANA, compressors
 from ..distributed.rounds.anchor import Anchor, OuterStep
 from ..distributed.rounds.flattening import hidden_matrices
 from ..distributed.rounds.weights import Weights
-from ..kernels.plan import Combining, Encoding
-from ..layout import Part, Segment, fit
-from ..stage import Packing
+from ..layout import Part, Segment, fit, with_places
+from ..packing import Packing
+from ..shifts import choose_rate
+from ..sources import NextGradient
+from ..stage import Stage, Step
 from . import hooks
 from .devices import CPU, Stopwatch
 from .network import LOOPBACK
@@ -53,18 +56,27 @@ def _medians(actions: Actions, repeats: int, device: torch.device, in_a_row: int
 
 
 def time_kernels(name: str, repeats: int, device: torch.device = CPU) -> dict[str, float]:
-    """Seconds for a matrix. "hook" is encoding with a shift; "combine" decodes two and moves the shifts."""
+    """Seconds for a matrix. "hook" encodes a message and "combine" decodes two, as the hook does on two ranks.
+
+    "shifted hook" and "shifted combine" do the same with shifts.
+    """
     size, compressor = size_on(device), compressors.get(name)
     x, out, own, mean = torch.randn(4, size, device=device)
-    packing = Packing([fit(Segment(size, 0, parts=(Part(0, 0, size, WIDTH),)), compressor, x.dtype)], like=x)
-    (plan,), wire = packing.plans, x.new_zeros((2, *packing.lengths), dtype=torch.uint8)
-    kernels.encode(Encoding(plan, 0, 1, x[None], wire[1:]))
+    pieces = with_places(fit(Segment(size, 0, parts=(Part(0, 0, size, WIDTH),)), compressor, x.dtype))
+    step = Step(0, 0, NextGradient(), choose_rate(compressor.omega(size), None))
     actions: Actions = {
         "copy": lambda: out.copy_(x),
         "encode": lambda: compressor.encode(x.view(-1, WIDTH), 0),
-        "hook": lambda: kernels.encode(Encoding(plan, 0, 0, x[None], wire[:1], own[None], guarded_rate=0.05)),
-        "combine": lambda: kernels.combine(Combining(plan, 0, 0, wire, out, mean, own[None], rate=0.05)),
     }
+    for prefix, shifts in (("", (None, None)), ("shifted ", (own, mean))):
+        packing = Packing([[piece._replace(shifted=bool(prefix)) for piece in pieces]], like=x)
+        stage, other = (Stage(packing, packing, rank, world_size=2) for rank in range(2))
+        other.encode(torch.randn_like(x), shifts[0], step)
+        stage.received[1] = other.sent[0]
+        stage.encode(x, shifts[0], step)
+        stage.received[0] = stage.sent[0].clone()
+        actions[f"{prefix}hook"] = functools.partial(stage.encode, x, shifts[0], step)
+        actions[f"{prefix}combine"] = functools.partial(stage.decode, out, shifts[1], step, shifts[0])
     return _medians(actions, repeats, device)
 
 

@@ -15,6 +15,12 @@ def small_cnn(side: int = 28) -> nn.Module:
     return model.to(memory_format=torch.channels_last)
 
 
+def mlp(inputs: int) -> nn.Module:
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(inputs, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 10)
+    )
+
+
 def tanh_stack(width: int, layers: int) -> nn.Module:
     return nn.Sequential(*(nn.Sequential(nn.Linear(width, width), nn.Tanh()) for _ in range(layers)))
 

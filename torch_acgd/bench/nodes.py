@@ -23,7 +23,6 @@ class NodeTiming(NamedTuple):
     method: str
     seconds: list[float]
     crossed: float  # bytes a step, in both directions together, by the operating system's count
-    shift_bytes: int  # on the rank that has most
 
 
 def _call(function: str, *arguments: int) -> None:
@@ -82,10 +81,6 @@ def compare(name: str, rates: list[float | None], repeats: int) -> list[NodeTimi
                 before = _crossed(_ENDS[node])
                 samples[method].append((speed.timed(contestant.step, CPU), _crossed(_ENDS[node]) - before))
         for method, rows in samples.items():
-            state = contestants[method].state
-            held = gather_objects(
-                sum(shift.nbytes for shift in state.shifts().values()) if state else 0, None
-            )
             seconds, crossed = zip(*rows, strict=True)
-            timings.append(NodeTiming(rate, method, list(seconds), sum(crossed) / repeats, max(held)))
+            timings.append(NodeTiming(rate, method, list(seconds), sum(crossed) / repeats))
     return timings

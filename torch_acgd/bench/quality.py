@@ -11,8 +11,10 @@ from tqdm import tqdm
 
 from ..distributed.collectives import gather_objects
 from ..distributed.settings import DEFAULT_COMPRESSOR
+from ..shifts import PRACTICAL_RATE
 from . import tasks
 from .data import load_images, load_text
+from .hooks import DEFAULT
 from .recipes import Recipe
 from .tasks import Task
 from .training import train
@@ -32,6 +34,7 @@ JOBS = {
     "large": Job(lambda _, text: tasks.large_transformer(load_text(text)), 960, (1e-3, 2e-3)),
     "words": Job(lambda _, text: tasks.tied_words(load_text(text)), 300, (0.003, 0.01, 0.03)),
     "recommender": Job(lambda *_: tasks.recommender(), 800, (0.1, 0.2, 0.4)),
+    "quiet": Job(lambda images, _: tasks.large_batches(load_images(images)), 500, (3e-3, 1e-2, 3e-2)),
     "finetune": Job(lambda _, text: tasks.fine_tune(load_text(text)), 100, (1e-4, 3e-4, 1e-3)),
     "lora": Job(lambda _, text: tasks.fine_tune(load_text(text), lora_rank=16), 150, (1e-3, 3e-3, 1e-2)),
 }
@@ -57,17 +60,17 @@ def _one_bit_with(reply: str) -> Recipe:
 
 
 def _on_two_and_four(job: str, optimizer: str, *on_both: Recipe, on_two: list[Recipe]) -> dict[str, Study]:
-    recipes = [*_each(optimizer, "fp32", DEFAULT_COMPRESSOR), *on_both, _local(optimizer, 10)]
+    recipes = [*_each(optimizer, "fp32", DEFAULT), *on_both, _local(optimizer, 10)]
     return {job: Study(job, 2, recipes + on_two), f"{job}-4": Study(job, 4, recipes)}
 
 
 _PLAIN = Recipe("AdamW", "fp32")
-_ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT_COMPRESSOR) for optimizer in ("ADIANA", "adaptive ADIANA"))
+_ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT) for optimizer in ("ADIANA", "adaptive ADIANA"))
 _SHIFTS = [
-    *_each("SGD", "fp32", DEFAULT_COMPRESSOR, sorted_shards=True),
-    Recipe("SGD", DEFAULT_COMPRESSOR, shift_rate=0.0, sorted_shards=True),
-    Recipe("SGD", DEFAULT_COMPRESSOR, forget_every=100, sorted_shards=True),
+    *_each("SGD", "fp32", DEFAULT, sorted_shards=True),
+    Recipe("SGD", DEFAULT, shift_rate=PRACTICAL_RATE, sorted_shards=True),
 ]
+_QUIET = [*_each("AdamW", "fp32", DEFAULT), Recipe("AdamW", DEFAULT, shift_rate=PRACTICAL_RATE)]
 STUDIES = {
     **_on_two_and_four("cnn", "SGD", on_two=_each("SGD", "balanced:1", "powersgd") + _ADIANA),
     **_on_two_and_four("resnet", "SGD", on_two=_ADIANA),
@@ -80,6 +83,7 @@ STUDIES = {
     **_on_two_and_four("lora", "AdamW", on_two=_ADAPTIVE),
     "reply-4": Study("transformer", 4, [_PLAIN, *map(_one_bit_with, ("balanced:2", "balanced:4"))], lr=0.04),
     "sorted-4": Study("cnn", 4, _SHIFTS),
+    **{f"quiet-{ranks}": Study("quiet", ranks, _QUIET, lr=0.01) for ranks in (2, 4)},
     **{f"long-{ranks}": Study("long", ranks, [_PLAIN, _local("AdamW", 90)], lr=0.007) for ranks in (2, 4, 8)},
     "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),
     "large": Study("large", 2, [_PLAIN, _local("AdamW", 16)]),

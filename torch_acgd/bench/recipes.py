@@ -21,7 +21,6 @@ class Recipe(NamedTuple):
     seed: int = 0
     shift_rate: float | None = None
     sorted_shards: bool = False
-    forget_every: int = 0  # steps between resumes from a state without shifts
     local_steps: int = 1
     options: tuple[tuple[str, Any], ...] = ()  # further keywords, for `register` or for the peer
 
@@ -29,7 +28,9 @@ class Recipe(NamedTuple):
         """How it communicates."""
         words = [self.hook, *([f"H={self.local_steps}"] if self.local_steps > 1 else [])]
         words += [f"{name}={value}" for name, value in self.options]
-        words += ["no shifts"] * (self.shift_rate == 0) + ["shifts dropped often"] * bool(self.forget_every)
+        words += ["no shifts"] * (self.shift_rate == 0) + [f"shift_rate={self.shift_rate}"] * bool(
+            self.shift_rate
+        )
         return ", ".join(words)
 
 

@@ -20,7 +20,6 @@ from tqdm import trange
 
 from .. import ADIANA
 from ..distributed.collectives import gather_objects
-from ..distributed.settings import DEFAULT_COMPRESSOR
 from . import hooks
 from .data import digits, normalize
 
@@ -58,7 +57,7 @@ def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "defaul
     model = nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
     optimizer = ADIANA(model.parameters(), weight_decay=1e-3)
     scaler = torch.amp.GradScaler("cpu", growth_interval=60, growth_factor=2.0)
-    ddp, state = hooks.wrap(model, DEFAULT_COMPRESSOR, optimizer, scaler=scaler, **MODES[mode])
+    ddp, state = hooks.wrap(model, hooks.DEFAULT, optimizer, scaler=scaler, **MODES[mode])
     assert state is not None
     parts: dict[str, Any] = {"model": model, "optimizer": optimizer}
     log: dict[str, Any] = {"step": 0, "drift": [], "memory": [], "identical": True}

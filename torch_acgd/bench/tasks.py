@@ -40,6 +40,12 @@ def resnet(images: Images) -> Task:
     return _classify("A ResNet", models.small_resnet, images)
 
 
+def large_batches(images: Images) -> Task:
+    """Each batch has 4096 images, so the gradient has little noise of its own. It is scored by the loss."""
+    task = _classify("An MLP on large batches", partial(models.mlp, images.train_x[0].numel()), images)
+    return task._replace(batch_size=4096, by_accuracy=False)
+
+
 def _predict_next(
     name: str, build: Callable[[], nn.Module], text: Text, context: int, batch_size: int
 ) -> Task:

@@ -68,15 +68,13 @@ def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> O
         schedules = [torch.optim.lr_scheduler.LambdaLR(optimizer, factor) for optimizer in run.optimizers]
         dist.barrier()
         start, sent = time.perf_counter(), network.bytes_sent()
-        for step in trange(1, steps + 1, desc=label, disable=quiet, mininterval=0.5):
+        for _ in trange(steps, desc=label, disable=quiet, mininterval=0.5):
             x, y = next(stream)
             run.zero_grad()
             task.loss(run.model(x), y).backward()
             run.step()
             for schedule in schedules:
                 schedule.step()
-            if state and recipe.forget_every and step % recipe.forget_every == 0:
-                state.load_state_dict(state.state_dict(shifts=False))
         if state:
             state.synchronize()
         dist.barrier()

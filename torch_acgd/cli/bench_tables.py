@@ -48,10 +48,8 @@ def nodes(timings: list[NodeTiming]) -> str:
     rows = []
     for t in timings:
         times = f"{_in_ms(median(t.seconds))} ({_in_ms(min(t.seconds))} to {_in_ms(max(t.seconds))})"
-        rows.append(
-            (describe_rate(t.rate), t.method, times, f"{t.crossed / 1e6:.2f}", f"{t.shift_bytes / 1e6:.0f}")
-        )
-    return table(("Link", "Method", "ms a step", "MB across the link", "MB of shifts on a rank"), rows)
+        rows.append((describe_rate(t.rate), t.method, times, f"{t.crossed / 1e6:.2f}"))
+    return table(("Link", "Method", "ms a step", "MB across the link"), rows)
 
 
 def arrivals(seconds: dict[float | None, dict[str, float | None]], progress: dict[str, Progress]) -> str:
@@ -71,13 +69,14 @@ def _in_copies(times: dict[str, float], key: str) -> str:
 
 
 def kernels(results: dict[int, dict[str, dict[str, float]]], size: int) -> str:
+    columns = {"encode": "encode()", "hook": "Encode", "combine": "Decode two"}
+    columns |= {"shifted hook": "Encode with a shift", "shifted combine": "Decode two, move shifts"}
     rows = [
-        (name, threads, *(_in_copies(times, key) for key in ("encode", "hook", "combine")))
+        (name, threads, *(_in_copies(times, key) for key in columns))
         for threads, by_name in sorted(results.items())
         for name, times in by_name.items()
     ]
-    header = (f"{size:,} floats", "Threads", "encode()", "Encode with a shift", "Decode two, move shifts")
-    return table(header, rows)
+    return table((f"{size:,} floats", "Threads", *columns.values()), rows)
 
 
 def peers(times: dict[str, float]) -> str:

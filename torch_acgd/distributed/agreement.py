@@ -39,6 +39,8 @@ class RankSummary(NamedTuple):
     share: int = 0  # its place in its node, or its shard. Only counterparts hold the same tensors.
     weights: list[int] | None = None  # the checksums of a shard
     sketch: Sketch | None = None  # None if all its shifts are zero
+    holds_shifts: bool = False
+    wants_shifts: bool = False  # even if it loaded none
 
 
 def fingerprint(shifts: Shifts) -> list[int]:
@@ -92,7 +94,8 @@ def reason_to_reset(summaries: list[RankSummary]) -> str | None:
         return problem
     if len(steps := sorted({summary.step for summary in summaries})) > 1:
         return f"the ranks are at different steps, {steps}, as when only some of them load a state"
-    if counterparts_differ((summary.share, summary.fingerprint) for summary in summaries):
+    some_have_none = len({summary.holds_shifts for summary in summaries}) > 1
+    if some_have_none or counterparts_differ((summary.share, summary.fingerprint) for summary in summaries):
         return "the ranks loaded states from different runs, or some without shifts"
     for share in {summary.share for summary in summaries}:
         if sketches := [s.sketch for s in summaries if s.share == share and s.sketch]:

@@ -3,7 +3,7 @@
 | Key | Holds |
 | --- | --- |
 | `format` | 1 |
-| `step` | the counter behind the compressors' randomness |
+| `step` | the counter behind the compressors' randomness and the fine start; under FSDP2, each unit counts |
 | `world_size`, `exchange`, `layout` | what the shifts were laid out for |
 | `shapes` | the shape of each parameter |
 | `auto` | the choice of ``compressor="auto"``, or "" |
@@ -27,6 +27,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .. import compat
 from ..arguments import check_format, is_dense
 from .agreement import counterparts_differ, fingerprint
 from .auto import CANDIDATES, EARLIER_CANDIDATES
@@ -67,13 +68,24 @@ def check(saved: Any, shapes: list[list[int]]) -> None:
     in_range = saved["format"] >= 1 and saved["step"] >= 0 and saved["world_size"] >= 1
     if not in_range or saved["auto"] not in ("", *CANDIDATES, *EARLIER_CANDIDATES):
         raise refusal("its 'format', 'step', 'world_size' or 'auto' is impossible")
-    if saved["has_shifts"] and not (isinstance(saved.get("ranks"), Mapping) and saved["ranks"]):
-        raise refusal("its shifts are missing")
     if len(saved["shapes"]) != len(shapes):
         raise refusal(f"it is for a model of {len(saved['shapes'])} parameters, not {len(shapes)}")
     for index, (theirs, ours) in enumerate(zip(saved["shapes"], shapes, strict=True)):
         if not isinstance(theirs, list) or repr(theirs) != repr(ours):
             raise refusal(f"its parameter {index} has shape {theirs}, not {ours}")
+
+
+def has_shifts(saved: Any) -> bool:
+    return isinstance(saved, Mapping) and saved.get("has_shifts") is True
+
+
+def room_for_shifts(rank: int, state: dict[str, Any], reducer: Reducer) -> dict[str, Any]:
+    """What to add to a `state` without shifts, if torch.distributed.checkpoint is loading one that has this rank's."""
+    key, entries = rank_key(rank, state), compat.entries_being_loaded()
+    saved = {(name.partition("ranks.")[2], getattr(entry, "size", None)) for name, entry in entries.items()}
+    shifts = reducer.new_shifts(wanted=bool(entries)).by_name
+    fits = shifts and all((f"{key}.{name}", shift.shape) in saved for name, shift in shifts.items())
+    return {"ranks": {key: shifts}} if fits else {}
 
 
 def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor]) -> Loaded:
@@ -91,6 +103,11 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
         settings = [f"{state['exchange']} with {state['layout']}" for state in (saved, live)]
         return loaded._replace(problem=f"they were saved for {settings[0]} and loaded for {settings[1]}")
     key = rank_key(rank, live)
+    if not (isinstance(saved.get("ranks"), Mapping) and saved["ranks"]):
+        raise refusal(
+            "its shifts are missing. Give torch.distributed.checkpoint the state itself and not its state_dict(), "
+            "or pass shift_rate=0.05 to register"
+        )
     if key not in saved["ranks"]:
         advice = "save each rank's state_dict(), or gathered_state_dict()"
         return loaded._replace(problem=f"rank {rank} loaded another rank's state ({advice})")

@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.hooks import unserializable_hook
 
 from .. import compat
-from ..arguments import check_parameter
+from ..arguments import as_real, check_parameter
 from ..compressors import Compressor
 from ..kernels.formats import working_dtype
 from ..optim.unwrap import Optimizers
@@ -31,11 +31,14 @@ _PYTHON_REDUCER = "Dynamo's python_reducer gives a hook no buckets. Set its opti
 
 
 class ShiftState(RankState):
-    """The state of `shift_hook`. `register` builds one, and explains the arguments.
+    """The state of `shift_hook`. `register` returns one, and explains the arguments.
 
     To register it yourself: ``ddp.register_comm_hook(ShiftState(ddp), shift_hook)``. `params` may also be the model's
     parameters. Their DDP wrapper, whose process group and options matter, must then be searched for.
+    A state that you build yourself keeps shifts under any optimizer.
     """
+
+    _always_shifts = True
 
     def __init__(
         self,
@@ -61,7 +64,7 @@ class ShiftState(RankState):
             process_group = process_group or ddp.process_group
         trainable = [p for p in parameters if p.requires_grad]
         frozen = [index for index, p in enumerate(parameters) if not p.requires_grad]
-        places = dict.fromkeys((p.device, working_dtype(p.dtype)) for p in trainable)
+        places = dict.fromkeys((p.device, working_dtype(as_real(p).dtype)) for p in trainable)
         details = f"dtypes={[str(dtype) for _, dtype in places]}, frozen={frozen}"
         model = None if ddp is None else ddp.module
         grid = None
@@ -121,8 +124,15 @@ class ShiftState(RankState):
                     f"DDP reduces a parameter of shape {tuple(parameter.shape)} that ShiftState was not given. "
                     "Pass it the DDP model, once that is in place."
                 )
-            offsets[self._indices[parameter]] = int(gradient.storage_offset() - start)
+            floats = 2 if parameter.is_complex() else 1  # the buffer is real, but the offsets count entries
+            offsets[self._indices[parameter]] = floats * int(gradient.storage_offset() - start)
         return self._reducer.bucket(offsets)
+
+
+class RegisteredState(ShiftState):
+    """What `register` builds under DDP. It keeps shifts only where the optimizer or the settings call for them."""
+
+    _always_shifts = False
 
 
 def shift_hook(state: ShiftState, bucket: dist.GradBucket) -> Future[Tensor]:
@@ -139,7 +149,7 @@ def _parameters_and_wrapper(params: object) -> tuple[list[Tensor], DistributedDa
     params = compat.reduced_parameters(ddp) if ddp else params
     if not isinstance(params, Iterable) or isinstance(params, Tensor):
         raise TypeError(f"params must be a DDP model or its parameters(), not a {type(params).__name__}.")
-    parameters = list(dict.fromkeys(map(check_parameter, params)))
+    parameters = list(dict.fromkeys(check_parameter(p, may_be_complex=True) for p in params))
     return parameters, ddp or (compat.find_ddp(parameters[0]) if parameters else None)
 
 

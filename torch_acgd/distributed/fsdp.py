@@ -40,6 +40,7 @@ class ShardedShiftState(RankState):
             group, flattened = grid.across.group, Flattened([tensor[0] for tensor in tensors], parts)
         else:
             group, flattened = sharded.mesh.get_group(), Flattened(tensors, parts, ReduceScatter)
+        self._counts_a_step = len(units)
         super().__init__(model, parameters, optimizer, settings, group, details, flattened, grid)
         if sharded.mesh.size() == 1 and not grid:
             self._warn_once(

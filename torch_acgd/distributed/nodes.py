@@ -148,6 +148,7 @@ class NodeReducer(Reducer):
 
     @torch.no_grad()
     def complete(self) -> None:
+        super().complete()
         while self._under_way:
             bucket, out, average, result = self._under_way.pop(0)
             with on_side_stream(out.device, rejoin=False):  # whoever waits for `result` waits for this stream

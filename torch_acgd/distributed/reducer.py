@@ -1,7 +1,7 @@
 """Averages tensors over the ranks, with compression. It knows nothing of DDP, FSDP2 or optimizers."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 
 import torch
 import torch.distributed as dist
@@ -21,6 +21,7 @@ from .collectives import Group, Members
 from .exchanges import choose_exchange
 from .exchanges.all_reduce import AllReduce
 from .exchanges.base import Exchange, Reduction
+from .masks import restore_zeros
 from .report import ErrorSampler, ParameterReport, Report
 from .settings import Settings
 from .stats import Meter
@@ -31,11 +32,13 @@ class Bucket:
 
     def __init__(self, segments: Segments, uses_shifts: bool = True) -> None:
         self.segments, self.uses_shifts = segments, uses_shifts
-        self.exchanges: dict[str, Exchange] = {}  # by compressor
+        self.exchanges: dict[
+            tuple[str, bool], Exchange
+        ] = {}  # by compressor, and by whether there are shifts
 
 
 class Reducer:
-    """`tensors` show the shapes, dtypes and devices to come. It keeps no shifts if `method_rate` gives 0.
+    """`tensors` show the shapes, dtypes and devices to come. It starts with shifts if it `needs_shifts`.
 
     `parts` tell which parameters each tensor holds, and `names` what those are called. By default each is one.
     Tensors that are not `held` are left to other ranks, but count in omega and in the report.
@@ -44,6 +47,8 @@ class Reducer:
     """
 
     encodes_alone = True  # `encode` does not communicate
+    tries_compressors = False  # if so, each keeps its buffers
+    stamps_steps = False  # if so, the messages tell whether the ranks are at the same step
 
     def __init__(
         self,
@@ -67,7 +72,7 @@ class Reducer:
         self.exchange_class = exchange or choose_exchange(settings.exchange, self.world_size)
         reply = settings.reply_compressor if self.exchange_class.stage_count > 1 else None
         self.reply = None if reply is None else compressors.get(reply)
-        self.compressor = settings.first_compressor()
+        self.compressor = settings.compressor_at(0)
         parts = parts or [(Part(i, 0, t.numel(), matrix_width(t.shape)),) for i, t in enumerate(tensors)]
         self.contents = [
             Contents(its, self._has_shifts(t, its)) for t, its in zip(tensors, parts, strict=True)
@@ -89,9 +94,11 @@ class Reducer:
         self.sparse: set[int] = set()  # the parameters whose gradients have turned out to be sparse tensors
         self._omegas: dict[str, float] = {}  # by compressor, since "auto" changes that at every step
         self.omega = self._largest_omega()
-        rate = self.shift_rate(method_rate(self.omega, self.world_size))
-        groups = self.layout.groups if self.omega > 0 and rate.value > 0 else {}
-        self.shifts = Shifts(self.exchange_class.shifts, groups, self.rank)
+        self._method_rate = method_rate
+        self.shifts = self.new_shifts(self.needs_shifts())
+        self.masked: Callable[[], Set[int]] = set  # the parameters that offer the places of their zeros
+        self._offering: Set[int] = set()  # in this step
+        self._offers: list[tuple[Reduction, Future[Tensor]]] = []
         self.meter = Meter(self.world_size)
         self.step_number = 0  # seeds the compressors, so checkpoints keep it
         self._unfinished: list[Exchange] = []  # the exchange of this step's latest bucket
@@ -112,7 +119,8 @@ class Reducer:
         pieces = [piece for s in segments for piece in fit(s, self.compressor if s.shifted else small, dtype)]
         if self.reply is None or self.compressor == UNCOMPRESSED:
             return pieces
-        return [p._replace(reply=self.reply) if p.compressor == self.compressor else p for p in pieces]
+        own_reply = [p.compressor == UNCOMPRESSED or any(part.compressor for part in p.parts) for p in pieces]
+        return [p if own else p._replace(reply=self.reply) for p, own in zip(pieces, own_reply, strict=True)]
 
     def _all_pieces(self) -> Iterator[tuple[Segment, torch.dtype]]:
         for segments, dtype in zip(self._layout_of_all.segments, self._dtypes, strict=True):
@@ -151,6 +159,18 @@ class Reducer:
     def shift_rate(self, from_method: float | None) -> ShiftRate:
         return choose_rate(self.omega, from_method, self.settings.shift_rate)
 
+    def needs_shifts(self) -> bool:
+        """Whether the settings call for shifts. On minibatches, `balanced` trains as well without them."""
+        overrides = (part.compressor for its in self.contents for part in its.parts)
+        in_use = (c for c in (self.compressor, self.reply, *overrides) if c and c != UNCOMPRESSED)
+        return self.settings.shift_rate is not None or not all(map(needs_shape, in_use))
+
+    def new_shifts(self, wanted: bool = True) -> Shifts:
+        """Shifts at zero. There are none unless they are `wanted`, something is compressed and they would move."""
+        rate = self.shift_rate(self._method_rate(self.omega, self.world_size))
+        groups = self.layout.groups if wanted and self.omega > 0 and rate.value > 0 else {}
+        return Shifts(self.exchange_class.shifts, groups, self.rank)
+
     def use(self, compressor: Compressor) -> None:
         """Change the compressor between steps. The shifts suit any."""
         self.compressor = compressor
@@ -176,6 +196,8 @@ class Reducer:
         refuse_capture("the compression hook", "its random numbers, and so bias the gradient")
         self.meter.next_step()
         self._unfinished.clear()  # in case the last step failed halfway
+        self._offers.clear()
+        self._offering = self.masked()
         self.errors.next_step(self.meter.steps, warns=self.shift_rate(gradient.shift_rate).practical)
 
     @torch.no_grad()
@@ -187,7 +209,7 @@ class Reducer:
         if self.omega > 0 and bucket.segments and bucket.uses_shifts:
             shifts = self.shifts.by_group.get(bucket.segments[0].shift_group, {})
         rate = self.shift_rate(gradient.shift_rate)
-        step = Step(self.settings.seed, self.step_number, gradient, rate, scale)
+        step = Step(self.settings.seed, self.step_number, gradient, rate, scale, self.stamps_steps)
         reduction = Reduction(self._exchange_for(bucket, values), values, out, shifts, step)
         with self.meter.timing("encode"):
             reduction.exchange.encode(reduction)
@@ -203,7 +225,10 @@ class Reducer:
             )
         numel = stored_values(values).numel()  # a reduce-scatter does the work of half an all-reduce
         self.meter.count(exchange.bytes_sent(values), numel // 2 if exchange.returns_shard else numel)
+        offers = self._offering and exchange.stages and exchange.stages[0].offer_places(self._offering)
         result = exchange.send(reduction, self.group)
+        if offers:
+            self._offers.append((reduction, result))
         self._finish()  # the bucket before this one, whose first collective has had time to arrive
         self._unfinished.append(exchange)
         return result
@@ -213,8 +238,13 @@ class Reducer:
         if gradient.moves_shifts:  # both of exact ADIANA's gradients belong to one step
             self.step_number += 1
 
+    @torch.no_grad()
     def complete(self) -> None:
         """Do what must wait for the step's averages. Call it after `end_step`, before waiting for a result."""
+        while self._offers:
+            reduction, result = self._offers.pop(0)
+            result.wait()
+            self.meter.count(restore_zeros(reduction, self._offering, Members.of(self.group)), elements=0)
 
     @torch.no_grad()
     def _finish(self) -> None:
@@ -222,8 +252,13 @@ class Reducer:
             self._unfinished.pop().finish(self.group)
 
     def _exchange_for(self, bucket: Bucket, values: Tensor) -> Exchange:
-        if (name := self.compressor.name) not in bucket.exchanges:
+        has_shifts = bool(self.shifts.by_name) and bucket.uses_shifts
+        key = self.compressor.name, has_shifts
+        if not self.tries_compressors:  # free the other buffers first
+            bucket.exchanges = {key: bucket.exchanges[key]} if key in bucket.exchanges else {}
+        if key not in bucket.exchanges:
             segments = self._fit(bucket.segments, values.dtype)
+            segments = [segment._replace(shifted=segment.shifted and has_shifts) for segment in segments]
             uncompressed = self.compressor == UNCOMPRESSED and not self.exchange_class.returns_shard
             uncompressed &= all(segment.compressor == UNCOMPRESSED for segment in segments)
             # Beyond two ranks, all-reduce adds in an order that depends on the buckets, which spoils an exact
@@ -231,5 +266,5 @@ class Reducer:
             any_order_will_do = self.world_size <= 2 or self.settings.compressor == "auto"
             all_reduces = not bucket.segments or (uncompressed and any_order_will_do)
             exchange_class = AllReduce if all_reduces else self.exchange_class
-            bucket.exchanges[name] = exchange_class(segments, values, self.rank, self.world_size, self.meter)
-        return bucket.exchanges[name]
+            bucket.exchanges[key] = exchange_class(segments, values, self.rank, self.world_size, self.meter)
+        return bucket.exchanges[key]

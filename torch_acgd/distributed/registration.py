@@ -10,7 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ..compat import has_comm_hook
 from ..compressors import Compressor
 from ..optim.unwrap import Optimizers
-from .ddp import ShiftState, shift_hook
+from .ddp import RegisteredState, shift_hook
 from .overrides import Overrides
 from .rounds.state import LocalState
 from .rounds.wrappers import Replicated, Sharded
@@ -42,10 +42,11 @@ def register(
     Args:
         ddp: a ``DistributedDataParallel`` model, or one sharded by ``fully_shard``. Its process group is used.
         optimizer: any optimizer, or a list of them. Ours hand their compression over to the hook.
-        compressor: a name, a `Compressor`, or ``"auto"``. By default the optimizer's, else ``"balanced:2"``.
+        compressor: a name, a `Compressor`, or ``"auto"``. By default it is the optimizer's, or else
+            ``"balanced:4"`` for 200 steps and then ``"balanced:2"``. Local steps use 2 bits throughout.
         scaler: the ``GradScaler``, if there is one, so that the shifts stay free of the loss scale.
-        shift_rate: how fast the shifts follow the gradients; 0.05 by default, and never above
-            1 / (1 + omega). With 0 there are no shifts, and they take no memory.
+        shift_rate: how fast the shifts follow the gradients, up to 1 / (1 + omega). With 0 there are no shifts.
+            By default it is 0 for `balanced` under any optimizer but ours, and otherwise 0.05.
         exchange: ``"all_gather"``, ``"two_stage"``, or ``"auto"``, which takes two stages from three ranks on.
         min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`. By default,
             it is 1024, but `balanced` also compresses the smaller ones if together they hold 1% of the values.
@@ -87,7 +88,7 @@ def register(
                 raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
             if settings.local_steps != 1:
                 return LocalState(model, Replicated(model, settings), optimizer, settings)
-            state = ShiftState(model, optimizer=optimizer, **shared)
+            state = RegisteredState(model, optimizer=optimizer, **shared)
             model.register_comm_hook(state, shift_hook)
             return state
     if "torch.distributed.fsdp" in sys.modules:  # it takes a second to import, and its users have done that

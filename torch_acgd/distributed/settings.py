@@ -15,6 +15,8 @@ from .exchanges import EXCHANGES, AllGather
 from .overrides import Overrides, check_overrides
 
 DEFAULT_COMPRESSOR = "balanced:2"
+# The noise of 2 bits shortens Adam's steps by a few percent, which shows while the loss still falls fast.
+FINE_COMPRESSOR, FINE_STEPS = "balanced:4", 200
 _THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for every input
 _MIN_NUMEL = 1024
 _SMALL_SHARE = 0.01  # of all values. In fp32, that share adds a seventh to a message of 2 bits a value.
@@ -43,7 +45,7 @@ class Settings:
     node_size: int | None = None
 
     def __post_init__(self) -> None:
-        self.first_compressor()
+        self.compressor_at(0)
         if self.scaler is not None and not hasattr(self.scaler, "is_enabled"):
             raise TypeError(f"scaler must be a torch.amp.GradScaler or None, not {self.scaler!r}.")
         if self.shift_rate is not None:
@@ -66,7 +68,7 @@ class Settings:
             return
         if self.reply_compressor == "auto":
             raise ValueError("reply_compressor cannot be 'auto'. Name a compressor, or leave it out.")
-        reply, first = compressors.get(self.reply_compressor), self.first_compressor()
+        reply, first = compressors.get(self.reply_compressor), self.compressor_at(0)
         if first == UNCOMPRESSED or (self.exchange != "auto" and EXCHANGES[self.exchange].stage_count == 1):
             raise ValueError(
                 "reply_compressor applies only to what is compressed in two stages. Leave it out, or change "
@@ -134,8 +136,15 @@ class Settings:
         together = sum(numel for numel in numels if numel < self.small_below)
         return self.min_numel is None and together >= max(_MIN_NUMEL, _SMALL_SHARE * sum(numels))
 
-    def first_compressor(self) -> Compressor:
-        """The compressor to start with. Only "auto" goes on to try others."""
+    @property
+    def starts_fine(self) -> bool:
+        """Under local steps, the noise never reaches the optimizer."""
+        return self.compressor is None and self.local_steps == 1
+
+    def compressor_at(self, step: int) -> Compressor:
+        """The compressor after so many steps. "auto" tries others too."""
+        if self.starts_fine and step < FINE_STEPS:
+            return compressors.get(FINE_COMPRESSOR)
         return compressors.get(DEFAULT_COMPRESSOR if self.compressor in (None, "auto") else self.compressor)
 
     def for_optimizers(self, ours: Sequence[CompressedOptimizer]) -> Self:

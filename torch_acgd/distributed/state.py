@@ -11,17 +11,20 @@ from torch import Tensor, nn
 from torch.futures import Future
 
 from .. import compressors
+from ..arguments import as_real
+from ..compressors import Compressor
 from ..kernels.bands import width_in_memory
 from ..kernels.hashing import checksums
 from ..layout import UNCOMPRESSED, Part
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..shards import is_sharded, local_part
-from ..sources import GradientSource, announce_hook, hook_on
+from ..sources import GradientSource, announce_hook, has_our_optimizer, hook_on
 from . import agreement, checkpoint, overrides
 from .agreement import RankSummary
 from .auto import Tuner, logger
 from .collectives import Group, Members, gather_objects
 from .exchanges.base import Exchange
+from .masks import MaskWatch
 from .nodes import Grid, NodeReducer
 from .reducer import Bucket, Reducer
 from .report import Report
@@ -46,6 +49,8 @@ class RankState(GradientSource):
     """
 
     warns_of_own_weights = True  # under local steps; a trainer that exports `shared_weights` turns it off
+    _always_shifts = False  # whatever the optimizer and the compressor
+    _counts_a_step = 1  # how far a step moves the reducer's `step_number`
 
     def __init__(
         self,
@@ -82,6 +87,10 @@ class RankState(GradientSource):
             self._reducer: Reducer = NodeReducer(tensors, settings, grid, method_rate, chosen, names)
         else:
             self._reducer = Reducer(tensors, settings, group, exchange, method_rate, chosen, names)
+        self._reducer.masked = MaskWatch(model, self._trainable)
+        self._starts_fine = settings.starts_fine
+        self._always_shifts |= bool(ours)
+        self._add_shifts_if(self._wants_shifts())
         self._tuner = Tuner() if settings.compressor == "auto" else None
         self._shapes = [list(parameter.shape) for parameter in parameters]
         self._layout_name = f"min_numel={settings.small_below}, {layout_details}"
@@ -98,6 +107,7 @@ class RankState(GradientSource):
             self._explain_why_nothing_is_saved(tensors)
         self._exact_optimizers = weakref.WeakSet(o for o in ours if o.needs_closure)
         self._unchecked = True  # started or loaded since the ranks last compared their states
+        self._votes = False  # the last comparison found state that ties the ranks together
         self._load_problem: str | None = None
         self._in_step = False  # some buckets have moved their shifts, and others have not
         for each in ours:
@@ -119,10 +129,42 @@ class RankState(GradientSource):
             self._told = True
             warnings.warn(f"torch_acgd: {text}", stacklevel=2)
 
-    # The settings in use. "auto" changes some of them as it goes.
-    compressor: Any = property(lambda self: self._reducer.compressor, lambda self, c: self._reducer.use(c))
+    def _wants_shifts(self) -> bool:
+        """Whether there are shifts even if no checkpoint brings any."""
+        return (
+            self._always_shifts
+            or self._reducer.needs_shifts()
+            or any(map(has_our_optimizer, self._trainable))
+        )
+
+    def _add_shifts_if(self, wanted: bool) -> None:
+        if wanted and not self.shifts():
+            self._reducer.shifts = self._reducer.new_shifts()
+
+    @property
+    def compressor(self) -> Compressor:
+        """The one in use. Set it between steps, and alike on all ranks. That ends the default's fine start."""
+        return self._reducer.compressor
+
+    @compressor.setter
+    def compressor(self, compressor: str | Compressor) -> None:
+        self._reducer.use(compressors.get(compressor))
+        self._starts_fine = False
+        self._add_shifts_if(self._wants_shifts())
+        self._votes |= bool(self.shifts()) and not self._unchecked
+
+    def _follow_schedule(self) -> None:
+        if self._starts_fine:
+            reducer = self._reducer
+            reducer.use(reducer.settings.compressor_at(reducer.step_number // self._counts_a_step))
+
+    @property
+    def shift_rate(self) -> float:
+        """It is 0 if there are no shifts."""
+        return self._reducer.shift_rate(self.next_gradient.shift_rate).value if self.shifts() else 0.0
+
+    # The settings in use. The default and "auto" change some of them as they go.
     exchange: Any = property(lambda self: self._reducer.exchange_class.name)
-    shift_rate: Any = property(lambda self: self._reducer.shift_rate(self.next_gradient.shift_rate).value)
     seed: Any = property(lambda self: self._reducer.settings.seed)
     workers: Any = property(lambda self: self._reducer.world_size)
     omega: Any = property(lambda self: self._reducer.omega)
@@ -185,8 +227,8 @@ class RankState(GradientSource):
     def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
         """A copy of this rank's part, on the CPU. It does not communicate.
 
-        With ``shifts=False`` it is tiny and the same on all ranks. The shifts are then learned anew, or under local
-        steps a new round begins from the model's weights.
+        Without shifts, or with ``shifts=False``, it is tiny and the same on all ranks. Shifts that were left out
+        are learned anew, and under local steps a new round begins from the model's weights.
         """
         state: dict[str, Any] = {
             "format": checkpoint.FORMAT,
@@ -202,13 +244,18 @@ class RankState(GradientSource):
         if state["has_shifts"]:
             copies = {name: buffer.to("cpu", copy=True) for name, buffer in self.shifts().items()}
             state["ranks"] = {checkpoint.rank_key(self._everyone.rank, state): copies}
+        elif shifts and not self.shifts():
+            state |= checkpoint.room_for_shifts(self._everyone.rank, state, self._reducer)
         return state
 
     def gathered_state_dict(self) -> dict[str, Any]:
         """On rank 0, every rank's part in one dict that any rank can load. All ranks must call it.
 
-        The others get ``state_dict(shifts=False)``. Each rank sends rank 0 about one model's worth of bytes.
+        The others get ``state_dict(shifts=False)``. With shifts, each rank sends rank 0 about one model's worth of
+        bytes. Without, all ranks have the whole state already.
         """
+        if not self._votes and not self._unchecked:
+            return self.state_dict()
         return checkpoint.gather(self.state_dict(), self._reducer, self._everyone, self._share, self._device)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -217,14 +264,17 @@ class RankState(GradientSource):
         If the ranks' shifts do not belong together, the next exchange resets them all, with one warning.
         Under local steps it also restores this rank's own weights, buffers and optimizer state.
         """
+        reducer = self._reducer
+        shifts = reducer.shifts if self.shifts() else reducer.new_shifts(checkpoint.has_shifts(state_dict))
         loaded = checkpoint.read(
-            state_dict, self.state_dict(shifts=False), self._everyone.rank, self.shifts()
+            state_dict, self.state_dict(shifts=False), self._everyone.rank, shifts.by_name
         )
-        self._reducer.shifts.load(loaded.shifts)
-        self._reducer.step_number, self._load_problem, self._in_step = loaded.step, loaded.problem, False
-        if self.shifts() or self.omega > 0:
-            self._unchecked = True
+        shifts.load(loaded.shifts)
+        reducer.shifts = shifts if loaded.shifts or self._wants_shifts() else reducer.new_shifts(wanted=False)
+        reducer.step_number, self._load_problem, self._in_step = loaded.step, loaded.problem, False
+        self._unchecked |= self._votes or bool(shifts.by_name)
         self._restart_tuner(loaded.auto_choice)
+        self._follow_schedule()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy or a pickle is the `state_dict`: a process group cannot be copied, but a DDP model can."""
@@ -236,8 +286,10 @@ class RankState(GradientSource):
         """Average one bucket. Before a step's `first` bucket, the ranks make sure that they agree."""
         reducer, reduction = self._reducer, None
         if first:
-            self._unchecked |= self._in_step  # the last step failed halfway
+            self._unchecked |= self._in_step and self._votes  # the last step failed halfway
+            self._follow_schedule()
             reducer.begin_step(self.next_gradient)
+            reducer.stamps_steps = not self._votes
             tuning = self._tuner is not None and self._tuner.choice is None
             some_rank_is_unchecked = self._start_vote(values.device)
             if not self._unchecked and not tuning and reducer.encodes_alone:  # encode while the vote travels
@@ -247,9 +299,8 @@ class RankState(GradientSource):
                 reduction = None  # the shifts or the step number may have changed
             if self._tuner and self._tuner.choice is None:
                 reducer.use(compressors.get(self._tuner.next_setting(self._everyone.group, values.device)))
+            reducer.tries_compressors = self._tuner is not None and self._tuner.choice is None
         reduction = reduction or reducer.encode(bucket, values, out, self.next_gradient)
-        if self.auto_choice:  # free the buffers of the compressors that it did not choose
-            bucket.exchanges = {self.compressor.name: reduction.exchange}
         self._in_step = not last
         result = reducer.send(reduction)
         if last:
@@ -258,22 +309,20 @@ class RankState(GradientSource):
         return result
 
     def _start_vote(self, device: torch.device) -> Callable[[], bool]:
-        """On a CPU the ranks vote at every step, so it is safe for only some of them to load a state in mid-run.
+        """With shifts, ranks on a CPU vote at every step, so it is safe for only some to load a state in mid-run.
 
         On a GPU each goes by its own state, since the answer would make the host wait.
         """
-        if (
-            device.type == "cpu"
-            and self._everyone.size > 1
-            and (self.omega > 0 or self._tuner or self._unchecked)
-        ):
+        if self._votes and device.type == "cpu" and self._everyone.size > 1:
             return agreement.start_vote(self._unchecked, self._everyone.group)
         return lambda: self._unchecked
 
     def _settings_to_compare(self) -> dict[str, Any]:
         reducer, sharded = self._reducer, is_sharded(self._trainable[0])  # shards may differ in shape
+        rate = reducer.shift_rate(self.next_gradient.shift_rate).value
+        changes = self._tuner or self._starts_fine  # so a rank that has loaded a state may be ahead
         return {
-            "compressor": "auto" if self._tuner else self.compressor.name,
+            "compressor": (reducer.settings.compressor or "the default") if changes else self.compressor.name,
             "reply_compressor": reducer.reply and reducer.reply.name,
             "seed": self.seed,
             "parameters": [f"{tuple(p.shape)} of {p.dtype}" for p in self._trainable],
@@ -284,30 +333,43 @@ class RankState(GradientSource):
             "exchange": self.exchange,
             "layout": self._layout_name,
             "min_numel": reducer.settings.min_numel,
-            "shift_rate": reducer.settings.shift_rate if self._tuner else self.shift_rate,
+            "shift_rate": reducer.settings.shift_rate if changes else rate,
             "scaler": reducer.settings.active_scaler is not None,
             "the optimizer's seed": [optimizer.seed for optimizer in self._exact_optimizers],
         }
 
     def _compare_ranks(self) -> None:
-        reducer, settings = self._reducer, self._settings_to_compare()
+        reducer, settings, wants_shifts = self._reducer, self._settings_to_compare(), self._wants_shifts()
+        self._add_shifts_if(wants_shifts)  # one of our optimizers may have been built since
         fingerprint = agreement.fingerprint(reducer.shifts)
         mine = RankSummary(settings, reducer.step_number, fingerprint, self._load_problem, self.auto_choice)
         mine = mine._replace(share=self._share, weights=self._checksums_of_replica())
         mine = mine._replace(sketch=agreement.sketch(reducer) if any(fingerprint) else None)
+        mine = mine._replace(holds_shifts=bool(self.shifts()), wants_shifts=wants_shifts)
         summaries = gather_objects(mine, self._everyone.group, self._device)
         agreement.check_settings(summaries)
         agreement.check_replicas(summaries)
         self._unchecked, self._load_problem = False, None
         reducer.step_number = max(summary.step for summary in summaries)
         self._restart_tuner(self.auto_choice if len({s.auto_choice for s in summaries}) == 1 else None)
-        if (reason := agreement.reason_to_reset(summaries)) and self.shifts():
-            reducer.shifts.load(None)
-            message = f"torch_acgd reset the shifts on all ranks: {reason}. They will be learned anew."
-            warnings.warn(message, stacklevel=2)
+        self._follow_schedule()
+        had_shifts = any(summary.holds_shifts or summary.load_problem for summary in summaries)
+        if had_shifts and (reason := agreement.reason_to_reset(summaries)):
+            self._reset_shifts(reason, keep=any(summary.wants_shifts for summary in summaries))
+        self._votes = bool(self.shifts() or self._tuner)
         if self._everyone.rank == 0:
             text = "Compressing gradients with %s by %s on %d ranks"
             logger.info(text, settings["compressor"], self.exchange, self.workers)
+
+    def _reset_shifts(self, reason: str, keep: bool) -> None:
+        self._add_shifts_if(keep)
+        if keep:
+            self._reducer.shifts.load(None)
+            message = f"torch_acgd reset the shifts on all ranks: {reason}. They will be learned anew."
+        else:
+            self._reducer.shifts = self._reducer.new_shifts(wanted=False)
+            message = f"torch_acgd dropped the shifts on all ranks: {reason}. These settings need none."
+        warnings.warn(message, stacklevel=3)
 
     def _checksums_of_replica(self) -> list[int] | None:
         if not is_sharded(self._trainable[0]) or self._reducer.exchange_class.returns_shard:
@@ -321,9 +383,8 @@ class RankState(GradientSource):
 
 
 def _each_by_itself(parameters: Sequence[Tensor]) -> Flattened:
-    return Flattened(
-        parameters, [[Part(i, 0, p.numel(), width_in_memory(p))] for i, p in enumerate(parameters)]
-    )
+    tensors = [as_real(parameter) for parameter in parameters]
+    return Flattened(tensors, [[Part(i, 0, t.numel(), width_in_memory(t))] for i, t in enumerate(tensors)])
 
 
 def _check_optimizers(optimizer: Optimizers, trainable: set[Tensor]) -> None:

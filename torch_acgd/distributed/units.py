@@ -40,7 +40,8 @@ class Unit(NamedTuple):
     def flat_gradient(self, parts: list[Part]) -> Tensor:
         """A tensor like the one that FSDP2 reduces, with a row for each shard."""
         mesh = self.parameters[0].device_mesh
-        scalar = torch.empty((), dtype=self.parameters[0].dtype, device=mesh.device_type)
+        dtype = compat.fsdp_reduce_dtype(self.module) or self.parameters[0].dtype
+        scalar = torch.empty((), dtype=dtype, device=mesh.device_type)
         return scalar.expand(mesh.shape[-1], sum(part.numel for part in parts))  # takes no memory
 
 

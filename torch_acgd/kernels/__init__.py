@@ -29,6 +29,7 @@ def encode(job: Encoding) -> None:
     _check(job.relayed, "flags", device, torch.uint8, plan.flagged)
     if job.guarded_rate:
         _check_peaks(job)
+    _check_zeros(job, rows)
     refuse_capture("a compressor", "its random numbers, and so bias the gradient")
     if not plan.segments:
         return
@@ -49,6 +50,7 @@ def combine(job: Combining) -> None:
         _check(job.wire, "message", device, torch.uint8, plan.flag_end, rows)
     if job.guarded:
         _check_peaks(job)
+    _check_zeros(job, rows=None)
     if job.own is not None:
         _check(job.own, "shift", device, real, plan.shift_end, job.own.shape[0])
     if not plan.segments or not rows:
@@ -87,6 +89,14 @@ def _check(
 
 def _check_peaks(job: Encoding | Combining) -> None:
     _check(job.wire, "message", job.wire.device, torch.uint8, job.plan.peaks_end, len(job.wire))
+
+
+def _check_zeros(job: Encoding | Combining, rows: int | None) -> None:
+    plan, device = job.plan, job.wire.device
+    if job.places is not None or job.checksums is not None:
+        _check(job.wire, "message", device, torch.uint8, plan.checksums_end, len(job.wire))
+        _check(job.places, "places", device, torch.int64, plan.places_end, rows)
+        _check(job.checksums, "checksums", device, torch.int64, plan.flagged)
 
 
 def reference_is_forced() -> bool:

@@ -6,7 +6,7 @@ The ranks may send different flags. All of them obey the largest, which we call 
 | --- | --- | --- | --- |
 | `ZERO` | the gradient is all zeros | zeros | stay |
 | `OK` + k | if k > 0, the gradient is far larger than its shift | as decoded | move by rate / 2^k |
-| `SPARSE` | a `balanced` gradient is mostly zeros, or has a stale line | as decoded | become zeros |
+| `DEAD_LINE` | a `balanced` gradient has a row or column of zeros, and its shift has not | as decoded | become zeros |
 | `STALE` + k | the shifts are larger than the gradients | divided by 2^k | are divided by 2^(k + 6) |
 | `STALE` + 23 | the same, by more than fp32's precision | zeros | become zeros |
 | `OVERFLOW` or more | the gradient is not finite, or nearly so | NaN | stay |
@@ -15,11 +15,12 @@ Without damping, one spike would fill a shift. A stale shift, left from a time o
 the message, and the error of compressing it swamps the gradient. Such shifts shrink to a small fraction of the
 gradient rather than to zero, so that damping still applies when large and small gradients take turns.
 
-A sparse gradient, such as an embedding table's, is better off without shifts. They would put the rows of earlier
-batches into each message, and so add noise to rows that this batch did not touch.
+The peaks do not show a dead line, whose shift only decays while its scale lifts it to full size again. It would add
+noise to the rows of an embedding table that this batch did not touch, and hold up the other lines' scales for
+thousands of steps. A band with lines of zeros may lose its shift again and again. There is then nothing to tell a
+spike by, so such a shift starts very small.
 
-A single row or column can go stale too, which the peaks do not show. The shift of a row whose gradient has died only
-decays, and its scale lifts it to full size again. It would hold up the columns' scales for thousands of steps.
+`tests/test_guards.py` has a model that trains worse without each of these three rules.
 """
 
 import math
@@ -28,18 +29,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .formats import Balanced
-from .plan import FLAG, NUMEL, PEAKS, SALT, Encoding, Findings, Plan
+from .plan import FLAG, PEAKS, Encoding, Findings, Plan
 
-ZERO, OK, SPARSE, STALE, OVERFLOW = 0, 1, 102, 103, 127
+ZERO, OK, DEAD_LINE, STALE, OVERFLOW = 0, 1, 102, 103, 127
 MOST_GROWTH = 2  # how many doublings a step may add to a shift's largest entry, give or take one
-MOST_HALVINGS = SPARSE - 1 - OK  # the damped rate stays a normal number
+MOST_HALVINGS = DEAD_LINE - 1 - OK  # the damped rate stays a normal number
 STALE_RATIO = 1.5  # of the largest difference to the largest gradient; without a shift it would be 1
 FURTHER_HALVINGS = 6
-STALE_LINE_RATIO = 8  # of a line's largest shift to its largest gradient
-CHECK_LINES_EVERY = 32  # steps, on average
-# Of the largest difference to the largest gradient. Below it, the shifts are worth a stale line.
+# Of the largest difference to the largest gradient. Below it, the shifts are worth a dead line.
 USEFUL_RATIO = 0.25
+# What an encoder finds in a band: no row or column of zeros in the gradient, one, or one that is a dead line.
+NO_ZERO_LINE, ZERO_LINE, HAS_DEAD_LINE = range(3)
+FIRST_HALVINGS = 16  # of the rate, for a shift that starts from zero beside a line of zeros
 # A message that relays flags sets this bit if it overflowed itself. The flag is then above OVERFLOW.
 RELAY_OVERFLOWED = 0x80
 
@@ -50,20 +51,15 @@ def growth_offset(rate: float) -> int:
 
 
 def refine(job: Encoding, findings: Findings) -> None:
-    """Turn each OK flag that `job` wrote into ZERO, OK + k or SPARSE, and write the peaks beside it."""
-    plan, wire, (peaks, nonzeros) = job.plan, job.wire, findings
+    """Turn each OK flag that `job` wrote into ZERO, OK + k or DEAD_LINE, and write the peaks beside it."""
+    plan, wire, (peaks, lines) = job.plan, job.wire, findings
     gradient_exponent, shift_exponent, _ = peaks.frexp().exponent.unbind(2)
     no_gradient, no_shift, _ = (peaks == 0).unbind(2)
     growth = gradient_exponent - shift_exponent + growth_offset(job.guarded_rate)
-    halvings = growth.clamp_(0, MOST_HALVINGS).masked_fill_(no_shift, 0)
-    refined = halvings.add_(OK)
-    if isinstance(plan.codec.format, Balanced):
-        refined.masked_fill_(2 * nonzeros < plan.column(NUMEL, wire.device), SPARSE)
-        # A few bands take their turn. They are drawn by their salts, which do not depend on the buckets.
-        for index in (plan.table[:, SALT] % CHECK_LINES_EVERY == job.seed % CHECK_LINES_EVERY).nonzero()[0]:
-            gradient, _, difference = peaks[:, index].unbind(1)
-            of_little_use = difference > USEFUL_RATIO * gradient
-            refined[:, index].masked_fill_(of_little_use & _has_stale_line(job, index), SPARSE)
+    halvings = growth.clamp_(0, MOST_HALVINGS)
+    halvings = torch.where(no_shift, (lines != NO_ZERO_LINE) * FIRST_HALVINGS, halvings)
+    of_little_use = peaks[:, :, 2] > USEFUL_RATIO * peaks[:, :, 0]
+    refined = halvings.add_(OK).masked_fill_((lines == HAS_DEAD_LINE) & of_little_use, DEAD_LINE)
     refined, positions = refined.masked_fill_(no_gradient, ZERO).byte(), plan.column(FLAG, wire.device)
     flags = wire.index_select(1, positions)
     wire.index_copy_(1, positions, torch.where(flags == OK, refined, flags))
@@ -71,16 +67,10 @@ def refine(job: Encoding, findings: Findings) -> None:
     wire.view(torch.int64).index_copy_(1, plan.column(PEAKS, wire.device), pairs)
 
 
-def _has_stale_line(job: Encoding, index: int) -> Tensor | bool:
-    """For each worker, whether the shift dwarfs the gradient in some row or column of a band."""
-    band = job.plan.segments[index]
-    if job.shifts is None or band.width in (0, band.numel):  # `mark_stale` judges a single row
-        return False
-    gradient = job.values.narrow(1, band.value, band.numel).unflatten(1, (-1, band.width)).abs()
-    shift = job.shifts.narrow(1, band.shift, band.numel).unflatten(1, (-1, band.width)).abs()
-    gradient, shift = (torch.cat([each.amax(1), each.amax(2)], dim=1) for each in (gradient, shift))
-    ratio = STALE_LINE_RATIO if job.scale is None else STALE_LINE_RATIO / job.scale
-    return (shift > gradient.to(shift.dtype) * ratio).any(1)
+def judge_lines(gradient: Tensor, shift: Tensor) -> Tensor:
+    """NO_ZERO_LINE, ZERO_LINE or HAS_DEAD_LINE, for a band."""
+    zero, held = gradient == 0, shift != 0
+    return torch.cat([zero.all(dim) * (ZERO_LINE + held.any(dim)) for dim in (0, 1)]).max()
 
 
 def relay(plan: Plan, wire: Tensor, relayed: Tensor) -> None:
@@ -121,8 +111,8 @@ def factors(flag: Tensor) -> Factors:
     stale = (number >= STALE) & (number < OVERFLOW)
     result = torch.where(number == OVERFLOW - 1, 0, _halved(number - STALE))
     return Factors(
-        rate=torch.where(number >= SPARSE, 0, _halved(number - OK)),
-        shift=torch.where(stale, result * 2.0**-FURTHER_HALVINGS, number != SPARSE),
+        rate=torch.where(number >= DEAD_LINE, 0, _halved(number - OK)),
+        shift=torch.where(stale, result * 2.0**-FURTHER_HALVINGS, number != DEAD_LINE),
         result=torch.where(stale, result, 1),
     )
 

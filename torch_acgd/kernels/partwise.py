@@ -8,8 +8,8 @@ from types import ModuleType
 
 import torch
 
-from . import flags, piecewise
-from .plan import FLAG, Combining, Encoding, Findings, Plan, Role
+from . import flags, piecewise, zeros
+from .plan import CHECKSUM, FLAG, Combining, Encoding, Findings, Plan, Role
 
 Chooser = Callable[[Plan], ModuleType]
 
@@ -17,23 +17,27 @@ Chooser = Callable[[Plan], ModuleType]
 def encode(job: Encoding, backend_for: Chooser = lambda plan: piecewise) -> None:
     for role, part in job.plan.parts.items():
         shifts = job.shifts if role == Role.SHIFTED else None
-        scale = None if role == Role.UNCOMPRESSED else job.scale
-        alone = job._replace(plan=part, shifts=shifts, scale=scale, relayed=None)
+        scale, places = (None, None) if role == Role.UNCOMPRESSED else (job.scale, job.places)
+        alone = job._replace(plan=part, shifts=shifts, scale=scale, relayed=None, places=places)
         if shifts is None or not job.guarded_rate:
             backend_for(part).encode(alone)
             continue
         shape = (len(job.wire), len(part.segments))
-        findings = Findings(shifts.new_zeros((*shape, 3)), shifts.new_zeros(shape, dtype=torch.long))
+        findings = Findings(shifts.new_zeros((*shape, 3)), shifts.new_zeros(shape, dtype=torch.uint8))
         backend_for(part).encode(alone, findings)
         flags.refine(alone, findings)
     if job.relayed is not None:
         flags.relay(job.plan, job.wire, job.relayed)
+    if job.checksums is not None:
+        job.wire.view(torch.int64)[:, _checksum_words(job)] = job.checksums
 
 
 def combine(job: Combining, backend_for: Chooser = lambda plan: piecewise) -> None:
     plan, wire, start = job.plan, job.wire, 0
     if job.agrees and plan.flagged:
         torch.amax(wire.index_select(1, plan.column(FLAG, wire.device)[: plan.flagged]), 0, out=job.flags)
+    if job.checksums is not None:
+        job.checksums.copy_(zeros.agreed(wire.view(torch.int64).index_select(1, _checksum_words(job))))
     if job.as_relayed and job.flags is not None:
         job = job._replace(flags=job.flags % flags.RELAY_OVERFLOWED)
     for role, part in plan.parts.items():
@@ -45,6 +49,10 @@ def combine(job: Combining, backend_for: Chooser = lambda plan: piecewise) -> No
             backend_for(part).combine(job._replace(plan=part, flags=agreed, agrees=False))
         elif job.out is not None:
             alone = Combining(part, job.seed, job.rank, wire, job.out)
-            backend_for(part).combine(
-                alone._replace(scale=job.scale, flags=agreed) if role == Role.UNSHIFTED else alone
-            )
+            if role == Role.UNSHIFTED:
+                alone = alone._replace(scale=job.scale, flags=agreed, places=job.places)
+            backend_for(part).combine(alone)
+
+
+def _checksum_words(job: Encoding | Combining) -> torch.Tensor:
+    return job.plan.column(CHECKSUM, job.wire.device)[: job.plan.flagged]

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from . import reference
-from .flags import OK, OVERFLOW, ZERO, factors
-from .formats import LIMIT, Raw, working_dtype
+from . import reference, zeros
+from .flags import OK, OVERFLOW, ZERO, factors, judge_lines
+from .formats import LIMIT, Balanced, Raw, ceil_div, working_dtype
 from .hashing import message_seed
-from .plan import Combining, Encoding, Findings
+from .plan import Combining, Encoding, Findings, PackedSegment
 
 TAKES_WHOLE_JOBS = False
 
@@ -25,14 +25,22 @@ def encode(job: Encoding, findings: Findings | None = None) -> None:
     fmt, real = plan.codec.format, working_dtype(plan.dtype)
     for row, wire in enumerate(job.wire):
         for index, (segment, nbytes) in enumerate(zip(plan.segments, plan.nbytes, strict=True)):
-            x = job.values[row].narrow(0, segment.value, segment.numel).to(real)
+            x = gradient = job.values[row].narrow(0, segment.value, segment.numel).to(real)
+            if job.places is not None:
+                places = zeros.places_of(x)
+                job.places[row].narrow(0, segment.places, len(places)).copy_(places)
+                wire.narrow(0, 8 * segment.checksum, 8).copy_(
+                    zeros.checksum(places).view(1).view(torch.uint8)
+                )
             if job.scale is not None:
                 x = x * job.scale.to(real).reciprocal()
             if job.shifts is not None:
                 shift = job.shifts[row].narrow(0, segment.shift, segment.numel)
                 if findings is not None:
-                    findings.nonzeros[row, index] = x.count_nonzero()
                     findings.peaks[row, index] = torch.stack([x, shift, x - shift]).abs().amax(1)
+                if findings is not None and isinstance(fmt, Balanced):
+                    lines = (each.view(-1, segment.width or segment.numel) for each in (gradient, shift))
+                    findings.lines[row, index] = judge_lines(*lines)
                 x = x - shift
             in_range = x.abs().max() < LIMIT[real]
             wire[segment.flag].copy_(torch.where(in_range, OK, OVERFLOW))
@@ -74,5 +82,13 @@ def combine(job: Combining) -> None:
             mean.mul_(factor.shift).add_(torch.where(zero | overflow, 0, average * rate))
         if job.out is not None:
             result = result * (factor.result if job.scale is None else factor.result * job.scale.to(real))
+            if job.places is not None:
+                zero = zero | _shared_zeros(job.wire, job.places, segment)
             result = narrow(torch.where(overflow, torch.nan, torch.where(zero, 0, result)), plan.dtype)
             job.out.narrow(0, segment.value, segment.numel).copy_(result)
+
+
+def _shared_zeros(wire: Tensor, places: Tensor, segment: PackedSegment) -> Tensor:
+    checksums = wire.narrow(1, 8 * segment.checksum, 8).flatten().clone().view(torch.int64)
+    own = places.narrow(0, segment.places, ceil_div(segment.numel, zeros.WORD))
+    return zeros.as_mask(own, segment.numel) & (zeros.agreed(checksums) & ~zeros.OFFER != 0)

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .formats import Balanced, Format
+from .formats import Balanced, Format, ceil_div
+from .zeros import WORD
 
 
 class Codec(Protocol):
@@ -42,9 +43,11 @@ class PackedSegment(NamedTuple):
     salt: int  # sets this segment's randomness apart
     width: int = 0  # of its rows, for `Balanced`; 0 stands for a single row
     peaks: int = 0  # offset in the message of its two fp32 peaks, in words of 8 bytes
+    checksum: int = 0  # offset in the message of its zeros' checksum, in such words too; see `zeros`
+    places: int = 0  # offset in the places of zeros, in such words too
 
 
-NUMEL, VALUE, SHIFT, PAYLOAD, FLAG, SALT, WIDTH, PEAKS = range(8)
+NUMEL, VALUE, SHIFT, PAYLOAD, FLAG, SALT, WIDTH, PEAKS, CHECKSUM, PLACES = range(10)
 
 
 class Role(IntEnum):
@@ -70,6 +73,8 @@ class Plan:
         self.payload_end = max((s.payload + n for s, n in zip(segments, self.nbytes, strict=True)), default=0)
         self.flag_end = max((segment.flag + 1 for segment in segments), default=0)
         self.peaks_end = max((8 * segment.peaks + 8 for segment in segments), default=0)
+        self.checksums_end = max((8 * segment.checksum + 8 for segment in segments), default=0)
+        self.places_end = max((s.places + ceil_div(s.numel, WORD) for s in segments), default=0)
         self.flagged = len(segments)  # how many of the first segments have an agreed flag
         self.prepared: dict[Any, Any] = {}  # what a back end has worked out for this plan
 
@@ -94,7 +99,9 @@ class JoinedPlan(Plan):
         self.nbytes = [size for plan in plans for size in plan.nbytes]
         self.payload_end = max(plan.payload_end for plan in plans)
         self.shift_end = parts[Role.SHIFTED].shift_end if Role.SHIFTED in parts else 0
-        self.flagged = sum(plan.flagged for role, plan in parts.items() if role != Role.UNCOMPRESSED)
+        compressed = [plan for role, plan in parts.items() if role != Role.UNCOMPRESSED]
+        self.places_end = max((plan.places_end for plan in compressed), default=0)
+        self.flagged = sum(plan.flagged for plan in compressed)
 
     @property
     def parts(self) -> Mapping[Role, Plan]:
@@ -111,6 +118,8 @@ class Encoding(NamedTuple):
 
     Each segment's flag becomes OK or OVERFLOW. With shifts that will move at a `guarded_rate`, the flags are also
     refined and the peaks written. With `relayed` flags, the message carries those instead. `flags` has the rules.
+    Under `Balanced`, it can note the `places` of each row's zeros, and write their checksums.
+    Or the message carries given `checksums`, one for each compressed segment.
     """
 
     plan: Plan
@@ -122,13 +131,15 @@ class Encoding(NamedTuple):
     scale: Tensor | None = None
     guarded_rate: float = 0.0
     relayed: Tensor | None = None
+    places: Tensor | None = None
+    checksums: Tensor | None = None
 
 
 class Findings(NamedTuple):
     """What an encoder finds on its way, for each row and segment. Both start as zeros."""
 
     peaks: Tensor  # the largest magnitudes of the unscaled values, of the shifts and of their difference
-    nonzeros: Tensor  # how many values are not zero, in int64
+    lines: Tensor  # `flags.judge_lines` under `Balanced`, in uint8
 
 
 class Combining(NamedTuple):
@@ -137,6 +148,7 @@ class Combining(NamedTuple):
     ``out = (mean + average m) * scale``, then ``mean += rate * average m``, and each row r of `own` moves by
     ``rate * m[own_row + r]``. The agreed `flags`, one for each compressed segment, may overrule that. If the job
     `agrees`, it first fills `flags` from the messages, and if it is `guarded` also from their peaks.
+    Where the messages' checksums agree, `out` is zero at this rank's `places`.
     """
 
     plan: Plan
@@ -153,3 +165,5 @@ class Combining(NamedTuple):
     agrees: bool = False
     guarded: bool = False
     as_relayed: bool = False  # obey `flags` as they were before a message relayed them
+    places: Tensor | None = None
+    checksums: Tensor | None = None  # with `places`, it takes `zeros.agreed` for each compressed segment

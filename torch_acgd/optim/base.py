@@ -17,7 +17,7 @@ from ..kernels.capture import refuse_capture
 from ..kernels.formats import working_dtype
 from ..shards import is_sharded, local_part
 from ..simulation import SHIFT_KEYS, InProcess, SingleMachine
-from ..sources import GradientSource, NextGradient, Uncompressed, hook_on
+from ..sources import GradientSource, NextGradient, Uncompressed, announce_optimizer, hook_on
 from . import edits, fused, keywords, saved
 from .batches import Batch, batches
 from .rules import Prox
@@ -177,6 +177,7 @@ class CompressedOptimizer(SwappingOptimizer):
 
     def _make_state(self, group: Group) -> None:
         """The state is made early, because distributed checkpointing would otherwise take a step to make it."""
+        announce_optimizer(self, group["params"])
         for p in group["params"]:
             if not self.state.get(p):
                 self.state[p] = (

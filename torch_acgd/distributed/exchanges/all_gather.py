@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from ...layout import Segments
+from ...packing import Packing
 from ...shifts import Placement, ShiftSpec
-from ...stage import Packing, Stage
+from ...stage import Stage
 from .base import Exchange
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.futures import Future
 
-from ...layout import Contents, Layout, Segments, cut_tensors
+from ...layout import Contents, Layout, Segments, cut_tensors, with_places
 from ...shifts import ShiftSpec
 from ...stage import Stage, Step
 from ..collectives import Group, new_future, on_side_stream, waits_on_device
@@ -56,7 +56,7 @@ class Exchange:
     def __init__(self, segments: Segments, like: Tensor, rank: int, world_size: int, meter: Meter) -> None:
         self.rank, self.world_size, self.meter = rank, world_size, meter
         self.windows = find_windows(segments)  # where the error is sampled
-        self.stages = self.build_stages(segments, like)
+        self.stages = self.build_stages(with_places(segments), like)
 
     @staticmethod
     def variance(omega: float, world_size: int) -> float:

@@ -9,8 +9,9 @@ from torch.futures import Future
 from ...kernels.formats import working_dtype
 from ...kernels.hashing import derive
 from ...layout import Contents, Layout, Segment, Segments, ShiftGroup, group_by_owner
+from ...packing import Packing
 from ...shifts import Placement, ShiftSpec
-from ...stage import Packing, Stage
+from ...stage import Stage
 from ..collectives import Group, new_future
 from .base import Exchange, Reduction
 

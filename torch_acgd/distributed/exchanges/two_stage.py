@@ -11,8 +11,9 @@ from torch.futures import Future
 
 from ...kernels.hashing import Purpose
 from ...layout import Segments, group_by_owner
+from ...packing import Packing
 from ...shifts import Placement, ShiftSpec
-from ...stage import Packing, Stage
+from ...stage import Stage
 from ..collectives import Group, new_future, on_side_stream
 from .base import Exchange, Reduction
 
@@ -38,7 +39,7 @@ class TwoStage(Exchange):
         all_shards, my_shard = Packing(by_owner, like), [by_owner[rank]]
         to_owners = Stage(all_shards, Packing(my_shard, like, sharded_shifts=True), rank, world_size)
         my_reply, all_replies = (Packing(messages, like, reply=True) for messages in (my_shard, by_owner))
-        return [to_owners, Stage(my_reply, all_replies, rank, world_size, send_buffer=to_owners.received)]
+        return [to_owners, Stage(my_reply, all_replies, rank, world_size, answers=to_owners)]
 
     def send(self, reduction: Reduction, group: Group) -> Future[Tensor]:
         result = new_future(reduction.out.device)

@@ -39,6 +39,7 @@ def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
     """Set the singular values of a contiguous matrix or kernel to their mean, in place.
 
     `noise` is the typical rounding error of an entry. Singular values that it could explain stay as they are.
+    So does an entry that has not moved, since it may be masked.
     """
     matrix = progress.flatten(1)
     if len(matrix) > matrix.shape[1]:
@@ -46,7 +47,7 @@ def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
     lines = _MATRIX_LINES if progress.dim() == 2 else _KERNEL_LINES
     for band in matrix.tensor_split(max(1, ceil_div(len(matrix), lines))):
         if len(band) > 1:
-            band.copy_(_flattened(band, noise))
+            band.copy_(_flattened(band, noise).masked_fill_(band == 0, 0))
 
 
 def _exact_enough(wide: Tensor) -> torch.dtype:
@@ -57,8 +58,8 @@ def _exact_enough(wide: Tensor) -> torch.dtype:
 
 def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
     """With the Gram matrix U S^2 U^T of `wide`, this is U (mean(S) / S) U^T times `wide`."""
-    row_peaks = torch.maximum(wide.amax(1), -wide.amin(1)).to(_exact_enough(wide))
-    peak = row_peaks.max().clamp(min=torch.finfo(row_peaks.dtype).tiny)
+    dtype = _exact_enough(wide)
+    peak = torch.maximum(wide.max(), -wide.min()).to(dtype).clamp(min=torch.finfo(dtype).tiny)
     scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
     # In fp32, the solver can fail on the tiny rows of units that have nearly died.
     squares, vectors = torch.linalg.eigh((scaled @ scaled.T).double())
@@ -67,6 +68,4 @@ def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
     real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)
     gains = torch.where(real, (values * real).sum() / real.sum() / values, 1.0)
     transform = (vectors * gains).to(peak.dtype) @ vectors.T.to(peak.dtype)
-    return (
-        transform * torch.where(row_peaks > 0, peak, 0.0).unsqueeze(1)
-    ) @ scaled  # rows of zeros stay zeros
+    return (transform * peak) @ scaled

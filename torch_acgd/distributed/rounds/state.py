@@ -52,7 +52,7 @@ class LocalState(RankState):
         weights = Weights(trainable, optimizers, wrapper.weights_moved)
         with weights.writing():
             flattened = hidden_matrices(model) if settings.flatten else set()
-            anchor = Anchor(weights, flattened, coarse=settings.first_compressor() != UNCOMPRESSED)
+            anchor = Anchor(weights, flattened, coarse=settings.compressor_at(0) != UNCOMPRESSED)
         parts = [[Part(i, 0, p.numel(), matrix_width(p.shape))] for i, p in enumerate(weights.shards)]
         messages = Flattened(anchor.views(anchor.message), parts)
         buffers = Buffers(model, wrapper.buffer_names)

@@ -30,27 +30,27 @@ def supports(plan: Plan, device: torch.device) -> bool:
 
 def encode(job: Encoding, findings: Findings | None = None) -> None:
     plan, real, threads = job.plan, _real(job.plan), _threads(job)
-    peaks, nonzeros = findings or (None, None)
-    if threads > 1:  # they share the flags, and each has peaks and counts of its own
+    peaks, lines = findings or (None, None)
+    if threads > 1:  # they share the flags, and each has peaks of its own
         job.wire.numpy()[:, plan.table[:, FLAG]] = OK
-        if peaks is not None and nonzeros is not None:
-            peaks, nonzeros = peaks.repeat(threads, 1, 1, 1), nonzeros.repeat(threads, 1, 1)
+        if peaks is not None:
+            peaks = peaks.repeat(threads, 1, 1, 1)
     encode_share = functools.partial(
         passes.encode,
         *_describe(job),
         values=_rows(job.values),
         shifts=_rows(job.shifts),
+        places=_rows(job.places),
         all_peaks=_address(peaks),
-        all_nonzeros=_address(nonzeros),
+        all_lines=_address(lines),
         survey_first=isinstance(plan.codec.format, Dithering | Balanced),
-        band_size=_band_size(plan),
+        band=_largest_band(plan),
         factor=real(1) if job.scale is None else real(1) / real(job.scale.item()),
         limit=real(LIMIT[working_dtype(plan.dtype)]),
     )
     _run(encode_share, threads)
-    if threads > 1 and findings and peaks is not None and nonzeros is not None:
+    if threads > 1 and findings and peaks is not None:
         torch.amax(peaks, 0, out=findings.peaks)
-        torch.sum(nonzeros, 0, out=findings.nonzeros)
 
 
 def combine(job: Combining) -> None:
@@ -63,6 +63,8 @@ def combine(job: Combining) -> None:
         own=_rows(job.own),
         own_row=job.own_row,
         flags=_address(job.flags),
+        places=_address(job.places),
+        width=_largest_band(job.plan)[1],
         rate=real(job.rate),
         scale=real(1 if job.scale is None else job.scale.item()),
     )
@@ -83,11 +85,11 @@ def _rows(tensor: Tensor | None) -> passes.Rows:
     return passes.Rows(tensor.data_ptr(), tensor.stride(0) * tensor.itemsize, tensor.shape[0])
 
 
-def _band_size(plan: Plan) -> int:
-    """How many floats `balanced` needs for a segment and its columns."""
+def _largest_band(plan: Plan) -> tuple[int, int]:
+    """The most values and the most columns that `balanced` needs room for."""
     if not isinstance(plan.codec.format, Balanced):
-        return 0
-    return int((plan.table[:, NUMEL] + plan.table[:, WIDTH]).max())
+        return 0, 0
+    return int(plan.table[:, NUMEL].max()), int(plan.table[:, WIDTH].max())
 
 
 def _settings(plan: Plan, numel: int, width: int) -> tuple[int, int, int]:

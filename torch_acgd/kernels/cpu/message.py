@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 # Addresses of three chunks that the caller touches next, which a format may prefetch while it computes.
+# 0 stands for none.
 Ahead = tuple[int, int, int]
 
 
@@ -14,3 +15,5 @@ class Message(NamedTuple):
     kind: int  # the gradient's dtype, as in `floats`
     work: int  # address of scratch space
     cursor: int  # address of 32 bytes that last from chunk to chunk; zero at first
+    spare: int  # address of room for a chunk
+    columns: int  # address of a float for each column of a band, which also last

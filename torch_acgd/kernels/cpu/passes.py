@@ -12,8 +12,9 @@ from numba.extending import overload
 
 from ..flags import OK, OVERFLOW, ZERO, factors
 from ..formats import BLOCK, Balanced, Dithering, Format, Natural, RandK, Raw, Rotated
-from ..plan import FLAG, NUMEL, PAYLOAD, SALT, SHIFT, VALUE
-from . import balanced, dithering, floats, natural, rand_k, raw, rotated, rotated_tile
+from ..plan import CHECKSUM, FLAG, NUMEL, PAYLOAD, PLACES, SALT, SHIFT, VALUE
+from ..zeros import WORD
+from . import balanced, dithering, floats, lines, natural, rand_k, raw, rotated, tile, zeros
 from .message import Message
 from .support import CHUNK, OPTIONS, WORK_BYTES, Array, address_of, at, entry_point, jit, message_key
 
@@ -25,7 +26,7 @@ _MODULES = {
     Rotated: rotated,
     Balanced: balanced,
 }
-_STEP = rotated_tile.ENCODED_BLOCKS * BLOCK  # how many values are encoded at a time
+_STEP = tile.ENCODED_BLOCKS * BLOCK  # how many values are encoded at a time
 _FACTORS = torch.stack(factors(torch.arange(256, device="cpu")), dim=1).numpy()  # for each flag
 
 
@@ -62,6 +63,7 @@ def _by_format(name: str) -> Callable[..., Any]:
 
 
 _survey, _encode, _decode = map(_by_format, ("survey", "encode", "decode"))
+_accumulate, _find_peak, _judge_lines = map(_by_format, ("accumulate", "find_peak", "judge_lines"))
 
 
 @jit
@@ -80,22 +82,21 @@ def _share(numel: int, index: int, thread: int, threads: int) -> tuple[int, int]
 
 
 @jit
-def _load(chunk: Array, source: Array, shift_address: int, factor: Any, peaks: Array) -> Any:
-    """Fill `chunk` with source * factor - shifts, and raise the `peaks`. With shifts, count the source's nonzeros."""
-    top, top_shift, top_difference, nonzeros = peaks[0], peaks[1], peaks[2], np.int32(0)
+def _load(chunk: Array, source: Array, shift_address: int, factor: Any, peaks: Array) -> None:
+    """Fill `chunk` with source * factor - shifts, and raise the `peaks`."""
+    top, top_shift, top_difference = peaks[0], peaks[1], peaks[2]
     if shift_address:
         shift = at(shift_address, len(chunk), chunk.dtype)
         for i in range(len(chunk)):
             gradient, old = source[i] * factor, shift[i]
             top, top_shift = max(top, floats.magnitude(gradient)), max(top_shift, floats.magnitude(old))
-            value, nonzeros = gradient - old, np.int32(nonzeros + (gradient != 0))
+            value = gradient - old
             chunk[i], top_difference = value, max(top_difference, floats.magnitude(value))
     else:
         for i in range(len(chunk)):
             value = source[i] * factor
             chunk[i], top_difference = value, max(top_difference, floats.magnitude(value))
     peaks[0], peaks[1], peaks[2] = top, top_shift, top_difference
-    return nonzeros
 
 
 @entry_point
@@ -105,10 +106,11 @@ def encode(
     wire: Wire,
     values: Rows,
     shifts: Rows,
+    places: Rows,
     all_peaks: int,
-    all_nonzeros: int,
+    all_lines: int,
     survey_first: bool,
-    band_size: int,
+    band: tuple[int, int],
     factor: Any,
     limit: Any,
     thread: int,
@@ -116,14 +118,17 @@ def encode(
 ) -> Array:
     """See `plan.Encoding`. Threads share the flags, so with several the caller must preset those.
 
-    With `survey_first`, the format sees a whole segment before it encodes any of it. With a `band_size` too, the
-    segment stays in scratch space in between, with room after it for a float for each of its columns.
+    With `survey_first`, the format sees a whole segment before it encodes any of it. If there is a largest `band`
+    too, the segment stays in scratch space in between, unless the format can read the gradient itself.
     """
     dtype, kind = np.array([factor]).dtype, wire.kind
     size = np.empty(0, dtype).itemsize
     value_size = 2 if kind >= floats.HALF else size
-    memory, work, buffer = _scratch(4 + (band_size + CHUNK - 1) // CHUNK, size)
-    spare, cursor, band = buffer + CHUNK * size, buffer + 2 * CHUNK * size, buffer + 3 * CHUNK * size
+    in_bands = band[0] > 0
+    in_place = in_bands and kind < floats.HALF and not shifts.address and factor == 1
+    column_chunks, band_chunks = band[1] // CHUNK + 1, 0 if in_place else band[0] // CHUNK + 1
+    memory, work, buffer = _scratch(3 + column_chunks + band_chunks, size)
+    spare, cursor, columns = buffer + CHUNK * size, buffer + 2 * CHUNK * size, buffer + 3 * CHUNK * size
     bits = np.array([floats.magnitude(factor)]).dtype
     for row in range(values.length):
         for index in range(len(table)):
@@ -136,30 +141,40 @@ def encode(
             shift = shifts.address + row * shifts.stride + segment[SHIFT] * size if shifts.address else 0
             sent = wire.messages.address + row * wire.messages.stride
             key = message_key(wire.seed, segment[SALT], wire.rank + row)
-            message = Message(sent + segment[PAYLOAD], numel, key, settings, kind, work, cursor)
+            message = Message(
+                sent + segment[PAYLOAD], numel, key, settings, kind, work, cursor, buffer, columns
+            )
             at(cursor, 4, np.int64)[:] = 0
             flag = at(sent + segment[FLAG], 1, np.uint8)
             if threads == 1:
                 flag[0] = OK
-            place, nonzeros = (thread * values.length + row) * len(table) + index, 0
+            place = (thread * values.length + row) * len(table) + index
             peaks = at(all_peaks + place * 3 * size if all_peaks else cursor + 32, 3, bits)
             peaks[:] = 0
+            whole = source if in_place else columns + column_chunks * CHUNK * size
+            noted = places.address + row * places.stride + 8 * segment[PLACES] if places.address else 0
             for passes_left in range(2 if survey_first else 1, 0, -1):
                 for start in range(low, high, _STEP):
                     count = min(_STEP, high - start)
-                    chunk = at(band + start * size if band_size else buffer, count, dtype)
-                    if passes_left == 2 or not band_size:
+                    chunk = at(whole + start * size if in_bands else buffer, count, dtype)
+                    if passes_left == 2 or not in_bands:
                         widened = floats.read(source, kind, start, at(spare, count, dtype))
-                        found = _load(chunk, widened, shift + start * size if shift else 0, factor, peaks)
-                        nonzeros += found if passes_left == 1 or band_size else 0
+                        if in_bands and noted:
+                            zeros.note(address_of(widened), count, noted + start // WORD * 8, buffer)
+                        if not in_place:
+                            _load(chunk, widened, shift + start * size if shift else 0, factor, peaks)
                     if passes_left == 2:
                         _survey(fmt, chunk, message)
                         continue
-                    following = start + (numel if band_size else _STEP)  # the next band usually lies there
-                    next_shift = shift + following * size if shift else buffer
-                    _encode(fmt, chunk, start, message, (source + following * value_size, next_shift, buffer))
-            if all_nonzeros:
-                at(all_nonzeros + 8 * place, 1, np.int64)[0] = nonzeros
+                    following = start + (numel if in_bands else _STEP)  # the next band usually lies there
+                    next_shift = shift + following * size if shift else 0
+                    _encode(fmt, chunk, start, message, (source + following * value_size, next_shift, 0))
+            if in_place and high:
+                _find_peak(fmt, source, message, peaks)
+            if in_bands and noted and high:
+                at(sent + 8 * segment[CHECKSUM], 1, np.uint64)[0] = zeros.checksum(noted, numel)
+            if all_lines and high:
+                _judge_lines(fmt, source, message, at(all_lines + row * len(table) + index, 1, np.uint8))
             if peaks[2] >= floats.magnitude(limit):
                 flag[0] = OVERFLOW
     return memory
@@ -195,18 +210,22 @@ def combine(
     own: Rows,
     own_row: int,
     flags: int,
+    places: int,
+    width: int,
     rate: Any,
     scale: Any,
     thread: int,
     threads: int,
 ) -> Array:
-    """See `plan.Combining`."""
+    """See `plan.Combining`. No band has more columns than `width`."""
     rows, kind = wire.messages.length, wire.kind
     dtype = np.array([rate]).dtype
     size, share = np.empty(0, dtype).itemsize, dtype.type(1 / rows)
     value_size = 2 if kind >= floats.HALF else size
-    memory, work, buffer = _scratch(2 + (32 * rows + CHUNK - 1) // CHUNK, size)
-    cursors = buffer + 2 * CHUNK * size
+    room = 64 + 4 * width & -64  # for one message's columns
+    memory, work, buffer = _scratch(4 + (room + 32) * rows // (CHUNK * size), size)
+    spare, columns = buffer + 2 * CHUNK * size, buffer + 3 * CHUNK * size
+    cursors, one = columns + room * rows, dtype.type(1)
     for index in range(len(table)):
         segment = table[index]
         numel, settings = segment[NUMEL], (segment[-3], segment[-2], segment[-1])
@@ -215,6 +234,10 @@ def combine(
         held_scale = scale * _FACTORS[flag, 2]
         at(cursors, 4 * rows, np.int64)[:] = 0
         low, high = _share(numel, index, thread, threads)
+        checksum = wire.messages.address + 8 * segment[CHECKSUM]
+        has_zeros = places != 0 and zeros.are_shared(checksum, wire.messages.stride, rows)
+        # With no shifts to move, `balanced` can add each message straight to the result.
+        direct = width > 0 and settings[0] % tile.RUN == 0 and not mean and not own.length and held_scale == 1
         for start in range(low, high, CHUNK):
             count, place = min(CHUNK, high - start), (segment[SHIFT] + start) * size
             total, other = at(buffer, count, dtype), at(buffer + CHUNK * size, count, dtype)
@@ -224,23 +247,30 @@ def combine(
                 result[:] = 0 if flag == ZERO else np.nan
             else:
                 for row in range(rows):
-                    key = message_key(wire.seed, segment[SALT], wire.rank + row)
+                    key, last = message_key(wire.seed, segment[SALT], wire.rank + row), row == rows - 1
                     payload = wire.messages.address + row * wire.messages.stride + segment[PAYLOAD]
-                    message = Message(payload, numel, key, settings, kind, work, cursors + 32 * row)
+                    cursor, scales = cursors + 32 * row, columns + room * row
+                    message = Message(payload, numel, key, settings, kind, work, cursor, spare, scales)
                     is_own = 0 <= row - own_row < own.length
                     mine = own.address + (row - own_row) * own.stride + place if is_own else 0
                     ahead = (
-                        mine if mine else buffer,
-                        mean + place if mean and row == max(0, rows - 2) else buffer,
-                        target if row == rows - 1 else buffer,
+                        mine,
+                        mean + place if mean and row == max(0, rows - 2) else 0,
+                        target if out and row == (0 if direct else rows - 1) else 0,
                     )
+                    if direct:
+                        _accumulate(fmt, result, start, message, ahead, row > 0, share if last else one)
+                        continue
                     decoded = other if row else total
                     _decode(fmt, decoded, start, message, ahead)
                     if mine:
                         _move(mine, decoded, keep, damped_rate)
                     if row:
-                        _move(buffer, other, dtype.type(1), dtype.type(1))
-                _finish(total, share, mean + place if mean else 0, keep, damped_rate, held_scale, result)
+                        _move(buffer, other, one, one)
+                if not direct:
+                    _finish(total, share, mean + place if mean else 0, keep, damped_rate, held_scale, result)
+                if has_zeros:
+                    lines.put_zeros((address_of(result), count, places + 8 * segment[PLACES] + start // 8))
             if out:
                 floats.write(result, target, kind, 0)
     return memory

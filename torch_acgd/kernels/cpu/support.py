@@ -21,6 +21,7 @@ CHUNK = 4096  # elements handled at a time: a few chunks fit the first-level cac
 WORK_BYTES = 7 * CHUNK  # scratch space that a format may use
 OPTIONS = {"nogil": True, "error_model": "numpy"}
 jit = numba.njit(**OPTIONS)
+inlined = numba.njit(forceinline=True, **OPTIONS)
 
 
 class _Announcer(event.Listener):
@@ -60,7 +61,7 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk where that is possible."""
     # numba only notices changes to the entry point's own file, so the cache's name covers all the others.
     folder = Path(__file__).parent
-    shared = [folder.parent / f"{name}.py" for name in ("formats", "hashing", "plan", "flags")]
+    shared = [folder.parent / f"{name}.py" for name in ("formats", "hashing", "plan", "flags", "zeros")]
     sources = sorted([*folder.glob("*.py"), *shared])
     function.__qualname__ += "_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
     dispatcher = jit(function)
@@ -104,7 +105,13 @@ def address_of(array: Array) -> Any:
 @jit
 def message_key(base: int, salt: int, rank: int) -> Any:
     """`hashing.mix(hashing.message_seed(...))`."""
-    value = np.uint64((base + salt + rank * RANK_STRIDE) & MASK63) + np.uint64(MIX[0])
+    return mix(np.uint64((base + salt + rank * RANK_STRIDE) & MASK63))
+
+
+@jit
+def mix(value: Any) -> Any:
+    """`hashing.mix`, of a uint64."""
+    value = value + np.uint64(MIX[0])
     value = (value ^ (value >> np.uint64(30))) * np.uint64(MIX[1])
     value = (value ^ (value >> np.uint64(27))) * np.uint64(MIX[2])
     return value ^ (value >> np.uint64(31))

@@ -3,19 +3,20 @@
 All of this runs while a kernel compiles. A Python loop over `Vector`s becomes straight-line code.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
-from numba import config
+from numba import config, types
 from numba.core import cgutils, codegen
+from numba.extending import intrinsic
 
-I16, I32, I64, F32 = ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
-# Whether numba's target has 512-bit vectors. It decides only the speed: both widths give the same bits anywhere.
-WIDE = "+avx512bw" in (
-    codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-)
+I8, I16, I32, I64, F32 = *map(ir.IntType, (8, 16, 32, 64)), ir.FloatType()
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# What numba's target has: 512-bit vectors, or else x86's 256-bit ones. Only the speed depends on that, and no bit.
+WIDE = "+avx512bw" in _FEATURES
+AVX2 = "+avx2" in _FEATURES and not WIDE
 
 
 class Vector:
@@ -70,6 +71,15 @@ class Vector:
         compare = "fcmp_ordered" if self.element == F32 else "icmp_signed"
         return self.apply(compare, ">", self, self.like(other))
 
+    def settled(self) -> "Vector":
+        """The same, computed by this point and not later, in a way that LLVM cannot look into."""
+        if not AVX2:
+            return self
+        return self.apply("asm", ir.FunctionType(self.type, [self.type]), "", "=x,0", [self.value], True)
+
+    def is_zero(self) -> "Vector":
+        return self.apply("fcmp_ordered" if self.element == F32 else "icmp_signed", "==", self, self.like(0))
+
     def has_bit(self, bit: int) -> "Vector":
         return self.apply("icmp_signed", "!=", self & (1 << bit), self.like(0))
 
@@ -86,10 +96,13 @@ class Vector:
 
     def call(self, name: str, *others: "Vector") -> "Vector":
         """One of LLVM's floating-point intrinsics."""
-        signature = ir.FunctionType(self.type, [self.type] * (1 + len(others)))
-        full_name = f"llvm.{name}.v{self.lanes}f32"
-        function = cgutils.get_or_insert_function(self.builder.module, signature, full_name)
-        return self.apply("call", function, [v.value for v in (self, *others)])
+        return self.intrinsic(f"{name}.v{self.lanes}f32", self.type, self, *others)
+
+    def intrinsic(self, name: str, returns: Any, *args: Any) -> "Vector":
+        values = [arg.value if isinstance(arg, Vector) else arg for arg in args]
+        signature = ir.FunctionType(returns, [value.type for value in values])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}")
+        return self.apply("call", function, values)
 
     def look_up(self, element: Any, table: Sequence[int]) -> "Vector":
         """``table[lane]`` for each lane, from a table as long as the vector. On x86 it is one instruction."""
@@ -98,6 +111,18 @@ class Vector:
             entry = self.apply("extract_element", entries, self.apply("extract_element", self, lane))
             result = self.apply("insert_element", result, entry, lane)
         return result
+
+    def look_up_bytes(self, table: Sequence[int]) -> "Vector":
+        """``table[byte]`` for each byte of 256 bits, from a table of 16. It needs AVX2."""
+        kind = ir.VectorType(I8, 32)
+        found = self.intrinsic(
+            "x86.avx2.pshuf.b", kind, kind([*table] * 2), self.apply("bitcast", self, kind)
+        )
+        return self.apply("bitcast", found, self.type)
+
+    def times_sign(self, other: "Vector") -> "Vector":
+        """For 256 bits of integers. It needs AVX2."""
+        return self.intrinsic(f"x86.avx2.psign.{'w' if self.element == I16 else 'd'}", self.type, self, other)
 
     def shuffle(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
         return self.apply("shuffle_vector", self, other, ir.VectorType(I32, len(lanes))(list(lanes)))
@@ -109,31 +134,73 @@ class Vector:
         one = self.apply("insert_element", ir.VectorType(self.type, lanes)(None), self, I32(0))
         return one.shuffle(one, [0] * lanes)
 
-    def load(self, element: Any, lanes: int) -> "Vector":
-        """Read from this address."""
+    def load(self, element: Any, lanes: int, mask: "Vector | None" = None) -> "Vector":
+        """Read from this address. With a `mask`, it reads only those lanes of floats, and the others are zeros."""
         kind = ir.VectorType(element, lanes) if lanes > 1 else element
-        return Vector(self.builder, self.builder.load(self._pointer(kind), align=1))
+        if mask is None:
+            return Vector(self.builder, self.builder.load(self._pointer(kind), align=1))
+        return self.intrinsic(
+            f"masked.load.v{lanes}f32.p0", kind, self._pointer(kind), I32(1), mask, kind(None)
+        )
 
-    def store(self, vector: "Vector") -> None:
-        """Write to this address."""
-        self.builder.store(vector.value, self._pointer(vector.type), align=1)
+    def store(self, vector: "Vector", mask: "Vector | None" = None) -> None:
+        """Write to this address. With a `mask`, it writes only those lanes of floats."""
+        pointer = self._pointer(vector.type)
+        if mask is None:
+            self.builder.store(vector.value, pointer, align=1)
+        else:
+            self.intrinsic(
+                f"masked.store.v{vector.lanes}f32.p0", ir.VoidType(), vector, pointer, I32(1), mask
+            )
 
     def prefetch(self) -> None:
         """Start moving this address into the second-level cache. It never faults."""
-        pointer = self._pointer(ir.IntType(8))
-        signature = ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
-        self.builder.call(function, [pointer, I32(0), I32(2), I32(1)])
+        self.intrinsic("prefetch.p0", ir.VoidType(), self._pointer(ir.IntType(8)), I32(0), I32(2), I32(1))
 
     def _pointer(self, kind: Any) -> Any:
         return self.builder.inttoptr(self.value, kind.as_pointer())
 
 
+class Variable:
+    """A vector that starts as zeros, and that a loop may change."""
+
+    def __init__(self, builder: Any, element: Any, lanes: int) -> None:
+        self._builder = builder
+        self._slot = cgutils.alloca_once_value(builder, ir.VectorType(element, lanes)(None))
+
+    def get(self) -> Vector:
+        return Vector(self._builder, self._builder.load(self._slot))
+
+    def set(self, vector: Vector) -> None:
+        self._builder.store(vector.value, self._slot)
+
+
 @contextmanager
-def loop(builder: Any, count: int) -> Iterator[Vector]:
+def loop(builder: Any, stop: Vector | int, start: Vector | int = 0, step: int = 1) -> Iterator[Vector]:
     """A loop in the generated code."""
-    with cgutils.for_range(builder, I64(count)) as state:
-        yield Vector(builder, state.index)
+    bounds = (each.value if isinstance(each, Vector) else I64(each) for each in (start, stop, step))
+    with cgutils.for_range_slice(builder, *bounds, intp=I64) as (index, _):
+        yield Vector(builder, index)
+
+
+def fence(builder: Any) -> None:
+    """Keep LLVM from moving loads and stores across this point. It would start them all early, and then spill."""
+    if not WIDE:  # which has twice the registers
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+
+
+def kernel(returns: str = "void") -> Callable[[Callable[..., Vector | None]], Any]:
+    """Make a function of `Vector`s a numba function of one tuple of numbers, which `returns` a numba type."""
+
+    def decorate(body: Callable[..., Vector | None]) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            count = len(signature.args[0])
+            result = body(*(Vector(builder, builder.extract_value(args[0], i)) for i in range(count)))
+            return context.get_dummy_value() if result is None else result.value
+
+        return intrinsic(lambda typing, numbers: (getattr(types, returns)(numbers), emit))
+
+    return decorate
 
 
 def butterflies(rows: list[Vector]) -> list[Vector]:
@@ -179,13 +246,15 @@ def transpose_squares(rows: list[Vector]) -> list[Vector]:
     return rows
 
 
+def load_four(address: Vector, stride: int, element: Any, lanes: int) -> list[Vector]:
+    """Read 4 words from each of `lanes` rows, `stride` bytes apart, so that each row becomes a lane."""
+    fours = [(address + row * stride).load(element, 4) for row in range(lanes)]
+    return transpose_squares([join(fours[i::4]) for i in range(4)])
+
+
 def load_transposed(address: Vector, stride: int, element: Any, lanes: int) -> list[Vector]:
-    """Read 8 words from each of `lanes` rows, `stride` bytes apart, so that each row becomes a lane."""
-    columns = []
-    for offset in (0, 16):
-        fours = [(address + (row * stride + offset)).load(element, 4) for row in range(lanes)]
-        columns += transpose_squares([join(fours[i::4]) for i in range(4)])
-    return columns
+    """The same for 8 words."""
+    return [column for offset in (0, 16) for column in load_four(address + offset, stride, element, lanes)]
 
 
 def lanes_to_rows(vectors: list[Vector], count: int) -> list[Vector]:

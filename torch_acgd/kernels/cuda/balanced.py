@@ -7,6 +7,8 @@ from .. import formats
 
 _BLOCK = tl.constexpr(formats.BLOCK)
 _LOWEST, _HIGHEST = tl.constexpr(formats.LOWEST_CODE), tl.constexpr(formats.HIGHEST_CODE)
+# The bits of 1 and of 1 / 1.5, whose scales have the codes 127 and 128, as if those codes were 0.
+_OF_ONE, _OF_ONE_AND_A_HALF = tl.constexpr(0x3F800000 + (127 << 22)), tl.constexpr(0x3F2AAAAB + (128 << 22))
 
 
 @triton.jit
@@ -25,18 +27,24 @@ def scale_code(energy: tl.tensor, is_zero: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def load_scales(codes: tl.tensor, mask: tl.tensor) -> tl.tensor:
-    code = tl.load(codes, mask=mask, other=0).to(tl.int32)
+def load_codes(codes: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    return tl.load(codes, mask=mask, other=0).to(tl.int32)
+
+
+@triton.jit
+def scale_of(code: tl.tensor) -> tl.tensor:
     return tl.where(code == 0, 0, (code + 127) << 22).to(tl.float32, bitcast=True)
 
 
 @triton.jit
-def reciprocal(scale: tl.tensor) -> tl.tensor:
-    return tl.where(scale == 0, 0.0, tl.div_rn(1.0, scale))
+def reciprocal(code: tl.tensor) -> tl.tensor:
+    """1 / `scale_of`, or 0, with no division. A scale is a power of two times 1 or 1.5."""
+    bits = tl.where(code % 2 == 1, _OF_ONE, _OF_ONE_AND_A_HALF) - (code << 22)
+    return tl.where(code == 0, 0, bits).to(tl.float32, bitcast=True)
 
 
 @triton.jit
-def scales_of_entries(
+def codes_of_entries(
     payload: tl.tensor,
     numel: tl.tensor,
     width: tl.tensor,
@@ -45,9 +53,9 @@ def scales_of_entries(
     inside: tl.tensor,
     BITS: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The scale of each entry's row, and that of its column."""
+    """The code of each entry's row, and that of its column."""
     rows, columns = locate_codes(payload, numel, width, BITS)
     # Counted from the start of the tile's first row, the entries need only a 32-bit division each.
     offset, short_width = (start % width).to(tl.int32) + lane, width.to(tl.int32)
-    by_row = load_scales(rows + start // width + offset // short_width, inside)
-    return by_row, load_scales(columns + offset % short_width, inside)
+    by_row = load_codes(rows + start // width + offset // short_width, inside)
+    return by_row, load_codes(columns + offset % short_width, inside)

@@ -20,6 +20,7 @@ from .floats import load_values
 
 NUMEL, VALUE, SHIFT, PAYLOAD = map(tl.constexpr, (plan.NUMEL, plan.VALUE, plan.SHIFT, plan.PAYLOAD))
 FLAG, SALT, WIDTH, PEAKS = map(tl.constexpr, (plan.FLAG, plan.SALT, plan.WIDTH, plan.PEAKS))
+CHECKSUM, PLACES = tl.constexpr(plan.CHECKSUM), tl.constexpr(plan.PLACES)
 ROLE, FIRST_TILE, COLUMNS = map(tl.constexpr, (tiles.ROLE, tiles.FIRST_TILE, tiles.COLUMNS))
 SHIFTED, UNCOMPRESSED = tl.constexpr(int(plan.Role.SHIFTED)), tl.constexpr(int(plan.Role.UNCOMPRESSED))
 

@@ -1,29 +1,33 @@
 """The rules of `flags`, in Triton.
 
-Between the kernels of one encoding, each row and segment has `FINDINGS` integers: the bits of its three peaks, its
-count of nonzero values, and whether it has a stale line.
+Between the kernels of one encoding, each row and segment has `FINDINGS` integers: the bits of its three peaks, and
+`flags.judge_lines`.
 """
 
 import triton
 import triton.language as tl
 
 from .. import flags
-from .common import COLUMNS, FLAG, NUMEL, PEAKS, unspecialized
+from .common import COLUMNS, FLAG, PEAKS, unspecialized
 from .floats import load_field, store_field
 
-ZERO, OK, SPARSE, STALE = map(tl.constexpr, (flags.ZERO, flags.OK, flags.SPARSE, flags.STALE))
+ZERO, OK, DEAD_LINE, STALE = map(tl.constexpr, (flags.ZERO, flags.OK, flags.DEAD_LINE, flags.STALE))
 OVERFLOW, RELAY_OVERFLOWED = tl.constexpr(flags.OVERFLOW), tl.constexpr(flags.RELAY_OVERFLOWED)
+NO_ZERO_LINE, ZERO_LINE, HAS_DEAD_LINE = map(
+    tl.constexpr, (flags.NO_ZERO_LINE, flags.ZERO_LINE, flags.HAS_DEAD_LINE)
+)
+_FIRST_HALVINGS = tl.constexpr(flags.FIRST_HALVINGS)
 _FURTHER = tl.constexpr(2.0**-flags.FURTHER_HALVINGS)
 _MOST_HALVINGS = tl.constexpr(flags.MOST_HALVINGS)
 _STALE_RATIO, _USEFUL_RATIO = tl.constexpr(flags.STALE_RATIO), tl.constexpr(flags.USEFUL_RATIO)
-_GRADIENT, _SHIFT, _DIFFERENCE, _NONZEROS, _STALE_LINE, FINDINGS = map(tl.constexpr, range(6))
+_GRADIENT, _SHIFT, _DIFFERENCE, _LINES, FINDINGS = map(tl.constexpr, range(5))
 
 
 @triton.jit
-def start_findings(findings: tl.tensor, stale_line: tl.tensor) -> None:
-    for field in tl.static_range(_STALE_LINE):
+def start_findings(findings: tl.tensor, lines: tl.tensor) -> None:
+    for field in tl.static_range(_LINES):
         tl.store(findings + field, 0)
-    tl.store(findings + _STALE_LINE, stale_line.to(tl.int64))
+    tl.store(findings + _LINES, lines.to(tl.int64))
 
 
 @triton.jit
@@ -37,7 +41,6 @@ def add_findings(findings: tl.tensor, gradient: tl.tensor, shift: tl.tensor, dif
     _raise_peak(findings + _GRADIENT, gradient)
     _raise_peak(findings + _SHIFT, shift)
     _raise_peak(findings + _DIFFERENCE, difference)
-    tl.atomic_add(findings + _NONZEROS, tl.sum(tl.where(gradient == 0, 0, 1)).to(tl.int64), sem="relaxed")
 
 
 @triton.jit
@@ -61,7 +64,6 @@ def refine(
     findings: tl.tensor,
     shifted_count: tl.int64,
     growth_offset: tl.int32,
-    balanced: tl.int32,
 ) -> None:
     """`flags.refine`. A program takes one row of one of the first `shifted_count` segments."""
     program = tl.program_id(0).to(tl.int64)
@@ -72,10 +74,11 @@ def refine(
     difference = _load_peak(findings + _DIFFERENCE)
 
     growth = _exponent(gradient) - _exponent(shift) + growth_offset
-    flag = tl.where(shift == 0, 0, tl.minimum(tl.maximum(growth, 0), _MOST_HALVINGS)) + OK
-    sparse = 2 * tl.load(findings + _NONZEROS) < tl.load(segment + NUMEL)
-    stale = (tl.load(findings + _STALE_LINE) != 0) & (difference > gradient * _USEFUL_RATIO)
-    flag = tl.where(gradient == 0, ZERO, tl.where((balanced != 0) & (sparse | stale), SPARSE, flag))
+    lines = tl.load(findings + _LINES)
+    at_first = tl.where(lines == NO_ZERO_LINE, 0, _FIRST_HALVINGS)
+    flag = tl.where(shift == 0, at_first, tl.minimum(tl.maximum(growth, 0), _MOST_HALVINGS)) + OK
+    dead = (lines == HAS_DEAD_LINE) & (difference > gradient * _USEFUL_RATIO)
+    flag = tl.where(gradient == 0, ZERO, tl.where(dead, DEAD_LINE, flag))
     flag_at = message + tl.load(segment + FLAG)
     tl.store(flag_at, flag.to(tl.uint8), mask=tl.load(flag_at) == OK)
     pair = tl.arange(0, 2)
@@ -117,6 +120,6 @@ def factors(flag: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     number = tl.minimum(tl.maximum(flag, OK), OVERFLOW)
     stale = (number >= STALE) & (number < OVERFLOW)
     result = tl.where(number == OVERFLOW - 1, 0.0, _halved(number - STALE))
-    rate = tl.where(number >= SPARSE, 0.0, _halved(number - OK))
-    kept = tl.where(stale, result * _FURTHER, tl.where(number == SPARSE, 0.0, 1.0))
+    rate = tl.where(number >= DEAD_LINE, 0.0, _halved(number - OK))
+    kept = tl.where(stale, result * _FURTHER, tl.where(number == DEAD_LINE, 0.0, 1.0))
     return rate, kept, tl.where(stale, result, 1.0)

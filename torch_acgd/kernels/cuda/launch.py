@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..flags import CHECK_LINES_EVERY, growth_offset
+from ..flags import growth_offset
 from ..formats import Balanced, Rotated, ceil_div
 from ..hashing import message_seed
 from ..plan import Combining, Encoding, Role, to_device
@@ -26,14 +26,25 @@ def encode(job: Encoding) -> None:
         *_optional(_in_fp32(job.scale, wire), wire),
         *(findings, int(guarded is not None)),
         *_optional(job.relayed, wire, torch.uint8),
+        int(job.places is not None),
     )
     warps = survey.WARPS if fmt["BALANCED"] else 1
-    _run(survey.survey, rows * count, wire, *buffers, job.seed % CHECK_LINES_EVERY, num_warps=warps, **fmt)
+    checksums = _optional(job.checksums, wire, torch.int64)
+    _run(survey.survey, rows * count, wire, *buffers, *checksums, num_warps=warps, **fmt)
     seed = message_seed(job.seed, 0, job.rank)
-    _run(passes.encode, rows * tiles.count, wire, *buffers, tiles.segments, tiles.count, seed, **fmt)
+    places = _or_empty(job.places, wire, torch.int64), _stride(job.places)
+    _run(passes.encode, rows * tiles.count, wire, *buffers, *places, tiles.segments, tiles.count, seed, **fmt)
     if guarded:
-        shifted, rules = len(guarded.segments), (growth_offset(job.guarded_rate), int(fmt["BALANCED"]))
-        arguments = (tiles.table, count, wire, wire.stride(0), findings, shifted, *rules)
+        shifted = len(guarded.segments)
+        arguments = (
+            tiles.table,
+            count,
+            wire,
+            wire.stride(0),
+            findings,
+            shifted,
+            growth_offset(job.guarded_rate),
+        )
         _run(judging.refine, rows * shifted, wire, *arguments)
 
 
@@ -52,6 +63,8 @@ def combine(job: Combining) -> None:
         *_optional(_in_fp32(job.scale, wire), wire),
         *_optional(job.flags, wire, torch.uint8),
         *(int(job.agrees), int(job.guarded), int(job.as_relayed)),
+        *_optional(job.places, wire, torch.int64),
+        *_optional(job.checksums, wire, torch.int64),
         **_format(job),
     )
 

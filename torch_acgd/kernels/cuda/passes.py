@@ -10,7 +10,7 @@ import triton.language as tl
 
 from .. import formats
 from . import tiles
-from .balanced import reciprocal, scales_of_entries
+from .balanced import codes_of_entries, reciprocal, scale_of
 from .common import (
     COLUMNS,
     FIRST_TILE,
@@ -31,6 +31,7 @@ from .floats import load_field, store_field, store_values
 from .judging import FINDINGS, OK, OVERFLOW, RELAY_OVERFLOWED, ZERO, add_findings, agree, factors
 from .randomness import message_key
 from .rotated import decode_rotated, encode_rotated
+from .zeros import OFFER, agreed, load_zeros, note_zeros
 
 _BLOCK = tl.constexpr(formats.BLOCK)
 _ROWS = tl.constexpr(tiles.TILE_BLOCKS)
@@ -64,6 +65,9 @@ def encode(
     has_findings: tl.int32,
     relayed: tl.tensor,
     has_relayed: tl.int32,
+    has_places: tl.int32,
+    places: tl.tensor,
+    places_stride: tl.int64,
     segments: tl.tensor,
     tile_count: tl.int64,
     seed: tl.int64,
@@ -97,7 +101,11 @@ def encode(
     elif compressed:
         if BALANCED:
             width = tl.load(segment + WIDTH)
-            by_row, by_column = scales_of_entries(payload, numel, width, start, lane, inside, BITS)
+            if has_places != 0:
+                note_zeros(
+                    (gradient == 0) & inside, places + row * places_stride, message, segment, numel, start
+                )
+            by_row, by_column = codes_of_entries(payload, numel, width, start, lane, inside, BITS)
             x = x * reciprocal(by_row) * reciprocal(by_column)
         encode_rotated(x, payload, numel, start, message_key(seed, tl.load(segment + SALT), row), BITS)
     else:
@@ -139,6 +147,10 @@ def combine(
     agrees: tl.int32,
     guarded: tl.int32,
     as_relayed: tl.int32,
+    places: tl.tensor,
+    has_places: tl.int32,
+    checksums: tl.tensor,
+    has_checksums: tl.int32,
     BITS: tl.constexpr,
     BALANCED: tl.constexpr,
 ) -> None:
@@ -168,8 +180,8 @@ def combine(
             message = decode_rotated(payload, numel, start, message_key(seed, salt, row), BITS)
             if BALANCED:
                 width = tl.load(segment + WIDTH)
-                by_row, by_column = scales_of_entries(payload, numel, width, start, lane, inside, BITS)
-                message = message * by_column * by_row
+                by_row, by_column = codes_of_entries(payload, numel, width, start, lane, inside, BITS)
+                message = message * scale_of(by_column) * scale_of(by_row)
         else:
             message = load_field(payload + first_byte, lane, inside, out.dtype.element_ty)
         if shifted & (row >= own_row) & (row - own_row < own_rows):
@@ -185,6 +197,11 @@ def combine(
         if compressed & (has_scale != 0):
             result_factor *= tl.load(scale)
         result *= result_factor
+        if compressed & (has_places != 0):
+            checksum = agreed(wire, wire_stride, rows, segment)
+            tl.store(checksums + index, checksum, mask=(has_checksums != 0) & (start == 0))
+            if (checksum | OFFER) != OFFER:
+                result = tl.where(load_zeros(places, segment, start, lane, inside), 0.0, result)
         instead = tl.where(flag == ZERO, 0, _NAN_BITS).to(tl.int32).to(tl.float32, bitcast=True)
         result = tl.where(skipped, instead, result)
         store_values(out + tl.load(segment + VALUE) + start + lane, result, inside)

@@ -15,7 +15,11 @@ _ROUND_COUNT = tl.constexpr(len(hashing.ROUNDS))
 @triton.jit
 def message_key(seed: tl.tensor, salt: tl.tensor, row: tl.tensor) -> tl.tensor:
     """``mix(message_seed(seed, salt, row))``."""
-    key = (seed.to(tl.uint64) + salt.to(tl.uint64) + tl.cast(row, tl.uint64) * _RANK_STRIDE) & _MASK63
+    return mix((seed.to(tl.uint64) + salt.to(tl.uint64) + tl.cast(row, tl.uint64) * _RANK_STRIDE) & _MASK63)
+
+
+@triton.jit
+def mix(key: tl.tensor) -> tl.tensor:
     key += _MIX[0]
     key = (key ^ (key >> 30)) * _MIX[1]
     key = (key ^ (key >> 27)) * _MIX[2]

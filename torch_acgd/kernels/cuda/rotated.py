@@ -76,7 +76,7 @@ def encode_rotated(
     block, exists, codes_at, scales_at = _locate(payload, numel, start, BITS)
     peak = tl.max(tl.where(x == x, tl.abs(x), INFINITY), 1)  # tl.max would pass over a NaN
     empty = peak < _NEGLIGIBLE
-    x = tl.where(empty[:, None], 0.0, tl.div_rn(x, peak[:, None]))
+    x = tl.where(empty[:, None], 0.0, x * tl.div_rn(1.0, peak)[:, None])
     y = _hadamard(_butterfly(x, 8, True) * _signs(key, block, False), 8)
     y = _hadamard(y * _signs(key, block, True), 0)
     energy = tl.sum(x * x, 1)

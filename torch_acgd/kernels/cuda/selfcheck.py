@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import partwise
-from ..flags import CHECK_LINES_EVERY, OK, OVERFLOW, SPARSE, STALE, ZERO
+from ..flags import DEAD_LINE, OK, OVERFLOW, STALE, ZERO
 from ..formats import BLOCK, Balanced, Raw, Rotated, ceil_div, round_up
 from ..hashing import derive
 from ..plan import Codec, Combining, Encoding, JoinedPlan, PackedSegment, Plan, Role, payload_bytes
+from ..zeros import WORD
 
 # The first has several tiles and patches. The last two have no shifts, and the very last is not compressed.
 _SHAPES = ((33, 35), (5,), (2, 130), (3,), (4,))
@@ -35,11 +36,12 @@ def spaced_plan(
     If it is `joined`, the last segment but one has no shifts, and the last is not compressed.
     """
     first_peaks = ceil_div(len(shapes), 8)
-    segments, value, payload = [], 1, 8 * (first_peaks + len(shapes))
+    segments, value, payload = [], 1, 8 * (first_peaks + 2 * len(shapes))
     for index, shape in enumerate(shapes):
         numel, width = (shape, shape) if isinstance(shape, int) else (math.prod(shape), shape[-1])
-        places = (value, value + 2 * index + 1, payload, index)
-        segments.append(PackedSegment(numel, *places, derive(index), width, first_peaks + index))
+        offsets = (value, value + 2 * index + 1, payload, index)
+        words = (first_peaks + index, first_peaks + len(shapes) + index, value // WORD + 2 * index + 1)
+        segments.append(PackedSegment(numel, *offsets, derive(index), width, *words))
         value += numel + 3
         is_raw = joined and index == len(shapes) - 1
         payload += round_up(payload_bytes(_RAW if is_raw else codec, dtype, numel, width), 8) + 8
@@ -53,11 +55,6 @@ def spaced_plan(
     return JoinedPlan(dict(zip(Role, parts, strict=True)))
 
 
-def seed_that_checks(segment: PackedSegment) -> int:
-    """A seed at which it is this segment's turn to be checked for stale lines."""
-    return derive(1) // CHECK_LINES_EVERY * CHECK_LINES_EVERY + segment.salt % CHECK_LINES_EVERY
-
-
 def same_bits(a: Tensor, b: Tensor) -> bool:
     """Any NaN counts as any other."""
     return bool((((a == b) & (a.signbit() == b.signbit())) | (a.isnan() & b.isnan())).all())
@@ -66,8 +63,11 @@ def same_bits(a: Tensor, b: Tensor) -> bool:
 def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
     """Run `job` by `encode`, and raise unless the message is the reference's, but for rounding."""
     expected = job.wire.clone()
-    partwise.encode(job._replace(wire=expected))
+    places = None if job.places is None else job.places.clone()
+    partwise.encode(job._replace(wire=expected, places=places))
     encode(job)
+    if places is not None and job.places is not None and not torch.equal(job.places, places):
+        raise Disagreement("encode found other zeros than the reference")
     found, expected = job.wire.to("cpu", copy=True), expected.cpu()
     for plan, ours, theirs in (
         (p, *rows) for p in job.plan.parts.values() for rows in zip(found, expected, strict=True)
@@ -85,7 +85,9 @@ def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
                     raise Disagreement("encode found other peaks than the reference")
                 a.copy_(b)
     if not torch.equal(found, expected):
-        raise Disagreement("encode wrote other flags than the reference, or outside its payloads")
+        raise Disagreement(
+            "encode wrote other flags or checksums than the reference, or outside its payloads"
+        )
 
 
 def _payloads_agree(plan: Plan, segment: PackedSegment, a: Tensor, b: Tensor, overflow: bool) -> bool:
@@ -108,7 +110,7 @@ def _payloads_agree(plan: Plan, segment: PackedSegment, a: Tensor, b: Tensor, ov
 
 def compare_combine(combine: Callable[[Combining], None], job: Combining) -> None:
     """Run `job` by `combine`, and raise unless every bit is the reference's."""
-    outputs = ("out", "mean", "own", "flags")
+    outputs = ("out", "mean", "own", "flags", "checksums")
     expected = {name: t.clone() for name in outputs if (t := getattr(job, name)) is not None}
     partwise.combine(job._replace(**expected))
     combine(job)
@@ -131,16 +133,20 @@ def run(backend: ModuleType, codec: Codec, dtype: torch.dtype, device: torch.dev
     for index, size in enumerate((0.0, torch.finfo(dtype).max ** 0.8, 1e-30)):
         values.narrow(1, large.value + index * BLOCK, BLOCK).mul_(size)
     values[1, short.value] = torch.nan
-    values[0, wide.value + wide.width : wide.value + wide.numel] *= 1e-3  # a stale line
-    seed = seed_that_checks(wide)
+    values[0, wide.value + wide.width : wide.value + wide.numel] = 0  # a dead line
+    seed, is_balanced = derive(1), isinstance(codec.format, Balanced)
+    places = values.new_zeros((rows, plan.places_end + 1), dtype=torch.int64) if is_balanced else None
     values, scale = values.to(dtype), torch.full((1,), 3.0, dtype=torch.float32, device=device)
     wire = torch.full((rows, round_up(plan.payload_end + 8, 8)), _UNWRITTEN, dtype=torch.uint8, device=device)
     out, mean = torch.zeros_like(values[0]), noise(plan.shift_end + 8)
-    flags = wire.new_tensor([OK + 7, STALE + 2, SPARSE, ZERO])
+    sums = torch.arange(plan.flagged, device=device) << 40
+    flags = wire.new_tensor([OK + 7, STALE + 2, DEAD_LINE, ZERO])
 
-    compare_encode(backend.encode, Encoding(plan, 1, 0, values[1:], wire[:1], relayed=flags))
+    compare_encode(backend.encode, Encoding(plan, 1, 0, values[1:], wire[:1], relayed=flags, checksums=sums))
     compare_combine(backend.combine, Combining(plan, 1, 0, wire[:1], out))
-    compare_encode(backend.encode, Encoding(plan, seed, 5, values, wire, shifts, scale, guarded_rate=0.3))
+    compare_encode(backend.encode, Encoding(plan, seed, 5, values, wire, shifts, scale, 0.3, places=places))
     job = Combining(plan, seed, 5, wire, out, mean, shifts[:1], own_row=1, rate=0.3, scale=scale, flags=flags)
+    if places is not None:
+        job = job._replace(places=places[0], checksums=sums)
     compare_combine(backend.combine, job)
     compare_combine(backend.combine, job._replace(agrees=True, guarded=True))

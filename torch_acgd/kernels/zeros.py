@@ -1,0 +1,48 @@
+"""Zeros that all ranks share, which must arrive as zeros. These are the rules, in plain torch.
+
+While it encodes a segment, a rank notes the *places* of its gradient's zeros, at one bit a value, and keeps them. Its
+message carries only their *checksum*. If all messages have the same one, each rank zeroes its own places in the result.
+
+A checksum is even, and 0 if there are no zeros. A rank sets the lowest bit to offer the places themselves.
+"""
+
+import torch
+from torch import Tensor
+
+from .hashing import MIX
+
+WORD = 64  # places in each int64
+OFFER = 1
+
+
+def places_of(values: Tensor) -> Tensor:
+    """Bit k of word w tells whether entry 64 w + k is zero."""
+    bits = torch.nn.functional.pad(values == 0, (0, -len(values) % WORD)).view(-1, WORD)
+    return (bits.long() << torch.arange(WORD, device=values.device)).sum(1)
+
+
+def as_mask(places: Tensor, numel: int) -> Tensor:
+    shifts = torch.arange(8, dtype=torch.uint8, device=places.device)
+    return ((places.view(torch.uint8).unsqueeze(1) >> shifts) & 1).view(torch.bool).flatten()[:numel]
+
+
+def signed(number: int) -> int:
+    """The int64 with the bits of this unsigned number."""
+    return number - (number >> 63 << 64)
+
+
+def checksum(places: Tensor) -> Tensor:
+    """Twice the sum of a hash of each word that is not 0. A sum of integers may be taken in any order."""
+
+    def fold(x: Tensor, shift: int) -> Tensor:
+        return x ^ ((x >> shift) & ((1 << (64 - shift)) - 1))
+
+    x = places + torch.arange(1, len(places) + 1, device=places.device) * signed(MIX[0])
+    x = fold(fold(fold(x, 30) * signed(MIX[1]), 27) * signed(MIX[2]), 31)
+    return torch.where(places == 0, 0, x << 1).sum()
+
+
+def agreed(checksums: Tensor) -> Tensor:
+    """From a row for each message: the checksum of zeros that all share, or else OFFER if all make it, or else 0."""
+    sums = checksums & ~OFFER
+    return torch.where((sums == sums[0]).all(0) & (sums[0] != 0), sums[0], (checksums & OFFER).amin(0))
