@@ -40,7 +40,7 @@ layers = [nn.Flatten(), nn.Linear(train.data[0].numel(), 512), nn.ReLU(), nn.Lin
 model = DistributedDataParallel(nn.Sequential(*layers).to(device))
 
 optimizer = ADIANA(model.parameters())  # in place of SGD with momentum
-state = torch_acgd.register(model, optimizer)  # gradients now travel at 2 bits
+state = torch_acgd.register(model, optimizer)  # gradients now travel compressed
 
 for epoch in range(args.epochs):
     sampler.set_epoch(epoch)
