@@ -1,9 +1,10 @@
-"""Short training runs whose results and checkpoints were recorded from release e7875d4.
+"""Short training runs that pin the bits of each compressor, exchange and way of sharding, and of local steps.
 
     python tests/recorded.py
 
-records the results anew, from the installed code and for this machine. It writes only the checkpoints that are
-missing, since those stand for what users have stored. The runs use only the public API.
+records, from the installed code, the runs that `recorded.json` lacks. On another kind of machine it records all runs
+anew. It writes only the checkpoints that are missing, since those stand for what users stored with release e7875d4.
+The runs use only the public API.
 """
 
 import functools
@@ -64,7 +65,7 @@ OPTIMIZERS = {
 
 
 class Run(NamedTuple):
-    kind: str  # "ddp", "fsdp", "lightning", "simulated" or "single"
+    kind: str  # "ddp", "fsdp", "hsdp", "lightning", "simulated" or "single"
     workers: int
     optimizer: str
     compressor: Any = "rotated:2"
@@ -72,15 +73,16 @@ class Run(NamedTuple):
     shapes: tuple = LARGE
     dtype: torch.dtype = torch.float32
     scaled: bool = False  # under a GradScaler, with one overflow
-    oddity: str = (
-        ""  # "mixed": a frozen and an fp64 parameter. "unused": a parameter that stops getting gradients.
-    )
+    # "mixed": a frozen and an fp64 parameter. "unused": a parameter that stops getting gradients.
+    # "masked": a mask in a gradient hook. "late": the run begins shortly before the fine start ends.
+    oddity: str = ""
     saved_as: str = ""  # "state_dict", "dcp", "pickle" or "ckpt"
     seed: int = 3
 
 
 CUSTOM = compressors.Compressor(to_bf16, from_bf16, omega=2.0**-16, name="bf16")
 GATHER, TWO_STAGE = {"exchange": "all_gather"}, {"exchange": "two_stage"}
+NODES, ROUNDS = {"node_size": 2}, {"local_steps": 3, "delay": 1}
 RUNS = {
     "all_gather": Run("ddp", 2, "adaptive"),
     "all_gather-natural": Run("ddp", 3, "acgd", "natural", GATHER),
@@ -105,6 +107,25 @@ RUNS = {
     "single-cgd": Run("single", 1, "cgd", "natural"),
     "single-acgd": Run("single", 1, "convex acgd"),
     "single-adiana": Run("single", 1, "adiana"),
+    "default": Run("ddp", 2, "adamw", None, oddity="late"),
+    "default-two_stage": Run("ddp", 3, "adamw", None, oddity="late"),
+    "default-masked": Run("ddp", 3, "adamw", None, oddity="masked"),
+    "default-adiana": Run("ddp", 2, "adaptive", None, scaled=True, oddity="late"),
+    "default-fsdp": Run("fsdp", 3, "adamw", None, oddity="late"),
+    "default-hsdp": Run("hsdp", 4, "adamw", None, oddity="late"),
+    "default-nodes": Run("ddp", 4, "adamw", None, NODES, oddity="late"),
+    "balanced-reply": Run("ddp", 3, "acgd", "balanced:1", {"reply_compressor": "balanced:2"}),
+    "balanced-overrides": Run(
+        "ddp", 2, "adamw", "balanced:2", {"overrides": {"*0*": "none", "*3*": "natural"}}
+    ),
+    "balanced-simulated": Run("simulated", 3, "adiana", "balanced:2"),
+    "hsdp-adiana": Run("hsdp", 4, "adiana", "balanced:2"),
+    "nodes-adiana": Run("ddp", 4, "adiana", "rotated:2", NODES, dtype=torch.bfloat16),
+    "local_steps": Run("ddp", 2, "adamw", None, ROUNDS),
+    "local_steps-adiana": Run("ddp", 3, "adaptive", None, ROUNDS, scaled=True),
+    "local_steps-none": Run("ddp", 2, "adamw", "none", {"local_steps": 3, "flatten": False}),
+    "local_steps-nodes": Run("ddp", 4, "adamw", None, ROUNDS | NODES),
+    "local_steps-hsdp": Run("hsdp", 4, "adamw", None, ROUNDS),
     # The runs below also have a checkpoint, taken after SAVED_AT steps.
     "ddp-acgd": Run("ddp", 3, "acgd", shapes=SMALL, oddity="mixed", saved_as="state_dict"),
     "ddp-adiana": Run("ddp", 2, "adiana", shapes=SMALL, scaled=True, saved_as="state_dict"),
@@ -148,6 +169,8 @@ class Bowls(L.LightningModule):
         if run.oddity == "mixed":
             self.bowls[1].requires_grad_(False)
             self.bowls[2].double()
+        if run.oddity == "masked":
+            self.bowls[0].weight.register_hook(lambda gradient: gradient * (uniform(gradient.shape, 0) < 0.5))
 
     def forward(self, step, rank):
         used = self.bowls[:-1] if self.drops_one and step in (3, 4) else self.bowls
@@ -239,17 +262,21 @@ class Loop:
         self.state = self.workers = None
         if run.kind == "ddp":
             self.model = DistributedDataParallel(self.model, bucket_cap_mb=0.01)
-        if run.kind == "fsdp":
-            mesh = init_device_mesh("cpu", (run.workers,))
+        if run.kind in ("fsdp", "hsdp"):
+            sizes = {"shards": run.workers} if run.kind == "fsdp" else {"replicas": 2, "shards": 2}
+            mesh = init_device_mesh("cpu", tuple(sizes.values()), mesh_dim_names=tuple(sizes))
             for module in (*self.model.bowls[:2], self.model):
                 fully_shard(module, mesh=mesh)
         make, options = OPTIMIZERS[run.optimizer], {"compressor": run.compressor, "seed": run.seed}
-        if run.kind in ("ddp", "fsdp"):
+        if run.kind in ("ddp", "fsdp", "hsdp"):
             self.optimizer = make(self.model.parameters())
             options |= run.settings or {}
             self.state = torch_acgd.register(self.model, self.optimizer, scaler=self.scaler, **options)
         else:
             self.optimizer = make(self.model.parameters(), **options)
+        if run.oddity == "late":
+            units = 1 if run.kind == "ddp" else 3  # each counts as a step
+            self.state.load_state_dict({**self.state.state_dict(), "step": 196 * units})
         if run.kind == "simulated":
             self.workers = SimulatedWorkers(self.optimizer, run.workers)
 
@@ -326,6 +353,7 @@ def _on_rank(rank, run, path, resume, save):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "torch_acgd")  # such as that shifts were reset
+        warnings.filterwarnings("ignore", ".*few rounds")
         if run.kind == "lightning":
             return _lightning(run, path, resume, save)
         loop = Loop(run, rank)
@@ -334,6 +362,8 @@ def _on_rank(rank, run, path, resume, save):
         loop.train(range(SAVED_AT if resume else 0, SAVED_AT if save else STEPS))
         if save:
             loop.save(path)
+        if loop.state:
+            loop.state.synchronize()
         return _summary(loop.model, loop.optimizer, loop.state)
 
 
@@ -351,10 +381,12 @@ def record():
 
     torch.set_num_threads(1)
     os.chdir(CHECKPOINTS)  # some checkpoints hold their own path
-    ranks, results = Ranks(), {}
+    ranks, before = Ranks(), json.loads(RESULTS.read_text())
+    results = before["runs"] if before["machine"] == machine() else {}
     for name, run in RUNS.items():
-        summaries = play(ranks, name)
-        results[name] = {**summaries[0], "digest": " ".join(summary["digest"] for summary in summaries)}
+        if name not in results:
+            summaries = play(ranks, name)
+            results[name] = {**summaries[0], "digest": " ".join(summary["digest"] for summary in summaries)}
         if run.saved_as and not checkpoint_of(name).exists():
             play(ranks, name, save=True, folder=Path())
     ranks.close()

@@ -1,10 +1,8 @@
-"""Today's code gives the results of release e7875d4, and resumes its checkpoints. `recorded.py` has the runs.
+"""The code gives the recorded results, and resumes the checkpoints of format 1. `recorded.py` has the runs.
 
 On the kind of machine that recorded them, weights and shifts must have the same bits. Other processors and other
 versions of torch round differently. Now and then that flips a code, and its block of 256 weights then goes another
 way. So there, three quarters of the sampled weights must be within TOLERANCE of their recorded values.
-
-Two things are not the release's: the byte counts, and the digest of "single-adiana", which drops a stale shift.
 """
 
 import json
