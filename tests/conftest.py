@@ -21,6 +21,16 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` chooses
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("slow_after_first") and not item.get_closest_marker("quick"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.slow)
+            seen.add(item.function)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compiled_kernels(worker_id, testrun_uid):
     """Compile each CPU kernel once. Ranks then load it from the cache, where each would compile it for itself."""

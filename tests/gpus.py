@@ -16,7 +16,7 @@ from ranks import Ranks
 
 from torch_acgd.bench.devices import must_share, take_gpu
 from torch_acgd.bench.network import LOOPBACK
-from torch_acgd.distributed.exchanges import base
+from torch_acgd.comm.communicator import Communicator
 
 KIND = os.environ.get("TORCH_ACGD_TEST_DEVICE", "cuda")
 DEVICES = torch.cuda.device_count() if KIND == "cuda" else 2
@@ -34,7 +34,7 @@ def _on_device(rank, backend, body, *args):
     torch.manual_seed(0)
     if KIND == "cuda":  # NCCL reads its settings once in a process, so all sizes of a group get the same
         return body(rank, take_gpu(rank, MOST_RANKS), *args)
-    with mock.patch.object(base, "waits_on_device", return_value=backend == "nccl"):
+    with mock.patch.object(Communicator, "runs_on", return_value=backend == "nccl"):
         return body(rank, torch.device("cpu"), *args)
 
 

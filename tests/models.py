@@ -6,6 +6,13 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel as DDP
 
 import torch_acgd
+from torch_acgd.comm.communicator import Communicator
+from torch_acgd.comm.reducer import Reducer
+from torch_acgd.comm.settings import CompressionSettings
+from torch_acgd.kernels.bands import matrix_width
+from torch_acgd.messages.layout import TensorSpec
+from torch_acgd.messages.shifts import choose_rate
+from torch_acgd.messages.stage import Step
 
 EXCHANGES = ["all_gather", "two_stage"]
 SMALL_BUCKETS = {"bucket_cap_mb": 0.01}
@@ -33,6 +40,23 @@ def exchange(model, gradients):
     model.zero_grad()
     model(gradients).backward()
     return [p.grad for p in model.parameters()]
+
+
+def reducing(tensors, compressor, how, shift_rate):
+    """A function that averages such tensors, laid end to end, through a reducer without DDP."""
+    specs = [TensorSpec.of(tensor, i, matrix_width(tensor.shape)) for i, tensor in enumerate(tensors)]
+    settings = CompressionSettings(compressor, exchange=how)
+    reducer = Reducer(specs, list(map(str, range(len(specs)))), settings, Communicator())
+    reducer.shifts = reducer.new_shifts(wanted=shift_rate > 0)
+    bucket = reducer.bucket({i: sum(spec.numel for spec in specs[:i]) for i in range(len(specs))})
+
+    def step(number, values):
+        reducer.begin_step()
+        result = reducer.reduce(bucket, values, values, Step(0, number, choose_rate(0.0, None, shift_rate)))
+        reducer.end_step()
+        result.wait()
+
+    return step
 
 
 def gradients_of(rank, sizes, dtype=torch.float32):

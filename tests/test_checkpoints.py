@@ -65,6 +65,7 @@ def _second_half(rank, folder, how, via, dtype, compressor):
     return train(model, optimizer, range(5, 10), rank)
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize(
     ("via", "dtype", "compressor"),
@@ -119,6 +120,7 @@ def _misload(rank, how, mistake, running):
     return _settle(rank, model)
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize("running", [False, True])
 @pytest.mark.parametrize(
@@ -154,6 +156,7 @@ def _resized(rank, how, saved):
     return _settle(rank, model)
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize("size", [1, 3])
 def test_another_number_of_ranks(ranks, tmp_path, how, size):
@@ -252,6 +255,7 @@ def _fuzz(rank, which):
     return refused
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("which", ["hook", "adiana", "acgd"])
 def test_a_damaged_state_is_refused_whole(ranks, which):
     assert ranks(1, _fuzz, which)[0] > 200

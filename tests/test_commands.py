@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import contextlib
 import functools
 import gzip
 import hashlib
@@ -20,7 +21,7 @@ from unittest import mock
 import pytest
 import torch
 
-from torch_acgd.bench import data, forecast, links, micro, network, quality, rounds, soak, target, tasks
+from torch_acgd.bench import data, forecast, links, micro, network, quality, soak, target, tasks
 from torch_acgd.bench.launch import launch
 from torch_acgd.bench.models import small_cnn
 from torch_acgd.bench.recipes import Recipe
@@ -64,6 +65,7 @@ def test_the_demo_prints_its_table(capfd, image_folder, on_shared_ranks):
     assert verdict.endswith("The replicas are bit-identical.")
 
 
+@pytest.mark.slow
 def test_demo(capfd, image_folder):
     result = run(capfd, "demo", "--data", image_folder, "--steps", 600)  # two thirds of them at 2 bits
     for each in (result, result["adiana"]):
@@ -105,14 +107,15 @@ def test_a_download_is_checked_and_kept(monkeypatch, tmp_path, image_folder, dam
         monkeypatch.setattr(
             "torchvision.datasets.FashionMNIST.mirrors", [f"http://127.0.0.1:{server.server_port}/"]
         )
-        first = data.load_images()
+        with pytest.raises(OSError, match="MD5 hash") if damaged else contextlib.nullcontext():
+            data.load_images()
         server.shutdown()
-    assert first.name == data.load_images().name == ("digits" if damaged else "Fashion-MNIST")
+    assert damaged or all(map(torch.equal, data.load_images()[1:], data.digits()[1:]))  # without the server
     assert len(list(tmp_path.rglob("*.gz"))) == (3 if damaged else 4)
 
 
 @quick
-def test_a_damaged_cache_is_named_and_not_replaced_by_the_digits(monkeypatch, tmp_path, image_folder):
+def test_an_unzipped_cache_is_read_and_its_damage_is_named(monkeypatch, tmp_path, image_folder):
     cache = shutil.copytree(image_folder / "FashionMNIST", tmp_path / "torch-acgd" / "FashionMNIST")
     monkeypatch.setattr(data, "DEBIAN_FOLDER", tmp_path / "absent")
     monkeypatch.setattr("torchvision.datasets.FashionMNIST.mirrors", [])
@@ -123,10 +126,10 @@ def test_a_damaged_cache_is_named_and_not_replaced_by_the_digits(monkeypatch, tm
         data.load_images()
 
 
-def test_without_fashion_mnist_the_digits_stand_in(monkeypatch, tmp_path, capsys):
-    with http.server.HTTPServer(
-        ("127.0.0.1", 0), http.server.BaseHTTPRequestHandler
-    ) as server:  # refuses all
+@quick
+def test_missing_images_are_an_error_that_says_where_to_get_them(monkeypatch, tmp_path, capsys):
+    refuses_all = http.server.BaseHTTPRequestHandler
+    with http.server.HTTPServer(("127.0.0.1", 0), refuses_all) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         monkeypatch.setattr(
             "torchvision.datasets.FashionMNIST.mirrors", [f"http://127.0.0.1:{server.server_port}/"]
@@ -134,11 +137,12 @@ def test_without_fashion_mnist_the_digits_stand_in(monkeypatch, tmp_path, capsys
         monkeypatch.setattr(data, "DEBIAN_FOLDER", tmp_path / "absent")
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
         monkeypatch.setenv("no_proxy", "*")
-        assert data.load_images().name == "digits"
+        assert main(["demo"]) == 2
         server.shutdown()
-    assert "uses scikit-learn's 8x8 digits" in capsys.readouterr().err
+    assert "Install Debian's dataset-fashion-mnist, or pass --data" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_quality_picks_the_best_rate_and_remembers_its_runs(capfd, image_folder, tmp_path, on_shared_ranks):
     cache = tmp_path / "runs.json"
     arguments = ("--data", image_folder, "--steps", 4, "--seeds", 2, "--cache", cache)
@@ -168,6 +172,7 @@ def _briefly(rank, task):
     return plain.message_bytes / ours.message_bytes
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("job", quality.JOBS)
 def test_each_quality_task_trains_on_a_tenth_of_the_bytes(ranks, image_folder, job):
     task = quality.JOBS[job].load(image_folder, None)
@@ -200,6 +205,7 @@ def test_a_study_finds_the_only_rate_that_learns(ranks):
     assert row.recipe.lr == 0.1 and row.scores[0] > 0.2
 
 
+@pytest.mark.slow
 @can_cap
 def test_bench_on_a_capped_link(capfd, tmp_path):
     arguments = ("--models", "linear-1M", "--links", "1gbit", "--repeats", 3, "--plot", tmp_path / "plot.png")
@@ -216,6 +222,7 @@ def test_bench_on_a_capped_link(capfd, tmp_path):
     )
 
 
+@pytest.mark.slow
 @can_cap
 def test_bench_times_rounds_on_a_link_with_latency(capfd):
     if not os.access("/dev/net/tun", os.W_OK):
@@ -261,10 +268,11 @@ def test_links_and_rounds_are_read_and_printed():
     with pytest.raises(ValueError, match="--links cannot hold"):
         links.Link.parse("100mbit+50")
     rows = [("no communication", [0.2, 0.1, 0.4]), ("local steps", [0.22, 0.12, 0.42])]
-    timings = [rounds.RoundTiming(links.Link(None), method, seconds, 0, 3) for method, seconds in rows]
+    timings = [timing(method, seconds[0])._replace(each=seconds) for method, seconds in rows]
     assert "1.10 (1.05 to 1.20)" in bench_tables.rounds(timings)
 
 
+@pytest.mark.slow
 @can_cap
 def test_the_race_runs_both_peers_and_draws_its_plots(capfd, tmp_path):
     task = tasks.transformer(
@@ -292,6 +300,7 @@ def test_the_race_runs_both_peers_and_draws_its_plots(capfd, tmp_path):
     assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("bytes.png", "time.png"))
 
 
+@pytest.mark.slow
 def test_bench_under_torchrun_reaches_a_target_and_gives_advice(image_folder):
     torchrun = "--nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
     bench = f"--models resnet18 --methods fp32 rotated:2 --repeats 1 --target-loss 2.2 --data {image_folder} --json"
@@ -379,6 +388,7 @@ def only_the_model():
 """
 
 
+@pytest.mark.slow
 @can_cap
 def test_bench_measures_the_users_model_and_ends_with_the_line_to_paste(capfd, tmp_path, monkeypatch):
     (tmp_path / "my_recipe.py").write_text(USERS_MODEL)
@@ -394,6 +404,7 @@ def test_bench_measures_the_users_model_and_ends_with_the_line_to_paste(capfd, t
         assert main(["bench", "--model", name]) == 2 and message in capfd.readouterr().err
 
 
+@pytest.mark.slow
 @can_cap
 def test_only_compressed_shares_cross_the_link_between_two_nodes(capfd):
     words = "bench --suite nodes --models linear-2M --links 1gbit --repeats 2"
@@ -442,6 +453,7 @@ def test_a_rank_of_the_soak_run_skips_its_overflow_and_keeps_the_replicas_alike(
     assert (log["step"], log["skipped"], log["identical"]) == (12, 1, True) and 0 < max(log["drift"]) < 1e-6
 
 
+@pytest.mark.slow
 def test_soak(capfd):
     result = run(capfd, "soak", "--steps", 120, "--kills", 1, "--ranks", 2)
     assert result["same_bits_after_kills"] and result["killed"]["restarts"] == 1

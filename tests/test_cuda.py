@@ -12,8 +12,8 @@ from gpus import DEVICES, KIND, device_of, needs_gpu, no_host_waits
 from models import squared_error
 
 from torch_acgd import ADIANA, compressors
-from torch_acgd.distributed.rounds.flattening import flatten_
 from torch_acgd.kernels.flags import OK, OVERFLOW
+from torch_acgd.local_sgd.flattening import flatten_
 
 pytestmark = needs_gpu
 

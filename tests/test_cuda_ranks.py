@@ -1,6 +1,7 @@
 """DDP, FSDP2 and local steps on GPUs, under NCCL and under gloo. These skip where there is no GPU."""
 
 import copy
+import functools
 from unittest import mock
 
 import local
@@ -19,6 +20,7 @@ from models import (
     gradients_of,
     loss_at,
     mlp,
+    reducing,
     squared_error,
     train,
     true_mean,
@@ -29,10 +31,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_acgd
 from torch_acgd import ADIANA, kernels
-from torch_acgd.distributed.reducer import Reducer
-from torch_acgd.distributed.settings import Settings
-from torch_acgd.kernels import cuda, piecewise
-from torch_acgd.sources import NextGradient
+from torch_acgd.kernels import cuda, torch_backend
 
 pytestmark = needs_gpu
 both = pytest.mark.parametrize("how", EXCHANGES)
@@ -50,7 +49,7 @@ def _given(rank, device, dtype=torch.float32, **settings):
 def _fixed(rank, device, how, compressor, dtype, last_falls_back=False):
     choose = kernels._backend
     if last_falls_back and rank == dist.get_world_size() - 1:
-        kernels._backend = lambda plan, device: piecewise
+        kernels._backend = lambda plan, device: torch_backend
     try:
         model, _, gradients = _given(rank, device, dtype, exchange=how, compressor=compressor, shift_rate=0.3)
         results = torch.stack([flat(exchange(model, gradients)) for _ in range(50)]).cpu()
@@ -182,17 +181,8 @@ class Launches(TorchDispatchMode):
 def _launches(rank, device, how, compressor, shift_rate):
     """One bucket with matrices, vectors and tensors that are too small to compress."""
     tensors = [gradient.to(device) for gradient in gradients_of(rank, SIZES)]
-    settings = Settings(compressor, exchange=how, shift_rate=shift_rate)
-    reducer, values = Reducer(tensors, settings), flat(tensors).float()
-    bucket = reducer.bucket({i: sum(t.numel() for t in tensors[:i]) for i in range(len(tensors))})
-    gradient, launches = NextGradient(), Launches()
-
-    def step():
-        reducer.begin_step(gradient)
-        result = reducer.send(reducer.encode(bucket, values, values, gradient))
-        reducer.end_step(gradient)
-        result.wait()
-
+    average, launches = reducing(tensors, compressor, how, shift_rate), Launches()
+    step = functools.partial(average, 0, flat(tensors).float())
     step()  # this one also samples the error
     with (
         mock.patch.object(kernels, "_backend", return_value=cuda),
@@ -209,7 +199,7 @@ def _launches(rank, device, how, compressor, shift_rate):
 
 @under_nccl
 @pytest.mark.parametrize(
-    ("compressor", "shift_rate"), [("balanced:2", None), ("balanced:2", 0.05), ("rotated:1", None)]
+    ("compressor", "shift_rate"), [("balanced:2", 0), ("balanced:2", 0.05), ("rotated:1", 0.05)]
 )
 @pytest.mark.parametrize(("how", "most", "collectives"), [("all_gather", 8, 1), ("two_stage", 12, 2)])
 def test_a_bucket_takes_few_launches(group, how, most, collectives, compressor, shift_rate):

@@ -3,6 +3,7 @@
 import copy
 import gc
 import os
+import re
 import signal
 import weakref
 from unittest import mock
@@ -33,7 +34,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_acgd
 from torch_acgd import ACGD, ADIANA, DCGD, ShiftState, shift_hook
-from torch_acgd.distributed.exchanges import Exchange
+from torch_acgd.comm.exchanges import Exchange
 
 both = pytest.mark.parametrize("how", EXCHANGES)
 
@@ -83,6 +84,7 @@ def _zoo(rank, how, options, sparse, compressor):
     return found
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize(
     "option", ["", "gradient_as_bucket_view", "static_graph", "find_unused_parameters", "sparse"]
@@ -104,6 +106,7 @@ def _compiled(rank, how):
     torch.testing.assert_close(*ends, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow_after_first
 @both
 def test_a_compiled_model(ranks, how):
     ranks(2, _compiled, how)
@@ -205,7 +208,11 @@ def _killed(rank, how):
 
 @both
 def test_a_killed_rank_makes_the_others_raise(ranks, how):
-    assert all("Unable to cast" not in message for message in ranks(3, _killed, how, may_die=[2])[:2])
+    for message in ranks(3, _killed, how, may_die=[2])[:2]:  # gloo's own, which DDP must not garble
+        assert (
+            re.search("Connection (closed|reset)|Broken pipe|Timed out", message)
+            and "Unable to cast" not in message
+        )
 
 
 def _outlived(rank, how):

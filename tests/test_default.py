@@ -28,7 +28,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy
 
 import torch_acgd
 from torch_acgd import ADIANA, ShiftState, shift_hook
-from torch_acgd.distributed.settings import FINE_STEPS
+from torch_acgd.hooks.schedule import FINE_STEPS
 
 every = pytest.mark.parametrize("name", SETUPS)
 SIZES = [(64, 80), 7]
@@ -68,6 +68,7 @@ def _across_the_switch(rank, name):
     assert sizes[-1] == named_state.stats.bytes_sent - before < 0.7 * sizes[1]
 
 
+@pytest.mark.slow_after_first
 @every
 def test_it_goes_from_4_bits_to_2_and_rank_0s_numbers_resume_it_bit_for_bit(ranks, name):
     ranks(SETUPS[name][0], _across_the_switch, name)
@@ -83,6 +84,7 @@ def _loss(rank, steps, compressed):
     return total
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("size", [2, 4])
 def test_a_short_run_ends_within_a_percent_of_plain_ddp(ranks, size):
     plain, ours = (ranks(size, _loss, 24, compressed)[0] for compressed in (False, True))
@@ -269,6 +271,7 @@ def _complex(rank, dtype, settings):
     return flat(p.detach().view(dtype.to_real()) for p in model.parameters())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("size", "dtype", "settings"),
     [
@@ -292,6 +295,7 @@ def _policy(rank, name, dtype, policy, settings):
     return squared_error(*reversed(results))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["fsdp", "hsdp"])
 @pytest.mark.parametrize("settings", [{}, {"shift_rate": 0.05}])
 @pytest.mark.parametrize(

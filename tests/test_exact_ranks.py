@@ -54,6 +54,7 @@ def _simulated(*setup):
     return _iterates(model, optimizer, closure)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("compressor", "dtype", "settings"),

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from pydoc_data.topics import topics
 
+import pytest
 import torch
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -27,6 +28,7 @@ def test_ddp(ranks, tmp_path, image_folder):
     assert figure(r"accuracy ([\d.]+)%", output) > 85 and sent_4_bits(output)
 
 
+@pytest.mark.slow
 def test_lightning_resnet(ranks, tmp_path, image_folder):
     output = ranks.script(tmp_path, EXAMPLES / "lightning_resnet.py", "--data", image_folder, "--steps", 30)
     assert figure(r"accuracy ([\d.]+)%", output) > 60  # guessing gives 10
@@ -34,6 +36,7 @@ def test_lightning_resnet(ranks, tmp_path, image_folder):
     assert list(tmp_path.rglob("*.ckpt"))
 
 
+@pytest.mark.slow
 def test_language_model(tmp_path):
     """This one runs as a user would start it, so Lightning launches the second rank."""
     command = [sys.executable, EXAMPLES / "language_model.py", "--steps", "20"]
@@ -69,6 +72,7 @@ def test_hugging_face(ranks, tmp_path):
     assert sent_4_bits(output)
 
 
+@pytest.mark.slow
 def test_trainer(ranks, tmp_path):
     text = small_gpt2(tmp_path)
     output = ranks.script(
@@ -78,6 +82,7 @@ def test_trainer(ranks, tmp_path):
     assert sent_4_bits(output) and list(tmp_path.rglob("torch_acgd_rank_1.pt"))
 
 
+@pytest.mark.slow
 def test_classifier(ranks, tmp_path):
     text = tmp_path / "text.txt"
     text.write_text("".join(f"the {n} cats sat on a red mat\n" for n in range(450)))
@@ -87,6 +92,7 @@ def test_classifier(ranks, tmp_path):
     assert 7 < figure(r"([\d.]+) times fewer", output) < 8
 
 
+@pytest.mark.slow
 def test_two_nodes(tmp_path):
     """Two torchrun agents on loopback stand for two machines."""
     with socket.create_server(("127.0.0.1", 0)) as probe:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from torch_acgd.bench import models
-from torch_acgd.distributed.rounds.flattening import flatten_, hidden_matrices
+from torch_acgd.local_sgd.flattening import flatten_, hidden_matrices
 
 pytestmark = pytest.mark.quick
 

@@ -68,6 +68,7 @@ def _converges(rank, reduce_dtype, floor, compressor, ratio):
     assert state.stats.steps == 40 and state.stats.ratio > ratio
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("reduce_dtype", "floor"), [(None, 1e-9), (torch.bfloat16, 1e-4), (torch.float16, 1e-5)]
 )

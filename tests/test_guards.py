@@ -2,6 +2,7 @@
 
 import statistics
 
+import pytest
 import torch
 import torch.distributed as dist
 from models import DDP, SHIFTED, digits
@@ -35,6 +36,7 @@ def _clip(net):
     nn.utils.clip_grad_norm_(net.parameters(), 1.0)
 
 
+@pytest.mark.slow
 @two_and_three
 def test_training_goes_on_as_under_plain_ddp_after_the_gradients_shrink(ranks, size):
     """With stale shifts, the loss is two to three times plain DDP's."""
@@ -43,6 +45,7 @@ def test_training_goes_on_as_under_plain_ddp_after_the_gradients_shrink(ranks, s
     assert max(ours) < 1.2 * plain
 
 
+@pytest.mark.slow
 @two_and_three
 def test_spikes_that_are_clipped_do_not_hold_training_back(ranks, size):
     """Without damping, the loss is 1.3 to 1.4 times plain DDP's."""
@@ -67,6 +70,7 @@ def _after_rows_die(rank, compressor):
     return (layer.weight - truth)[13:, :13].square().mean().item()
 
 
+@pytest.mark.slow
 @two_and_three
 def test_light_columns_are_learned_beside_rows_that_have_died(ranks, size):
     """With the dead rows' shifts, the error is hundreds of times plain DDP's."""
@@ -74,6 +78,7 @@ def test_light_columns_are_learned_beside_rows_that_have_died(ranks, size):
     assert ours < 1.5 * plain
 
 
+@pytest.mark.slow
 def test_the_same_rule_serves_the_sparse_gradients_of_a_recommender(ranks):
     """With the shifts of earlier batches' rows, the loss is 1.1 times plain DDP's."""
     (plain, _), (ours, moved) = (ranks(3, factorize, c, shift_rate=0.05)[0] for c in (PLAIN, "balanced:2"))
@@ -99,6 +104,7 @@ def _dying_rows(rank):
     return max(errors[-20:]), model.module.weight.grad[:26].abs().max().item()
 
 
+@pytest.mark.slow
 @two_and_three
 def test_rows_that_die_in_mid_run_leave_no_noise_behind(ranks, size):
     error_of_light_columns, dead_rows = ranks(size, _dying_rows)[0]

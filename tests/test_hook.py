@@ -26,7 +26,7 @@ from models import (
 
 import torch_acgd
 from torch_acgd import ACGD, ADIANA, ShiftState, compressors, shift_hook
-from torch_acgd.distributed.auto import mildest_without_cost
+from torch_acgd.hooks.autotune import mildest_without_cost
 
 both = pytest.mark.parametrize("how", EXCHANGES)
 SIZES = [(70, 130), 5, 4097, 0, 1500, (3, 7), 20000]
@@ -40,6 +40,7 @@ def _none(rank, how):
     ]
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_none_is_plain_ddp(ranks, size, how):
@@ -55,6 +56,7 @@ def _fixed(rank, how, compressor, sizes=SIZES, dtype=torch.float32, steps=150, *
     return [squared_error(result, true_mean(sizes, dtype)) for result in results], results[-1], state.stats
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize(
     "compressor",
@@ -67,6 +69,7 @@ def test_fixed_gradients_converge_to_the_mean_through_the_bucket_rebuild(ranks, 
     assert all_equal(results)
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize(
     ("sizes", "min_numel"),
@@ -82,6 +85,7 @@ def test_awkward_sizes(ranks, how, sizes, min_numel):
         assert errors[-1] < 1e-8
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize(
     ("dtype", "floor"), [(torch.float64, 1e-9), (torch.bfloat16, 1e-5), (torch.float16, 2e-7)]
@@ -232,6 +236,7 @@ def _poison(rank, how, compressor, bad):
     return squared_error(flat(results), true_mean(sizes))
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize("compressor", ["balanced:2", "rotated:2", "rand_k:0.5", "custom"])
 @pytest.mark.parametrize("bad", [torch.inf, torch.nan])
@@ -255,6 +260,7 @@ def _spike(rank, how, size, dtype, beside_nan):
     return max(errors[21:]), errors[-1], state.drift()
 
 
+@pytest.mark.slow_after_first
 @both
 @pytest.mark.parametrize(
     ("size", "dtype", "beside_nan"),

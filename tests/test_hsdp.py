@@ -72,6 +72,7 @@ def _in_order(plain, rows):
     return [plain.module.get_parameter(row.name) for row in rows]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("shards", "settings"),
     [
@@ -127,6 +128,7 @@ def _resume(rank, name, local_steps):
     return ends[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["adamw", "adiana"])
 @pytest.mark.parametrize("local_steps", [1, 4])
 def test_a_resume_is_exact_and_the_replicas_are_alike(ranks, name, local_steps):

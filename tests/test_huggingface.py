@@ -94,6 +94,7 @@ def _resume(rank, folder, keywords, settings):
     return flat(whole.model.parameters()), flat(resumed.model.parameters())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("keywords", "settings"),
     [

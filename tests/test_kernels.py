@@ -20,14 +20,14 @@ from test_compressors import BALANCED, NAMES
 from torch_acgd import compressors, kernels
 from torch_acgd.compressors.balanced import whole_matrix
 from torch_acgd.compressors.builtin import whole_tensor
-from torch_acgd.kernels import cpu, piecewise, reference
+from torch_acgd.kernels import cpu, reference, torch_backend
 from torch_acgd.kernels.cpu import vectors  # noqa: F401 (a subprocess reads it)
 from torch_acgd.kernels.cuda.selfcheck import compare_combine, compare_encode, spaced_plan
 from torch_acgd.kernels.flags import DEAD_LINE, HAS_DEAD_LINE, OK, OVERFLOW, STALE, ZERO
 from torch_acgd.kernels.formats import DTYPES, working_dtype
 from torch_acgd.kernels.plan import Combining, Encoding, Findings, Plan
-from torch_acgd.layout import Segment
-from torch_acgd.packing import Packing
+from torch_acgd.messages.layout import Segment
+from torch_acgd.messages.packing import Packing
 
 every = pytest.mark.parametrize("name", NAMES + BALANCED)
 
@@ -133,8 +133,8 @@ def _exchange(encoder, decoder, name, dtype, shapes):
 def test_the_fused_passes_match_plain_torch(name, dtype):
     sizes = [(1, 9), (100, 50), (1, 1), (2, 2048), (7, 40), (1, 300), (3, 5)]
     fused = _exchange(cpu, cpu, name, dtype, sizes)
-    assert torch.equal(fused, _exchange(cpu, piecewise, name, dtype, sizes))
-    assert squared_error(_exchange(piecewise, cpu, name, dtype, sizes), fused) < 1e-3
+    assert torch.equal(fused, _exchange(cpu, torch_backend, name, dtype, sizes))
+    assert squared_error(_exchange(torch_backend, cpu, name, dtype, sizes), fused) < 1e-3
 
 
 @every
@@ -153,6 +153,7 @@ def results_of_balanced():
     return torch.stack([_exchange(cpu, cpu, name, torch.float32, shapes) for name in BALANCED])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", ["avx512", "avx2"])
 def test_a_processor_with_narrower_vectors_gives_the_same_bits(tmp_path, feature):
     if f"+{feature}" not in get_host_cpu_features():
@@ -177,7 +178,7 @@ def test_sixteen_bit_conversions_match_torch(dtype):
         [(ordered[1:] + ordered[:-1]) / 2, ordered, ordered * 1.0003]
     ).float()  # ties, and overflows
     torch.testing.assert_close(
-        c.decode(c.encode(x, 0), len(x), 0, dtype), piecewise.narrow(x, dtype), **exact
+        c.decode(c.encode(x, 0), len(x), 0, dtype), torch_backend.narrow(x, dtype), **exact
     )
 
 

@@ -289,6 +289,7 @@ def _plain(rank):
     return flat(model.parameters())
 
 
+@pytest.mark.slow
 def test_ddp_spawn_hands_y_back(ranks, tmp_path):
     model = Model()
     with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):

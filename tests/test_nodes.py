@@ -40,6 +40,7 @@ def _converges(rank, node_size, settings, dtype=torch.float32):
     return errors, torch.stack(results), state.drift(), state.omega
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("world", "node_size", "settings", "dtype", "floor"),
     [

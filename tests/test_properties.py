@@ -96,6 +96,7 @@ def _any_order(rank, actions, name):
     return end, expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adamw", "adiana"])
 @settings(max_examples=30)
 @given(

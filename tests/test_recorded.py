@@ -2,7 +2,8 @@
 
 On the kind of machine that recorded them, weights and shifts must have the same bits. Other processors and other
 versions of torch round differently. Now and then that flips a code, and its block of 256 weights then goes another
-way. So there, three quarters of the sampled weights must be within TOLERANCE of their recorded values.
+way. So there, three quarters of the sampled weights must be within TOLERANCE of their recorded values, and all together
+within NOISE. Flattening spreads one flipped code over a whole matrix, so runs that flatten are held only to NOISE.
 """
 
 import json
@@ -10,20 +11,24 @@ import warnings
 
 import pytest
 import torch
-from models import flat
+from models import flat, squared_error
 from recorded import RESULTS, RUNS, SAVED_AT, STEPS, Loop, checkpoint_of, machine, play
 
 pytestmark = pytest.mark.quick
 RECORDED = json.loads(RESULTS.read_text())
 TOLERANCE = 1e-4  # relative
+NOISE = 0.01  # the relative squared error
 SAVED = [name for name, run in RUNS.items() if run.saved_as]
 
 
+def weights(summary, name):
+    """Those that were found, and those that were recorded."""
+    sources = summary, RECORDED["runs"][name]
+    return [torch.tensor([float(word) for word in source["weights"].split()]) for source in sources]
+
+
 def error(summary, name):
-    found, expected = (
-        torch.tensor([float(word) for word in source["weights"].split()])
-        for source in (summary, RECORDED["runs"][name])
-    )
+    found, expected = weights(summary, name)
     return ((found - expected).abs() / expected.abs().clamp(min=1e-3)).quantile(0.75).item()
 
 
@@ -31,7 +36,10 @@ def assert_as_recorded(summaries, name):
     expected = RECORDED["runs"][name]
     for key in expected.keys() - {"digest", "weights"}:
         assert summaries[0][key] == expected[key]
-    assert error(summaries[0], name) < TOLERANCE
+    settings = RUNS[name].settings or {}
+    flattens = "local_steps" in settings and settings.get("flatten", True)
+    assert flattens or error(summaries[0], name) < TOLERANCE
+    assert squared_error(*weights(summaries[0], name)) < NOISE
     if machine() == RECORDED["machine"]:
         assert [summary["digest"] for summary in summaries] == expected["digest"].split()
 

@@ -1,4 +1,4 @@
-"""The reducer and the stage by themselves, with no DDP, and the exchange that docs/architecture.md adds."""
+"""The reducer and the stage by themselves, with no DDP, and the exchange that docs/contributing.md adds."""
 
 import dataclasses
 import re
@@ -7,36 +7,32 @@ from unittest import mock
 
 import pytest
 import torch
-from models import all_equal, exchange, flat, given, gradients_of, squared_error, true_mean
+from models import all_equal, exchange, flat, given, gradients_of, reducing, squared_error, true_mean
 
 from torch_acgd import compressors
-from torch_acgd.distributed.exchanges import EXCHANGES, Exchange
-from torch_acgd.distributed.reducer import Reducer
-from torch_acgd.distributed.settings import Settings
+from torch_acgd.comm.exchanges import EXCHANGES, Exchange
 from torch_acgd.kernels.flags import OK, OVERFLOW
-from torch_acgd.layout import Contents, cut_tensors
-from torch_acgd.packing import Packing
-from torch_acgd.shifts import Placement, ShiftRate, ShiftSpec
-from torch_acgd.sources import NextGradient
-from torch_acgd.stage import Stage, Step
+from torch_acgd.messages.layout import TensorSpec, cut_tensors
+from torch_acgd.messages.packing import Packing
+from torch_acgd.messages.shifts import Placement, ShiftRate, ShiftSpec
+from torch_acgd.messages.stage import Stage, Step
+from torch_acgd.settings import Settings
 
 pytestmark = pytest.mark.quick
 SIZES = [(70, 130), 5, 0, 4097]
 
 
 def _average(rank, how):
-    reducer = Reducer(gradients_of(rank, SIZES), Settings("balanced:2", exchange=how, shift_rate=0.2))
     model, _ = given(SIZES, compressor="balanced:2", exchange=how, shift_rate=0.2)
-    for _ in range(3):
-        reducer.average(tensors := gradients_of(rank, SIZES))
-        assert torch.equal(flat(tensors), flat(exchange(model, gradients_of(rank, SIZES))))
-    with pytest.raises(ValueError, match="must have the sizes"):
-        reducer.average([torch.zeros(tensor.numel() + 1) for tensor in tensors])
-    return squared_error(flat(tensors), true_mean(SIZES))
+    step = reducing(gradients_of(rank, SIZES), "balanced:2", how, shift_rate=0.2)
+    for number in range(3):
+        step(number, values := flat(gradients_of(rank, SIZES)).float())
+        assert torch.equal(values.double(), flat(exchange(model, gradients_of(rank, SIZES))))
+    return squared_error(values, true_mean(SIZES))
 
 
 @pytest.mark.parametrize("how", EXCHANGES)
-def test_a_list_of_tensors_is_averaged_to_the_same_bits_as_under_ddp(ranks, how):
+def test_a_flat_tensor_is_averaged_to_the_same_bits_as_under_ddp(ranks, how):
     assert all(0.01 < error < 0.3 for error in ranks(2, _average, how))
 
 
@@ -44,17 +40,14 @@ def test_each_segment_of_a_stage_may_have_a_compressor_of_its_own():
     chosen = [compressors.get(name) for name in ("natural", "rotated:2", "none", "natural", "rotated:4")]
     values, out = torch.randn(5, 1024), torch.zeros(5, 1024)
     values[3, 0] = torch.inf
-    cuts = cut_tensors(list(values), [Contents((), c.name != "none") for c in chosen], owners=1).segments
+    specs = [TensorSpec(1024, values.dtype, values.device, (), c.name != "none") for c in chosen]
+    cuts = cut_tensors(specs, owners=1).segments
     segments = [segment._replace(offset=1024 * i, compressor=chosen[i]) for i, (segment,) in enumerate(cuts)]
-    packing, step = Packing([segments], like=values), Step(1, 2, NextGradient(), ShiftRate(0.5, False))
+    packing, step = Packing([segments], like=values), Step(1, 2, ShiftRate(0.5, False))
     stage, shift = Stage(packing, packing, 0, 1, simulated=True), torch.zeros(4 * 1024)
     stage.encode(values.view(-1), shift, step)
-    assert stage.decode(out.view(-1), shift, step).tolist() == [
-        OK,
-        OVERFLOW,
-        OK,
-        OK,
-    ]  # in the order of the plans
+    flags = stage.decode(out.view(-1), shift, step).tolist()
+    assert flags == [OK, OVERFLOW, OK, OK]  # in the order of the plans
     assert out[3].isnan().all() and torch.equal(shift, out[[0, 1, 3, 4]].nan_to_num().view(-1) / 2)
     for row in (0, 1, 2, 4):
         c, seed = chosen[row], step.message_seed + segments[row].salt
@@ -80,7 +73,7 @@ def test_settings_are_frozen():
 
 
 def _new_exchange(rank):
-    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "contributing.md").read_text()
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
     with mock.patch.dict(EXCHANGES, unshifted=names["Unshifted"]):
         model, state = given(SIZES, exchange="unshifted", compressor="rotated:2")

@@ -55,6 +55,7 @@ def test_the_numbers_are_written_as_csv(tmp_path):
     assert (tmp_path / "curves.csv").read_text().splitlines()[-1] == "mine,diana,natural,20,10,90,160,0.25"
 
 
+@pytest.mark.slow
 def test_it_writes_every_figure_and_carries_on(tmp_path, capsys):
     generate(tmp_path / "data/w6a")
     out = tmp_path / "out"

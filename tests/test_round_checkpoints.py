@@ -59,6 +59,7 @@ def _resume_anywhere(rank, name, dtype):
     return expected
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("size", "name", "dtype"),
     [(2, "adamw", torch.float32), (3, "adaptive", torch.float32), (2, "acgd", torch.bfloat16)],
@@ -102,6 +103,7 @@ def _go_on(rank, saved, parts, loaders=None, **settings):
     return weights, caught
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("steps", [61, 65])
 @pytest.mark.parametrize(
     ("size", "parts", "settings", "warning"),

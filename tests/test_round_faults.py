@@ -115,6 +115,7 @@ def _lose_a_peer(rank, dies, when):
     assert "state.synchronize()" in caught.value.__notes__[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("dies", "when"), [(True, 2), (True, 5), (False, 2)])
 def test_a_dead_or_absent_peer_is_an_error(ranks, dies, when):
     ranks(3, _lose_a_peer, dies, when, may_die=[2])

@@ -96,6 +96,7 @@ def _learn(rank, name, dtype, **settings):
     return result
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("size", "name", "dtype", "settings"),
     [

@@ -52,6 +52,7 @@ def factorize(rank, compressor, **settings):
     return error, (items != start)[unseen].any(1).sum().item()
 
 
+@pytest.mark.slow_after_first
 @two_and_three
 def test_a_recommender_ends_as_under_plain_ddp_and_its_unseen_rows_never_move(ranks, size):
     (plain, _), (ours, moved) = (ranks(size, factorize, name)[0] for name in (PLAIN, "balanced:2"))
@@ -116,6 +117,7 @@ def _light_lines(rank, compressor, dim, shape=(64, 64)):
     return error, state and state.report().parameters[0], [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow_after_first
 @two_and_three
 @pytest.mark.parametrize("dim", [0, 1], ids=["rows", "columns"])
 @pytest.mark.parametrize("shape", [(64, 64), (250, 54)], ids=str)
@@ -127,6 +129,7 @@ def test_lightly_weighted_rows_and_columns_are_learned_as_under_plain_ddp(ranks,
     assert row.worst_error < 1 and not caught
 
 
+@pytest.mark.slow_after_first
 @two_and_three
 @pytest.mark.parametrize("dim", [0, 1], ids=["rows", "columns"])
 def test_the_report_and_one_warning_show_a_fault_that_the_mean_error_hides(ranks, size, dim):
@@ -149,6 +152,7 @@ def _healthy(rank, name):
     return [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("optimizer", ["Adam", "SGD"])
 def test_a_network_with_dying_units_and_a_small_head_warns_of_nothing(ranks, optimizer):
     assert ranks(2, _healthy, optimizer) == [[], []]
@@ -185,22 +189,22 @@ def _cosines(rank, task):
     return cosines
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("lora")
 @two_and_three
 def test_loras_gradient_keeps_its_direction_as_it_shrinks(ranks, size, lora):
     cosines = ranks(size, _cosines, lora)[0]
-    assert min(map(max, itertools.pairwise(cosines))) > 0.8
+    assert min(cosines) > 0.8
 
 
 def _scores(rank, task, recipe, steps):
     return [train(task, recipe._replace(seed=seed), steps).score for seed in range(3)]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("lora")
 @two_and_three
 def test_loras_held_out_loss_is_plain_ddps_over_several_seeds(ranks, size, lora):
     task = lora._replace(held_out=tuple(tensor[:180] for tensor in lora.held_out))
-    plain, ours = (
-        ranks(size, _scores, task, Recipe("AdamW", c, 3e-3), 80)[0] for c in ("fp32", "balanced:2")
-    )
+    plain, ours = (ranks(size, _scores, task, Recipe("AdamW", c, 3e-3), 80)[0] for c in ("fp32", "default"))
     assert statistics.mean(ours) < max(1.01 * statistics.mean(plain), *plain) < 0.5  # chance is 0.69

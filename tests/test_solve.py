@@ -140,6 +140,7 @@ def test_an_optimum_that_cannot_be_right_is_never_converged_to(tmp_path, capsys,
     assert not result["converged"] and (result["optimum"] < 1e-8 or "f* was not found" in err)
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_takes_one_line(tmp_path):
     """The file is within the stated limit on size, but the process may grow by only 200 MB."""
     (file := tmp_path / "wide").write_text("1 1:1 1600000:1\n-1 2:1\n" * 10)

@@ -8,26 +8,31 @@ from pathlib import Path
 
 import pytest
 
-from torch_acgd.distributed.exchanges import EXCHANGES
+from torch_acgd.comm.exchanges import EXCHANGES
 
 pytestmark = pytest.mark.quick
 ROOT = Path(__file__).parents[1]
 FILES = sorted((ROOT / "torch_acgd").rglob("*.py"))
+# A part imports only from the rows above its own, and from itself.
 LAYERS = [
-    "compat",
-    "kernels",
-    "arguments",
-    "shards",
-    "compressors",
-    "layout",
-    "packing",
-    "sources",
-    "shifts",
-    "stage",
-    "simulation",
+    {"compat", "migrations"},
+    {"kernels"},
+    {"utils"},
+    {"compressors"},
+    {"messages", "gradient_source"},
+    {"diagnostics"},
+    {"comm", "optim"},
+    {"prox", "settings", "state", "checkpoint"},
+    {"hooks"},
+    {"local_sgd"},
+    {"registration"},
+    {"__init__"},
+    {"integrations"},
+    {"lightning", "huggingface", "logistic", "bench"},
+    {"cli"},
+    {"__main__"},
 ]
-LAYERS += ["optim", "prox", "distributed", "__init__", "trainers", "lightning", "huggingface"]
-LAYERS += ["files", "logistic", "bench", "cli", "__main__"]
+COLLECTIVES = r"dist\.(all_\w+|broadcast\w*|gather\w*|reduce\w*|scatter\w*|i?send|i?recv|barrier)\b"
 
 
 def name_of(file):
@@ -61,14 +66,18 @@ def import_graph(trees):
     return graph
 
 
+def part(module):
+    return [*module.split("."), "__init__"][1]
+
+
 def layer(module):
-    return LAYERS.index([*module.split("."), "__init__"][1])
+    return next(index for index, row in enumerate(LAYERS) if part(module) in row)
 
 
 def test_imports_point_one_way():
     graph = import_graph(TREES)
     graphlib.TopologicalSorter(graph).prepare()  # raises if there is a circle
-    assert [(a, b) for a in graph for b in graph[a] if layer(b) > layer(a)] == []
+    assert [(a, b) for a in graph for b in graph[a] if part(a) != part(b) and layer(b) >= layer(a)] == []
 
 
 @pytest.mark.parametrize(
@@ -86,19 +95,16 @@ def test_a_circle_would_be_found(code):
         ).prepare()
 
 
-def test_the_reducer_and_all_beneath_it_know_nothing_of_ddp_or_fsdp():
-    beneath = [name for name in TREES if re.search(r"\.(reducer|exchanges|stage|layout|shifts)\b", name)]
-    found = {module for name in beneath for module in imports(TREES[name], name.rpartition(".")[0])}
-    assert len(beneath) >= 10 and not [
-        module for module in found if re.search(r"ddp|fsdp|parallel|optim", module)
-    ]
+def test_the_transport_knows_nothing_of_ddp_or_fsdp_and_the_hooks_nothing_of_optimizers():
+    for parts, pattern in ({"comm", "messages"}, r"ddp|fsdp|parallel|optim"), ({"hooks"}, r"\.optim\b"):
+        names = [name for name in TREES if part(name) in parts and name not in PACKAGES]
+        found = {module for name in names for module in imports(TREES[name], name.rpartition(".")[0])}
+        assert found and not [module for module in found if re.search(pattern, module)]
 
 
-def test_only_the_stage_runs_the_kernels_on_gradients():
-    callers = {
-        name for name, tree in TREES.items() if re.search(r"kernels\.(encode|combine)\(", ast.unparse(tree))
-    }
-    assert callers == {"torch_acgd.stage", "torch_acgd.compressors.builtin"}
+def test_every_collective_goes_through_the_communicator():
+    callers = {name for name, tree in TREES.items() if re.search(COLLECTIVES, ast.unparse(tree))}
+    assert {name for name in callers if part(name) != "bench"} == {"torch_acgd.comm.communicator"}
 
 
 def test_no_code_outside_an_exchange_spells_its_name():
@@ -128,7 +134,7 @@ def test_only_compat_uses_private_names_of_other_packages():
         used |= {
             node.value for node in found if isinstance(node, ast.Constant) and isinstance(node.value, str)
         }
-        used |= {part for name in imports(TREES[module], module) for part in name.split(".")}
+        used |= {word for name in imports(TREES[module], module) for word in name.split(".")}
         assert {name for name in used if re.fullmatch(r"_[a-z]\w*", name)} <= ours, module
 
 
@@ -138,25 +144,3 @@ def test_examples_use_only_the_public_api(file):
     public |= {"torch_acgd.huggingface"}
     found = {name for name in imports(ast.parse(file.read_text()), None) if name.startswith("torch_acgd")}
     assert found and found <= public
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "distributed.hook.ShiftState",
-        "distributed.hook.shift_hook",
-        "distributed.registration.register",
-        "distributed.sharded.ShardedShiftState",
-        "distributed.state.RankState",
-        "distributed.stats.Stats",
-        "optim.local.SimulatedWorkers",
-        "optim.base.CompressedOptimizer",
-        "lightning._ShipY",
-        # The released examples imported these, and users have copied them.
-        *(f"bench.data.{name}" for name in ("load_images", "load_text", "normalize")),
-        *(f"bench.models.{name}" for name in ("Transformer", "cross_entropy")),
-    ],
-)
-def test_released_import_paths_still_work(path):
-    module, _, name = f"torch_acgd.{path}".rpartition(".")
-    assert callable(getattr(importlib.import_module(module), name))

@@ -22,7 +22,7 @@ import torch
 import triton_cases as cases
 
 from torch_acgd import kernels
-from torch_acgd.kernels import cuda, partwise, piecewise
+from torch_acgd.kernels import cuda, split_jobs, torch_backend
 
 pytest.importorskip("triton")
 ARCHITECTURES = [80, 90]
@@ -42,6 +42,7 @@ def interpreter():
             yield pool
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("name", "dtype"),
     # The rotation works in fp32 whatever the dtype, and is slow to interpret.
@@ -51,6 +52,7 @@ def test_the_kernels_pass_their_own_check(interpreter, name, dtype):
     interpreter.submit(cases.passes_its_own_check, "cpu", name, dtype).result()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "case",
     [
@@ -63,6 +65,7 @@ def test_interpreted(interpreter, case):
     interpreter.submit(case[0], "cpu", *case[1:]).result()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", cases.FORMATS)
 def test_garbage_and_tails_touch_nothing_outside_the_buffers(interpreter, name):
     interpreter.submit(cases.stays_inside_its_buffers, name).result()
@@ -73,6 +76,7 @@ def test_offsets_beyond_32_bits(interpreter, name):
     interpreter.submit(cases.offsets_beyond_32_bits, name).result()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", step_cases.ON_ANY_DEVICE, ids=cases.name_of)
 def test_the_interpreted_step(interpreter, case):
     interpreter.submit(case[0], "cpu", *case[1:]).result()
@@ -84,6 +88,7 @@ def test_adaptive_adiana_moves_nine_words_a_parameter_and_two_more_to_carry_edit
     assert 8 <= without <= 9 and carrying == without + 2  # it reads and writes its copy of the weights
 
 
+@pytest.mark.slow
 def test_replicas_stay_identical_when_one_rank_falls_back(interpreter, tmp_path):
     first, second = interpreter.map(
         cases.train_beside_a_rank_that_fell_back, range(2), [tmp_path / "store"] * 2
@@ -102,7 +107,7 @@ def unchecked(monkeypatch):
     monkeypatch.setitem(kernels._loaded, "cpu", cuda)
     monkeypatch.delenv(kernels.REFERENCE_VARIABLE, raising=False)
 
-    def use(encode=partwise.encode, combine=partwise.combine):
+    def use(encode=split_jobs.encode, combine=split_jobs.combine):
         monkeypatch.setattr(cuda, "_launch", lambda: SimpleNamespace(encode=encode, combine=combine))
 
     return use
@@ -113,26 +118,26 @@ def backend_for(name="rotated:2", dtype=torch.float32):
 
 
 def _wrong_seed(job):
-    partwise.encode(job._replace(seed=job.seed & 0xFFFFFFFF))
+    split_jobs.encode(job._replace(seed=job.seed & 0xFFFFFFFF))
 
 
 def _no_flags(job):
-    partwise.encode(job)
+    split_jobs.encode(job)
     job.wire[:, : len(job.plan.segments)] = 0
 
 
 def _stray_write(job):
-    partwise.encode(job)
+    split_jobs.encode(job)
     job.wire[:, job.plan.payload_end] = 0
 
 
 def _last_bit(job):
-    partwise.combine(job)
+    split_jobs.combine(job)
     job.out.view(torch.int32)[700] ^= 1
 
 
 def _idle_shifts(job):
-    partwise.combine(job._replace(own=None))
+    split_jobs.combine(job._replace(own=None))
 
 
 def _no_compiler(job):
@@ -154,7 +159,7 @@ def _no_compiler(job):
 def test_a_faulty_kernel_is_dropped_with_one_warning(unchecked, fault, message):
     unchecked(**fault)
     with pytest.warns(UserWarning, match=message) as caught:
-        assert [backend_for(), backend_for()] == [piecewise, piecewise]
+        assert [backend_for(), backend_for()] == [torch_backend, torch_backend]
     assert len(caught) == 1
 
 
@@ -173,7 +178,7 @@ def test_without_triton_there_is_one_warning_in_all(unchecked, monkeypatch):
         monkeypatch.delitem(sys.modules, f"{cuda.__name__}.{module}", raising=False)
         monkeypatch.delattr(cuda, module, raising=False)
     with pytest.warns(UserWarning, match="cannot load its Triton kernels") as caught:
-        assert {backend_for(name) for name in cases.FORMATS} == {piecewise}
+        assert {backend_for(name) for name in cases.FORMATS} == {torch_backend}
     assert len(caught) == 1
 
 
@@ -182,14 +187,14 @@ def test_each_format_has_a_check_of_its_own(unchecked):
     assert backend_for("rotated:2") is cuda
     unchecked(encode=_no_compiler)
     with pytest.warns(UserWarning, match="Balanced"):
-        assert backend_for("balanced:2") is piecewise
+        assert backend_for("balanced:2") is torch_backend
 
 
 def test_other_formats_and_fp64_quietly_use_the_reference(unchecked):
     unchecked(encode=_no_compiler)
     with warnings.catch_warnings(action="error"):
-        assert {backend_for(name) for name in ("natural", "dithering", "rand_k:1")} == {piecewise}
-        assert backend_for(dtype=torch.float64) is piecewise
+        assert {backend_for(name) for name in ("natural", "dithering", "rand_k:1")} == {torch_backend}
+        assert backend_for(dtype=torch.float64) is torch_backend
 
 
 def test_threads_share_one_check_that_leaves_no_trace(unchecked):
@@ -198,7 +203,7 @@ def test_threads_share_one_check_that_leaves_no_trace(unchecked):
     def slow(job):
         threads.add(threading.get_ident())
         time.sleep(0.02)
-        partwise.encode(job)
+        split_jobs.encode(job)
 
     unchecked(encode=slow)
     with ThreadPoolExecutor(4) as pool:
@@ -228,6 +233,7 @@ def report(request):
     return architecture, variants
 
 
+@pytest.mark.slow
 def test_each_format_and_dtype_compiles_once_whatever_the_arguments(report):
     architecture, variants = report
     for name, binaries in variants.items():

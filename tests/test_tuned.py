@@ -9,7 +9,7 @@ from quadratics import Descent, disjoint_shards, stiff_axes
 
 from torch_acgd import ADIANA
 from torch_acgd.optim import coefficients
-from torch_acgd.optim.rules import AdianaCoefficients
+from torch_acgd.optim.coefficients import AdianaCoefficients
 
 pytestmark = pytest.mark.filterwarnings("ignore:(overflow|invalid value) encountered")
 ALONE = pytest.param(stiff_axes(1, 20, 1e-3), "rand_k:0.25", 3000, id="n=1, omega=3")

@@ -82,6 +82,7 @@ def _masked(rank, settings, density, added_at):
     return flat(model.parameters())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("way", WAYS | ROUNDS)
 def test_a_mask_in_a_gradient_hook_holds(ranks, way):
     size, settings = (WAYS | ROUNDS)[way]
@@ -126,6 +127,7 @@ def _orthogonal(rank, settings):
     return sum(losses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "settings", "most"), [(2, {}, 1.01), (3, {}, 1.02), (2, {"local_steps": 4}, 1.02)]
 )

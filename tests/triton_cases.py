@@ -11,7 +11,7 @@ import torch.distributed as dist
 from models import EXCHANGES, exchange, flat, given, gradients_of, squared_error, true_mean
 
 from torch_acgd import compressors, kernels
-from torch_acgd.kernels import cuda, piecewise
+from torch_acgd.kernels import cuda, torch_backend
 from torch_acgd.kernels.cuda.selfcheck import (
     compare_combine,
     compare_encode,
@@ -292,7 +292,7 @@ def train_beside_a_rank_that_fell_back(rank, store):
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank, timeout=timedelta(seconds=60))
     choose, sizes, results = kernels._backend, [(24, 25), 5], []
-    kernels._backend = lambda plan, device: piecewise if rank else cuda
+    kernels._backend = lambda plan, device: torch_backend if rank else cuda
     try:
         for how in EXCHANGES:
             model, _ = given(sizes, ddp={}, exchange=how, min_numel=100, shift_rate=0.8)

@@ -16,7 +16,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from torch_acgd import compressors
-from torch_acgd.kernels.cuda import judging, launch, passes, stepping, survey
+from torch_acgd.kernels.cuda import flags, launch, passes, stepping, survey
 from torch_acgd.kernels.cuda.selfcheck import spaced_plan
 from torch_acgd.kernels.plan import Combining, Encoding
 from torch_acgd.kernels.updates import Operands, Update
@@ -87,7 +87,7 @@ def resources(binary):
 def main(architecture, formats):
     triton.runtime.driver.set_active(AbsentGPU(architecture))
     binaries, report = {}, {}
-    for kernel in (survey.survey, passes.encode, judging.refine, passes.combine, stepping.step):
+    for kernel in (survey.survey, passes.encode, flags.refine, passes.combine, stepping.step):
         compile_only(kernel, binaries)
     for name in formats:
         for dtype in (torch.float32, torch.float16, torch.bfloat16):

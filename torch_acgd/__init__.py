@@ -6,15 +6,17 @@ In a DDP script::
     torch_acgd.register(model, optimizer)
 """
 
-from . import compressors, prox
-from .distributed.ddp import ShiftState, shift_hook
-from .distributed.registration import register
-from .distributed.state import RankState
-from .distributed.stats import Stats
+from . import compressors, migrations, prox
+from .diagnostics.stats import Stats
+from .hooks.ddp import shift_hook
 from .optim.acgd import ACGD
 from .optim.adiana import ADIANA
 from .optim.descent import CGD, DCGD, DIANA
-from .simulation import SimulatedWorkers
+from .optim.simulation import SimulatedWorkers
+from .registration import ShiftState, register
+from .state import RankState
+
+migrations.install()
 
 __version__ = "0.1.0"
 

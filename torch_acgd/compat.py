@@ -32,9 +32,8 @@ def _private(owner: Any, name: str) -> Any:
 
 _FOREACH = ("add", "add_", "addcmul_", "copy_", "div", "lerp_", "mul_", "sqrt", "sub")
 foreach = SimpleNamespace(**{name: _private(torch, f"_foreach_{name}") for name in _FOREACH})
-outside_graphs = _private(
-    torch, "_disable_dynamo"
-)  # torch.compiler.disable, but importing Dynamo only when called
+# It is torch.compiler.disable, but imports Dynamo only when it is called.
+outside_graphs = _private(torch, "_disable_dynamo")
 
 
 def write_count(tensor: Tensor) -> int:

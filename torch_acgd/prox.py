@@ -12,8 +12,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .arguments import check_range
-from .optim.rules import Prox
+from .optim.update import Prox
+from .utils.arguments import check_range
 
 __all__ = ["box", "l1", "l2"]
 

@@ -1,15 +1,14 @@
 """Real data for the demo and the benchmarks."""
 
-import sys
+import tempfile
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import cache_folder, read_text, read_unpacked
+from ..utils.files import cache_folder, read_text, read_unpacked
 
 DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 _FILES = [f"{split}-{kind}-ubyte" for split in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
@@ -30,24 +29,8 @@ def normalize(images: Tensor) -> Tensor:
 
 
 def load_images(folder: str | Path | None = None) -> Images:
-    """Fashion-MNIST from `folder`, else from Debian's package, else downloaded; failing that, the digits."""
-    if folder is not None:
-        return _read_folder(Path(folder))
-    if DEBIAN_FOLDER.is_dir():
-        return _read_folder(DEBIAN_FOLDER)
-    cache = cache_folder() / "FashionMNIST" / "raw"
-    try:
-        if not all(any(cache.glob(f"{name}*")) for name in _FILES):
-            _download(cache)
-    except (ImportError, OSError, RuntimeError, ValueError) as error:
-        reason = str(error).splitlines()[0].rstrip(":")
-        print(
-            f"Fashion-MNIST is not here and cannot be downloaded ({reason}), so this uses scikit-learn's 8x8 "
-            "digits. For the real thing, install Debian's dataset-fashion-mnist or pass --data DIR.",
-            file=sys.stderr,
-        )
-        return digits()
-    return _read_folder(cache)
+    """Fashion-MNIST from `folder`, else from Debian's package, else downloaded once."""
+    return _read_folder(Path(folder) if folder else DEBIAN_FOLDER if DEBIAN_FOLDER.is_dir() else _download())
 
 
 def digits() -> Images:
@@ -59,14 +42,23 @@ def digits() -> Images:
     return Images("digits", x[:1400], y[:1400], x[1400:], y[1400:])
 
 
-def _download(folder: Path) -> None:
+def _download() -> Path:
     """torchvision knows the addresses and checksums, but its own download has no timeout."""
     import pooch
     from torchvision.datasets import FashionMNIST
 
-    downloader = pooch.HTTPDownloader(timeout=10)
-    for name, md5 in FashionMNIST.resources:
-        pooch.retrieve(FashionMNIST.mirrors[0] + name, f"md5:{md5}", name, folder, downloader=downloader)
+    folder, downloader = cache_folder() / "FashionMNIST" / "raw", pooch.HTTPDownloader(timeout=10)
+    if all(any(folder.glob(f"{name}*")) for name in _FILES):
+        return folder
+    try:
+        for name, md5 in FashionMNIST.resources:
+            pooch.retrieve(FashionMNIST.mirrors[0] + name, f"md5:{md5}", name, folder, downloader=downloader)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"Fashion-MNIST is not here and cannot be downloaded ({str(error).splitlines()[0]}). "
+            "Install Debian's dataset-fashion-mnist, or pass --data DIR."
+        ) from None
+    return folder
 
 
 def _read_folder(folder: Path) -> Images:
@@ -78,19 +70,19 @@ def _read_folder(folder: Path) -> Images:
 
 
 def _read_idx(folder: Path, name: str) -> Tensor:
-    """torchvision's reader takes neither gzip nor a folder in Debian's layout."""
+    """Debian keeps the files zipped, and torchvision's reader needs them unzipped."""
+    from torchvision.datasets.mnist import read_image_file, read_label_file
+
     places = [folder / sub / (name + end) for sub in ("", "raw", "FashionMNIST/raw") for end in (".gz", "")]
     path = next((place for place in places if place.is_file()), None)
     if path is None:
         raise FileNotFoundError(f"--data {folder} holds no {name}[.gz]. Give Fashion-MNIST's folder.")
-    data, dimensions = bytearray(read_unpacked(path)), 3 if "images" in name else 1
-    try:
-        if data[:4] != bytes([0, 0, 8, dimensions]):
-            raise ValueError("not an IDX file of bytes")
-        shape = np.frombuffer(data, ">u4", dimensions, offset=4)
-        return torch.from_numpy(np.frombuffer(data, np.uint8, offset=4 + 4 * dimensions).reshape(shape))
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}). Download it again.") from None
+    with tempfile.TemporaryDirectory() as scratch:
+        (unpacked := Path(scratch, name)).write_bytes(read_unpacked(path))
+        try:
+            return (read_image_file if "images" in name else read_label_file)(str(unpacked))
+        except (AssertionError, KeyError, RuntimeError, TypeError, ValueError):
+            raise ValueError(f"{path} is damaged. Download it again.") from None
 
 
 class Text(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import torch
 
-from ..distributed.stats import Meter, Stats
+from ..diagnostics.stats import Meter, Stats
 from .network import LOOPBACK
 
 CPU = torch.device("cpu")

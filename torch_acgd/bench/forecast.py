@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..distributed.exchanges import choose_exchange
-from ..distributed.settings import DEFAULT_COMPRESSOR
+from ..comm.exchanges import choose_exchange
+from ..comm.settings import DEFAULT_COMPRESSOR
 from .hooks import DEFAULT, NO_COMMUNICATION, PEERS
 from .network import describe_rate
 from .speed import Timing

@@ -10,9 +10,9 @@ from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import compat, compressors, register
-from ..distributed.collectives import waits_on_device
-from ..distributed.state import RankState
+from ..comm.communicator import Communicator
 from ..optim.unwrap import Optimizers
+from ..state import RankState
 
 NO_COMMUNICATION, DEFAULT = "no communication", "default"
 PEERS = ("fp32", "fp16", "bf16", "powersgd", "batched-powersgd")
@@ -24,7 +24,7 @@ def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]
 
     def waited(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
         future = hook(state, bucket)
-        if not waits_on_device(None, bucket.buffer().device):
+        if not Communicator().runs_on(bucket.buffer().device):
             future.wait()
         return future
 

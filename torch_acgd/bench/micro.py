@@ -13,14 +13,13 @@ from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
 from .. import ACGD, ADIANA, compressors
-from ..distributed.rounds.anchor import Anchor, OuterStep
-from ..distributed.rounds.flattening import hidden_matrices
-from ..distributed.rounds.weights import Weights
-from ..layout import Part, Segment, fit, with_places
-from ..packing import Packing
-from ..shifts import choose_rate
-from ..sources import NextGradient
-from ..stage import Stage, Step
+from ..local_sgd.anchor import Anchor, OuterStep
+from ..local_sgd.flattening import hidden_matrices
+from ..local_sgd.weights import Weights
+from ..messages.layout import Part, Segment, fit, with_places
+from ..messages.packing import Packing
+from ..messages.shifts import choose_rate
+from ..messages.stage import Stage, Step
 from . import hooks
 from .devices import CPU, Stopwatch
 from .network import LOOPBACK
@@ -63,7 +62,7 @@ def time_kernels(name: str, repeats: int, device: torch.device = CPU) -> dict[st
     size, compressor = size_on(device), compressors.get(name)
     x, out, own, mean = torch.randn(4, size, device=device)
     pieces = with_places(fit(Segment(size, 0, parts=(Part(0, 0, size, WIDTH),)), compressor, x.dtype))
-    step = Step(0, 0, NextGradient(), choose_rate(compressor.omega(size), None))
+    step = Step(0, 0, choose_rate(compressor.omega(size), None))
     actions: Actions = {
         "copy": lambda: out.copy_(x),
         "encode": lambda: compressor.encode(x.view(-1, WIDTH), 0),

@@ -31,6 +31,13 @@ def resnet18() -> nn.Module:
     return resnet18(num_classes=10)
 
 
+def resnet18_on_grey() -> nn.Module:
+    """It takes images of one channel and any size."""
+    model = resnet18()
+    model.register_forward_pre_hook(lambda _, x: nn.functional.interpolate(x[0], 32).expand(-1, 3, -1, -1))
+    return model
+
+
 def small_resnet() -> nn.Module:
     """Three of torchvision's residual blocks, with BatchNorm: about 309,000 parameters."""
     from torchvision.models.resnet import BasicBlock, conv1x1

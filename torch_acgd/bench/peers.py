@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from ..distributed.collectives import gather_objects
+from ..comm.communicator import Communicator
 from . import network
 
 DILOCO, DEMO = "torchft DiLoCo", "DeMo"
@@ -70,7 +70,7 @@ def diloco(
             world_size=1,
             store_addr=_HOST,
             store_port=store.port,
-            lighthouse_addr=f"http://{_HOST}:{gather_objects(port, None)[0]}",
+            lighthouse_addr=f"http://{_HOST}:{Communicator().all_gather_objects(port)[0]}",
             replica_id=f"replica_{rank}",
             hostname=_HOST,
             heartbeat_interval=timedelta(seconds=10),  # so that heartbeats hardly count among its bytes

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 from tqdm import tqdm
 
-from ..distributed.collectives import gather_objects
-from ..distributed.settings import DEFAULT_COMPRESSOR
-from ..shifts import PRACTICAL_RATE
+from ..comm.communicator import Communicator
+from ..comm.settings import DEFAULT_COMPRESSOR
+from ..messages.shifts import PRACTICAL_RATE
 from . import tasks
 from .data import load_images, load_text
 from .hooks import DEFAULT
@@ -102,7 +102,7 @@ class Runs:
     def __init__(self, task: Task, steps: int, file: Path | None) -> None:
         self._task, self._steps, self._file = task, steps, file
         saved = json.loads(file.read_text()) if file and file.exists() and dist.get_rank() == 0 else {}
-        self._done: dict[str, list[float]] = gather_objects(saved, None)[0]
+        self._done: dict[str, list[float]] = Communicator().all_gather_objects(saved)[0]
 
     def __call__(self, recipe: Recipe) -> list[float]:
         key = repr((self._task.name, len(self._task.train[1]), self._steps, dist.get_world_size(), *recipe))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch.distributed as dist
 from tqdm import tqdm
 
-from ..distributed.settings import DEFAULT_COMPRESSOR
+from ..comm.settings import DEFAULT_COMPRESSOR
 from . import links, peers
 from .links import Link
 from .quality import Row, Runs

@@ -1,7 +1,5 @@
-"""A recipe names an optimizer and a way to communicate. `prepare` applies one to a model."""
+"""A recipe names an optimizer and a way to communicate."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -9,13 +7,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .. import ADIANA
-from ..distributed.rounds.flattening import hidden_matrices
-from ..distributed.state import RankState
-from . import hooks, peers
+from ..local_sgd.flattening import hidden_matrices
+from . import peers
 
 
 class Recipe(NamedTuple):
-    optimizer: str  # "SGD", "AdamW", "Adagrad", "Muon", "DeMo", "ADIANA" or "adaptive ADIANA"
+    optimizer: str | None  # "SGD", "AdamW", "Adagrad", "Muon", "DeMo", "ADIANA" or "adaptive ADIANA"
     hook: str  # a name that `hooks.wrap` takes, or a peer's
     lr: float | None = None
     seed: int = 0
@@ -33,15 +30,22 @@ class Recipe(NamedTuple):
         )
         return ", ".join(words)
 
-
-def make_optimizer(name: str, model: nn.Module, lr: float | None) -> Optimizer:
-    if name == "SGD":
-        return torch.optim.SGD(model.parameters(), lr or 0.03, momentum=0.9, nesterov=True)
-    if name == "AdamW":
-        return _adamw(list(model.parameters()), lr)
-    if name == "Adagrad":
-        return torch.optim.Adagrad(model.parameters(), lr or 0.1, fused=True)
-    return ADIANA(model.parameters(), lr, adaptive=name == "adaptive ADIANA")
+    def make_optimizers(self, model: nn.Module) -> list[Optimizer]:
+        parameters, lr = list(model.parameters()), self.lr
+        match self.optimizer:
+            case None:
+                return []
+            case "SGD":
+                return [torch.optim.SGD(parameters, lr or 0.03, momentum=0.9, nesterov=True)]
+            case "AdamW":
+                return [_adamw(parameters, lr)]
+            case "Adagrad":
+                return [torch.optim.Adagrad(parameters, lr or 0.1, fused=True)]
+            case "Muon":
+                return _muon_and_adamw(model, lr)
+            case peers.DEMO:
+                return [peers.demo(model, lr, **dict(self.options))]
+        return [ADIANA(parameters, lr, adaptive=self.optimizer == "adaptive ADIANA")]
 
 
 def _adamw(parameters: list[Any], lr: float | None) -> Optimizer:
@@ -54,37 +58,3 @@ def _muon_and_adamw(model: nn.Module, lr: float | None) -> list[Optimizer]:
     matrices, others = ([p for p in model.parameters() if (p in hidden) == side] for side in (True, False))
     muon = torch.optim.Muon(matrices, lr or 1e-3, weight_decay=0.0, adjust_lr_fn="match_rms_adamw")
     return [muon, _adamw(others, lr)]
-
-
-class Prepared(NamedTuple):
-    model: nn.Module  # the one to call
-    optimizers: list[Optimizer]
-    state: RankState | None = None
-
-    def zero_grad(self) -> None:
-        for optimizer in self.optimizers:
-            optimizer.zero_grad()
-
-    def step(self) -> None:
-        for optimizer in self.optimizers:
-            optimizer.step()
-
-
-@contextmanager
-def prepare(model: nn.Module, recipe: Recipe) -> Iterator[Prepared]:
-    options = dict(recipe.options)
-    if recipe.hook == peers.DEMO:
-        optimizers = [peers.demo(model, recipe.lr, **options)]
-    elif recipe.optimizer == "Muon":
-        optimizers = _muon_and_adamw(model, recipe.lr)
-    else:
-        optimizers = [make_optimizer(recipe.optimizer, model, recipe.lr)]
-    if recipe.hook == peers.DILOCO:
-        with peers.diloco(model, optimizers[0], recipe.local_steps, **options):
-            yield Prepared(model, optimizers)
-    elif recipe.hook in (peers.DEMO, hooks.NO_COMMUNICATION):
-        yield Prepared(model, optimizers)
-    else:
-        options |= {"shift_rate": recipe.shift_rate, "seed": recipe.seed, "local_steps": recipe.local_steps}
-        ddp, state = hooks.wrap(model, recipe.hook, optimizers, **options)
-        yield Prepared(ddp, optimizers, state)

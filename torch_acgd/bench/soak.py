@@ -1,6 +1,7 @@
 """One rank of the soak run, started by torchrun: ``python -m torch_acgd.bench.soak FOLDER STEPS KILLS MODE SEED``."""
 
 import datetime
+import functools
 import hashlib
 import json
 import os
@@ -15,19 +16,21 @@ from typing import Any
 import psutil
 import torch
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 from tqdm import trange
 
-from .. import ADIANA
-from ..distributed.collectives import gather_objects
+from ..comm.communicator import Communicator
+from ..optim.unwrap import our_optimizers
 from . import hooks
-from .data import digits, normalize
+from .contestant import Contestant
+from .data import Images, digits, normalize
+from .recipes import Recipe
 
 CHECKPOINTS = 40
-MODES: dict[str, dict[str, Any]] = {
-    "default": {},
-    "local-steps": {"local_steps": 16},
-    "nodes": {"node_size": 2},
+MODES = {
+    "default": Recipe("ADIANA", hooks.DEFAULT),
+    "local-steps": Recipe("ADIANA", hooks.DEFAULT, local_steps=16),
+    "nodes": Recipe("ADIANA", hooks.DEFAULT, options=(("node_size", 2),)),
 }
 _OVERFLOW_EVERY, _SLOW_EVERY = 97, 211
 
@@ -50,14 +53,26 @@ def _plan_kill(steps: int, kills: int, attempt: int, seed: int) -> tuple[int | N
     return int(steps * (attempt + chance.uniform(0.5, 1)) / (kills + 1)), chance.uniform(0, 0.02)
 
 
+def _loss(data: Images, step: int, model: nn.Module) -> Tensor:
+    """Now and then, one rank's loss overflows or the last rank is slow."""
+    rank, ranks = dist.get_rank(), dist.get_world_size()
+    generator = torch.Generator().manual_seed(step * ranks + rank)
+    rows = torch.randint(len(data.train_y), (16,), generator=generator)
+    loss = nn.functional.cross_entropy(model(normalize(data.train_x[rows])), data.train_y[rows])
+    if step % _SLOW_EVERY == 20 and rank == ranks - 1:
+        time.sleep(0.1)
+    return loss * torch.inf if step % _OVERFLOW_EVERY == 10 and rank == step % ranks else loss
+
+
 def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "default", seed: int = 0) -> None:
-    rank, ranks, data = dist.get_rank(), dist.get_world_size(), digits()
+    rank, data = dist.get_rank(), digits()
     torch.manual_seed(0)
     hidden = [nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 64), nn.ReLU()]
     model = nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
-    optimizer = ADIANA(model.parameters(), weight_decay=1e-3)
     scaler = torch.amp.GradScaler("cpu", growth_interval=60, growth_factor=2.0)
-    ddp, state = hooks.wrap(model, hooks.DEFAULT, optimizer, scaler=scaler, **MODES[mode])
+    run = Contestant(model, MODES[mode], scaler=scaler)
+    (optimizer,), state = our_optimizers(run.optimizers), run.state
+    optimizer.param_groups[0]["weight_decay"] = 1e-3
     assert state is not None
     parts: dict[str, Any] = {"model": model, "optimizer": optimizer}
     log: dict[str, Any] = {"step": 0, "drift": [], "memory": [], "identical": True}
@@ -70,31 +85,21 @@ def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "defaul
     fatal, seconds = _plan_kill(steps, kills, attempt, seed)
     fatal, interval = fatal and max(fatal, log["step"]), max(1, steps // CHECKPOINTS)
     for step in trange(log["step"], steps, initial=log["step"], total=steps, disable=rank > 0, mininterval=2):
-        generator = torch.Generator().manual_seed(step * ranks + rank)
-        rows = torch.randint(len(data.train_y), (16,), generator=generator)
-        optimizer.zero_grad()
-        loss = nn.functional.cross_entropy(ddp(normalize(data.train_x[rows])), data.train_y[rows])
-        if step % _OVERFLOW_EVERY == 10 and rank == step % ranks:
-            loss = loss * torch.inf
-        if step % _SLOW_EVERY == 20 and rank == ranks - 1:
-            time.sleep(0.1)
         if step == fatal:
             threading.Timer(seconds, os.kill, (os.getpid(), signal.SIGKILL)).start()
-        scaler.scale(loss).backward()
-        scaler.step(optimizer)
-        scaler.update()
+        run.step(functools.partial(_loss, data, step))
         if (step + 1) % interval == 0 or step + 1 == steps:
             # Under local steps, every other checkpoint is from the middle of a round, where the ranks differ.
             if together := state.local_steps == 1 or (step + 1) // interval % 2 == 0 or step + 1 == steps:
                 state.synchronize()
-            reports = gather_objects((_digest(model.parameters()), _memory()), None)
+            reports = Communicator().all_gather_objects((_digest(model.parameters()), _memory()))
             log["step"], log["weights"] = step + 1, reports[0][0]
             log["identical"] &= not together or all(digest == log["weights"] for digest, _ in reports)
             log["memory"].append(max(memory for _, memory in reports))
             log["drift"].append(state.drift())
             saved = {
                 "hook": state.gathered_state_dict(),
-                "scalers": gather_objects(scaler.state_dict(), None),
+                "scalers": Communicator().all_gather_objects(scaler.state_dict()),
             }
             saved |= {name: part.state_dict() for name, part in parts.items()}
             if rank == 0:
@@ -103,7 +108,7 @@ def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "defaul
     with optimizer.evaluating(), torch.no_grad():
         accuracy = (model(normalize(data.test_x)).argmax(1) == data.test_y).float().mean().item()
     log |= {"accuracy": accuracy, "skipped": steps - optimizer.steps, "restarts": attempt}
-    log["shifts"] = gather_objects(_digest(state.shifts().values()), None)
+    log["shifts"] = Communicator().all_gather_objects(_digest(state.shifts().values()))
     if rank == 0:
         (folder / "result.json").write_text(json.dumps(log))
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
-from torch import nn
 from tqdm import tqdm
 
-from . import hooks, models
+from . import models
+from .contestant import Contestant
 from .data import Images
-from .recipes import make_optimizer
+from .recipes import Recipe
 from .speed import Timing, timed
 from .tasks import Task, cnn
-from .training import batches
+from .training import training_steps
 
 WINDOW = 50  # steps that the training loss is averaged over
 _LR, _WARM_UP = 0.01, 20
@@ -31,30 +31,24 @@ class Progress(NamedTuple):
 def _steps_to(
     loss: float, method: str, task: Task, seed: int, limit: int, device: torch.device
 ) -> tuple[int | None, float]:
+    """The steps to the loss, and the seconds of the optimizer's step. All methods use the same optimizer."""
     torch.manual_seed(seed)
-    model = models.resnet18().to(device)
-    optimizer = make_optimizer("SGD", model, _LR)  # the same for all, so that only the exchange differs
-    ddp, _ = hooks.wrap(model, method, optimizer, seed=seed)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1 / _WARM_UP, total_iters=_WARM_UP)
-    stream, losses, times = batches(task, seed), [], []
-    for step in tqdm(range(1, limit + 1), f"{method} to a loss of {loss}", disable=dist.get_rank() > 0):
-        x, y = (tensor.to(device) for tensor in next(stream))
-        optimizer.zero_grad()
-        value = models.cross_entropy(ddp(nn.functional.interpolate(x, 32).expand(-1, 3, -1, -1)), y)
-        value.backward()
-        times.append(timed(optimizer.step, device))
-        schedule.step()
-        dist.all_reduce(value := value.detach() / dist.get_world_size())
-        losses.append(value.item())
-        if statistics.mean(losses[-WINDOW:]) <= loss:
-            return step, statistics.median(times)
-    return None, statistics.median(times)
+    recipe, losses, reached = Recipe("SGD", method, _LR, seed), [], None
+    with Contestant(task.build().to(device), recipe) as run:
+        steps = training_steps(run, task, recipe, lambda step: min(1, 0.05 + 0.95 * step / _WARM_UP))
+        for step in tqdm(range(1, limit + 1), f"{method} to a loss of {loss}", disable=dist.get_rank() > 0):
+            dist.all_reduce(value := next(steps) / dist.get_world_size())
+            losses.append(value.item())
+            if statistics.mean(losses[-WINDOW:]) <= loss:
+                reached = step
+                break
+        return reached, statistics.median(timed(run.update, device) for _ in range(5))
 
 
 def race(
     loss: float, methods: list[str], data: Images, seeds: int, limit: int, device: torch.device
 ) -> dict[str, Progress]:
-    task = cnn(data)._replace(batch_size=16 * dist.get_world_size())  # only its batches are used
+    task = cnn(data)._replace(build=models.resnet18_on_grey, batch_size=16 * dist.get_world_size())
     runs = {m: [_steps_to(loss, m, task, seed, limit, device) for seed in range(seeds)] for m in methods}
     optimizer_seconds = statistics.median(seconds for results in runs.values() for _, seconds in results)
     return {m: Progress([steps for steps, _ in results], optimizer_seconds) for m, results in runs.items()}

@@ -1,8 +1,9 @@
-"""One training run on the current process group, for the demo and the quality benchmark."""
+"""The training loop, and one scored run of it on the current process group."""
 
+import functools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,11 +11,12 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import trange
 
-from ..distributed.collectives import gather_objects
+from ..comm.communicator import Communicator
 from ..kernels.hashing import checksums
 from ..optim.unwrap import our_optimizers
 from . import network
-from .recipes import Recipe, prepare
+from .contestant import Contestant
+from .recipes import Recipe
 from .tasks import Task
 
 
@@ -53,28 +55,38 @@ def _score(model: nn.Module, task: Task) -> float:
     return total.item() / len(task.held_out[1])
 
 
+def training_steps(
+    contestant: Contestant, task: Task, recipe: Recipe, schedule: Callable[[int], float]
+) -> Iterator[Tensor]:
+    """Take a step each time that it is asked, and yield this rank's loss. `schedule` multiplies the learning rate."""
+    schedulers = [torch.optim.lr_scheduler.LambdaLR(each, schedule) for each in contestant.optimizers]
+    device = next(contestant.model.parameters()).device
+
+    def loss_of(batch: tuple[Tensor, Tensor], model: nn.Module) -> Tensor:
+        return task.loss(model(batch[0].to(device)), batch[1].to(device))
+
+    for batch in batches(task, recipe.seed, recipe.sorted_shards):
+        loss = contestant.step(functools.partial(loss_of, batch))
+        for scheduler in schedulers:
+            scheduler.step()
+        yield loss
+
+
 def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> Outcome:
     """Train with a short warm-up and cosine decay. With a `label`, rank 0 shows a progress bar."""
     torch.manual_seed(recipe.seed)
     model = task.build()
     torch.manual_seed(recipe.seed * dist.get_world_size() + dist.get_rank())  # for dropout
-    stream, quiet = batches(task, recipe.seed, recipe.sorted_shards), not label or dist.get_rank() > 0
 
     def factor(step: int) -> float:
         return min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
 
-    with prepare(model, recipe) as run:
-        state = run.state
-        schedules = [torch.optim.lr_scheduler.LambdaLR(optimizer, factor) for optimizer in run.optimizers]
+    with Contestant(model, recipe) as run:
+        state, losses = run.state, training_steps(run, task, recipe, factor)
         dist.barrier()
         start, sent = time.perf_counter(), network.bytes_sent()
-        for _ in trange(steps, desc=label, disable=quiet, mininterval=0.5):
-            x, y = next(stream)
-            run.zero_grad()
-            task.loss(run.model(x), y).backward()
-            run.step()
-            for schedule in schedules:
-                schedule.step()
+        for _ in trange(steps, desc=label, disable=not label or dist.get_rank() > 0, mininterval=0.5):
+            next(losses)
         if state:
             state.synchronize()
         dist.barrier()
@@ -82,7 +94,7 @@ def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> O
     for optimizer in our_optimizers(run.optimizers):
         optimizer.eval()
     flat = [p.detach().flatten() for p in model.parameters() if p.requires_grad]
-    reports = gather_objects((checksums(flat), state.stats.bytes_sent if state else 0), None)
+    reports = Communicator().all_gather_objects((checksums(flat), state.stats.bytes_sent if state else 0))
     ring = 8 * (len(reports) - 1) * sum(map(len, flat)) * steps if recipe.hook == "fp32" else None
     messages = sum(count for _, count in reports) if state else ring
     identical = all(sums == reports[0][0] for sums, _ in reports)

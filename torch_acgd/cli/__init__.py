@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("torch-acgd", description="Accelerated, compressed gradient descent.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    chosen = next((word for word in argv if word in COMMANDS), None)
+    chosen = next(iter(argv), None)
     try:
         for name, summary in COMMANDS.items():
             subparser = commands.add_parser(name, help=summary, description=summary)
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 command = importlib.import_module(f"{__name__}.{name}")
                 command.add_arguments(subparser)
                 subparser.add_argument("--json", action="store_true", help="print only one JSON object")
-        args = parser.parse_args(_json_last(argv))
+        args = parser.parse_args(argv)
         with contextlib.redirect_stdout(sys.stderr):
             report = command.run(args)
     except ModuleNotFoundError as error:
@@ -55,11 +55,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     print(json.dumps(report.data) if args.json else report.text)
     return report.status
-
-
-def _json_last(argv: list[str]) -> list[str]:
-    """Accept ``--json`` before the subcommand too."""
-    return [*argv[1:], "--json"] if argv[:1] == ["--json"] else argv
 
 
 def _fail(message: str, status: int = 2) -> int:

@@ -16,7 +16,7 @@ from ..bench.launch import cores, launch
 from ..bench.links import Link
 from ..bench.network import describe_rate
 from ..bench.speed import Timing
-from ..distributed.settings import DEFAULT_COMPRESSOR
+from ..comm.settings import DEFAULT_COMPRESSOR
 from . import bench_tables
 from .options import add_images, positive
 from .report import Report
@@ -77,9 +77,8 @@ def _rates(args: argparse.Namespace, under_torchrun: bool) -> list[float | None]
 def _measure(
     args: argparse.Namespace, rates: list[float | None], data: Images | None, device: torch.device
 ) -> tuple[list[Timing], dict[str, target.Progress], float]:
-    timings = []
-    for name in args.models:
-        timings += speed.compare(name, args.methods, rates, args.repeats, device, args.bucket_mb)
+    job = (speed.passes_only(args.methods), list(map(Link, rates)), args.repeats, device, args.bucket_mb)
+    timings = [timing for name in args.models for timing in speed.compare(name, *job)]
     racers = [method for method in args.methods if method not in (hooks.NO_COMMUNICATION, "auto")]
     progress = target.race(args.target_loss, racers, data, args.seeds, args.max_steps, device) if data else {}
     return timings, progress, speed.link_speed(device)
@@ -174,8 +173,8 @@ def _ranks(args: argparse.Namespace) -> Report:
     rate = network.parse_rate((args.links or _LINKS)[-1])
     if rate is None:
         raise ValueError("--suite ranks checks a model of the link, so it needs a rate in --links.")
-    methods = [hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR]
-    job = (args.models[0], methods, [rate], args.repeats, CPU, args.bucket_mb)
+    recipes = speed.passes_only([hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR])
+    job = (args.models[0], recipes, [Link(rate)], args.repeats, CPU, args.bucket_mb)
     runs = {ranks: launch(speed.compare, ranks, *job, isolated=True) for ranks in (2, 3, 4, 8)}
     data = {ranks: [timing._asdict() for timing in timings] for ranks, timings in runs.items()}
     return Report(bench_tables.scaling(runs, rate, cores()), {"timings": data})
@@ -189,11 +188,20 @@ def _rounds(args: argparse.Namespace) -> Report:
     peers.check_installed(args.methods)
     links = list(dict.fromkeys(Link.parse(text) for text in args.links or _LINKS))
     isolated = links != [Link(None)] or network.namespace_prefix() is not None
+    recipes = {method: rounds.recipe(method, args.local_steps) for method in args.methods}
     sections, data = [], {}
     for model in args.models:
-        job = (model, args.methods, args.local_steps, links, args.repeats)
-        timings = launch(rounds.compare, args.ranks, *job, isolated=isolated)
-        data[model] = [{**timing._asdict(), "link": str(timing.link)} for timing in timings]
+        timings = launch(speed.compare, args.ranks, model, recipes, links, args.repeats, isolated=isolated)
+        data[model] = [
+            {
+                "link": str(t.link),
+                "method": t.method,
+                "seconds": t.each,
+                "sent": t.sent,
+                "memory": t.models_held,
+            }
+            for t in timings
+        ]
         for link in links:
             sections.append(f"{model}, {link}, {args.ranks} ranks, H={args.local_steps}")
             sections.append(bench_tables.rounds([timing for timing in timings if timing.link == link]))
@@ -201,10 +209,11 @@ def _rounds(args: argparse.Namespace) -> Report:
 
 
 def _nodes(args: argparse.Namespace) -> Report:
-    rates = list(dict.fromkeys(network.parse_rate(text) for text in args.links or _LINKS))
-    timings = launch(nodes.compare, 2 * args.ranks, args.models[0], rates, args.repeats, isolated=True)
+    links = list(dict.fromkeys(Link(network.parse_rate(text)) for text in args.links or _LINKS))
+    timings = launch(nodes.compare, 2 * args.ranks, args.models[0], links, args.repeats, isolated=True)
     text = f"{args.models[0]} on two nodes of {args.ranks} ranks\n\n{bench_tables.nodes(timings)}"
-    return Report(text, {"timings": [timing._asdict() for timing in timings]})
+    rows = [{"rate": t.rate, "method": t.method, "seconds": t.each, "crossed": t.sent} for t in timings]
+    return Report(text, {"timings": rows})
 
 
 _SUITES = {"hooks": _hooks, "nodes": _nodes, "rounds": _rounds, "kernels": _kernels, "ranks": _ranks}

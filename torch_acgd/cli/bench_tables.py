@@ -5,8 +5,6 @@ from statistics import median
 from ..bench.forecast import codec_seconds, forecast
 from ..bench.hooks import NO_COMMUNICATION, PEERS
 from ..bench.network import describe_rate
-from ..bench.nodes import NodeTiming
-from ..bench.rounds import RoundTiming
 from ..bench.speed import Timing
 from ..bench.target import Progress
 from .report import table
@@ -28,27 +26,25 @@ def steps(timings: list[Timing]) -> str:
     return table((*header, "MB sent", "MB held", "Encode / wire / decode ms"), rows)
 
 
-def rounds(timings: list[RoundTiming]) -> str:
+def rounds(timings: list[Timing]) -> str:
     """A ratio is the median over the repeats, in each of which all methods ran."""
     alone, rows = next((t for t in timings if t.method == NO_COMMUNICATION), None), []
     for t in timings:
-        ratios = (
-            [ours / theirs for ours, theirs in zip(t.seconds, alone.seconds, strict=False)] if alone else []
-        )
+        ratios = [ours / theirs for ours, theirs in zip(t.each, alone.each, strict=False)] if alone else []
         ratio = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})" if ratios else ""
         rows.append(
-            (t.method, f"{1e3 * median(t.seconds):.0f}", ratio, f"{t.sent / 1e6:.3f}", f"{t.memory:.1f}")
+            (t.method, f"{1e3 * t.seconds:.0f}", ratio, f"{t.sent / 1e6:.3f}", f"{t.models_held:.1f}")
         )
     return table(
         ("Method", "ms a step", "Against no communication", "MB sent a step", "Model sizes held"), rows
     )
 
 
-def nodes(timings: list[NodeTiming]) -> str:
+def nodes(timings: list[Timing]) -> str:
     rows = []
     for t in timings:
-        times = f"{_in_ms(median(t.seconds))} ({_in_ms(min(t.seconds))} to {_in_ms(max(t.seconds))})"
-        rows.append((describe_rate(t.rate), t.method, times, f"{t.crossed / 1e6:.2f}"))
+        times = f"{_in_ms(t.seconds)} ({_in_ms(min(t.each))} to {_in_ms(max(t.each))})"
+        rows.append((describe_rate(t.rate), t.method, times, f"{t.sent / 1e6:.2f}"))
     return table(("Link", "Method", "ms a step", "MB across the link"), rows)
 
 

@@ -11,7 +11,7 @@ from ..bench.launch import launch
 from ..bench.recipes import Recipe
 from ..bench.tasks import cnn
 from ..bench.training import Outcome, train
-from ..distributed.settings import DEFAULT_COMPRESSOR
+from ..comm.settings import DEFAULT_COMPRESSOR
 from .options import add_images, positive
 from .report import Report, table
 

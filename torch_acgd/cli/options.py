@@ -11,7 +11,7 @@ def positive(text: str) -> int:
 
 
 def add_images(parser: argparse.ArgumentParser) -> None:
-    default = "Debian's package, else a download, else 8x8 digits"
+    default = "Debian's package, else a download"
     parser.add_argument("--data", metavar="DIR", help=f"folder of Fashion-MNIST's files (default: {default})")
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..bench import network, soak
-from ..distributed.agreement import MOST_DRIFT
+from ..hooks.consistency import MOST_DRIFT
 from .options import positive
 from .report import Report, table
 

@@ -11,11 +11,11 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import compressors
-from ..arguments import check_integer
 from ..logistic import METHODS, Problem, Run, plot_runs, read_libsvm, solve
 from ..logistic.problem import SIZE_LIMIT
 from ..logistic.runs import MAX_ROUNDS, SINGLE_MACHINE, optimum_is_wrong
 from ..logistic.study import WORKERS
+from ..utils.arguments import check_integer
 from .report import Report
 
 _PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")

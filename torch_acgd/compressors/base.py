@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..arguments import check_integer
 from ..kernels.formats import DTYPES, Format, working_dtype
 from ..kernels.hashing import MASK63, message_seed
-from ..kernels.piecewise import narrow
+from ..kernels.torch_backend import narrow
+from ..utils.arguments import check_integer
 
 
 class Compressor:

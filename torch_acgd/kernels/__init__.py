@@ -1,7 +1,7 @@
 """Two passes, `encode` and `combine`, on three back ends with one wire format.
 
-`piecewise` is plain torch and runs anywhere, `cpu` is numba and `cuda` is Triton. The fast ones are imported
-on first use. Only `cuda` takes a whole job, and `partwise` breaks one up for the others.
+`torch_backend` is plain torch and runs anywhere, `cpu` is numba and `cuda` is Triton. The fast ones are imported
+on first use. Only `cuda` takes a whole job, and `split_jobs` breaks one up for the others.
 """
 
 import importlib
@@ -11,7 +11,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from . import partwise, piecewise
+from . import split_jobs, torch_backend
 from .capture import refuse_capture
 from .formats import working_dtype
 from .plan import Combining, Encoding, Plan
@@ -36,7 +36,7 @@ def encode(job: Encoding) -> None:
     if (backend := _backend(plan, device)).TAKES_WHOLE_JOBS:
         backend.encode(job)
     else:
-        partwise.encode(job, lambda part: _backend(part, device))
+        split_jobs.encode(job, lambda part: _backend(part, device))
 
 
 def combine(job: Combining) -> None:
@@ -58,7 +58,7 @@ def combine(job: Combining) -> None:
     if (backend := _backend(plan, device)).TAKES_WHOLE_JOBS:
         backend.combine(job)
     else:
-        partwise.combine(job, lambda part: _backend(part, device))
+        split_jobs.combine(job, lambda part: _backend(part, device))
 
 
 def _check(
@@ -106,7 +106,7 @@ def reference_is_forced() -> bool:
 def _backend(plan: Plan, device: torch.device) -> ModuleType:
     kind = device.type
     if plan.codec.format is None or kind not in ("cpu", "cuda") or reference_is_forced():
-        return piecewise
+        return torch_backend
     if kind not in _loaded:
         _loaded[kind] = importlib.import_module(f"{__name__}.{kind}")
-    return _loaded[kind] if _loaded[kind].supports(plan, device) else piecewise
+    return _loaded[kind] if _loaded[kind].supports(plan, device) else torch_backend

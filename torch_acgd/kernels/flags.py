@@ -34,9 +34,11 @@ from .plan import FLAG, PEAKS, Encoding, Findings, Plan
 ZERO, OK, DEAD_LINE, STALE, OVERFLOW = 0, 1, 102, 103, 127
 MOST_GROWTH = 2  # how many doublings a step may add to a shift's largest entry, give or take one
 MOST_HALVINGS = DEAD_LINE - 1 - OK  # the damped rate stays a normal number
-STALE_RATIO = 1.5  # of the largest difference to the largest gradient; without a shift it would be 1
+# A shift is stale if the largest entry to be sent is so many times the gradient's. Without a shift, they are equal.
+STALE_RATIO = 1.5
 FURTHER_HALVINGS = 6
-# Of the largest difference to the largest gradient. Below it, the shifts are worth a dead line.
+# A shift that leaves less than this share of the gradient's largest entry to be sent is kept despite a dead line,
+# since dropping it would add more error than the line does.
 USEFUL_RATIO = 0.25
 # What an encoder finds in a band: no row or column of zeros in the gradient, one, or one that is a dead line.
 NO_ZERO_LINE, ZERO_LINE, HAS_DEAD_LINE = range(3)

@@ -1,4 +1,4 @@
-"""The one form in which every optimizer's step reaches the GPU's kernel."""
+"""The one form that every optimizer's step takes, in torch's operations and in the GPU's kernel."""
 
 from typing import NamedTuple
 

@@ -9,7 +9,7 @@ from urllib.request import url2pathname
 
 import pooch
 
-from ..files import cache_folder
+from ..utils.files import cache_folder
 from .libsvm import Dataset, read_libsvm
 
 SOURCE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"

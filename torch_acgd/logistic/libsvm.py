@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
-from ..arguments import check_integer
-from ..files import read_text
+from ..utils.arguments import check_integer
+from ..utils.files import read_text
 
 _FORM = "Write each row as 'label index:value index:value ...', with whole indices in rising order."
 # As in '3: 0.54'. In '3: 4:1' a value is missing, and that stays an error.

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import svds
 from threadpoolctl import threadpool_limits
 
-from ..arguments import check_integer, check_range
 from ..kernels.cpu.support import entry_point
+from ..utils.arguments import check_integer, check_range
 from .libsvm import Dataset
 from .optimum import Optimum, minimize, objective
 

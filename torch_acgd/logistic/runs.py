@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .. import compressors, prox
-from ..arguments import check_integer, check_range
 from ..compressors import Compressor
 from ..kernels.formats import Dithering, Natural
 from ..kernels.hashing import Purpose
@@ -20,7 +19,8 @@ from ..optim.acgd import ACGD
 from ..optim.adiana import ADIANA
 from ..optim.base import CompressedOptimizer
 from ..optim.descent import CGD, DCGD, DIANA
-from ..simulation import SimulatedWorkers
+from ..optim.simulation import SimulatedWorkers
+from ..utils.arguments import check_integer, check_range
 from .problem import Problem
 
 METHODS: dict[str, Callable[..., CompressedOptimizer]] = {

@@ -21,7 +21,7 @@ import torch
 from tqdm import tqdm
 
 from .. import __version__
-from ..arguments import check_integer
+from ..utils.arguments import check_integer
 from .libsvm import Dataset
 from .problem import Problem
 from .runs import Run, solve

@@ -7,9 +7,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..compressors import Compressor
-from . import coefficients, fused, keywords, rules
+from ..kernels.updates import Update
+from . import coefficients, keywords
 from .base import CompressedOptimizer, Group
-from .batches import Batch
+from .coefficients import AcgdCoefficients
+from .update import Rule
 
 
 class ACGD(CompressedOptimizer):
@@ -75,11 +77,11 @@ class ACGD(CompressedOptimizer):
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 0.0 if workers == 1 else None
 
-    def coefficients(self, group: int = 0) -> rules.AcgdCoefficients:
+    def coefficients(self, group: int = 0) -> AcgdCoefficients:
         """The coefficients of this group's next step."""
         return self._coefficients(self.param_groups[group])
 
-    def _coefficients(self, group: Group) -> rules.AcgdCoefficients:
+    def _coefficients(self, group: Group) -> AcgdCoefficients:
         eta, omega = float(group["lr"]), self._real_source().variance
         if group["form"] == "exact":
             eta, q = eta / group["L"], math.sqrt(group["mu"] / group["L"])
@@ -92,9 +94,7 @@ class ACGD(CompressedOptimizer):
     def _buffers(self, group: Group) -> tuple[str, ...]:
         return ("y", "z")
 
-    def _update(self, group: Group, step: int, batch: Batch) -> None:
-        x, y, z, g = batch["x"], batch["y"], batch["z"], batch["g"]
-        rules.acgd(x, y, z, g, self._coefficients(group), group.get("weight_decay", 0))
-
-    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
-        return fused.acgd(self._coefficients(group), group.get("weight_decay", 0))
+    def _rule(self, group: Group, step: int) -> Rule:
+        c, decay = self._coefficients(group), group.get("weight_decay", 0)
+        y_rate, z_rate = c.eta / c.p, c.eta / (c.gamma * c.p)
+        return Rule(Update(y_rate, z_rate, z_to_x=c.beta, x_to_z=1 - c.theta, decay=decay))

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..arguments import check_range
 from ..compressors import Compressor
 from ..kernels.hashing import Purpose, derive
-from . import coefficients, fused, keywords, rules
+from ..kernels.updates import Update
+from ..utils.arguments import check_range
+from . import coefficients, keywords
 from .base import Closure, CompressedOptimizer, Group
-from .batches import Batch
+from .coefficients import AdianaCoefficients
 from .replay import Replay, refusing_accumulation
+from .update import Prox, Rule
 
 
 class ADIANA(CompressedOptimizer):
@@ -62,7 +64,7 @@ class ADIANA(CompressedOptimizer):
         adaptive: bool = False,
         beta2: float = 0.99,
         eps: float = 1e-8,
-        prox: rules.Prox | None = None,
+        prox: Prox | None = None,
         compressor: str | Compressor | None = None,
         seed: int = 0,
         **torch_keywords: Any,
@@ -82,7 +84,7 @@ class ADIANA(CompressedOptimizer):
         L: float,
         mu: float,
         compressor: str | Compressor | None = None,
-        prox: rules.Prox | None = None,
+        prox: Prox | None = None,
         tuned: bool = False,
         seed: int = 0,
     ) -> Self:
@@ -103,11 +105,11 @@ class ADIANA(CompressedOptimizer):
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 1 / (1 + omega) if self.theoretical else None
 
-    def coefficients(self, group: int = 0) -> rules.AdianaCoefficients:
+    def coefficients(self, group: int = 0) -> AdianaCoefficients:
         """The coefficients of this group's next step."""
         return self._coefficients(self.param_groups[group])
 
-    def _coefficients(self, group: Group) -> rules.AdianaCoefficients:
+    def _coefficients(self, group: Group) -> AdianaCoefficients:
         if group["form"] == "practical":
             return coefficients.adiana_practical(float(group["lr"]), group["momentum"], group["adaptive"])
         formula = coefficients.adiana_exact if group["form"] == "exact" else coefficients.adiana_tuned
@@ -130,18 +132,19 @@ class ADIANA(CompressedOptimizer):
             return ("y", "z", "w")
         return ("y", "z", "square") if group.get("adaptive") else ("y", "z")
 
-    def _update(self, group: Group, step: int, batch: Batch) -> None:
-        x, y, z, g, c = batch["x"], batch["y"], batch["z"], batch["g"], self._coefficients(group)
-        w, coin, decay = batch.get("w"), self._coin(group, c), group.get("weight_decay", 0)
-        adaptive = _adaptive(group, step, batch.get("square", []))
-        rules.adiana(x, y, z, g, c, w=w, coin=coin, prox=self.prox, weight_decay=decay, adaptive=adaptive)
-
-    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
-        c = self._coefficients(group)
-        return fused.adiana(c, self._coin(group, c), group.get("weight_decay", 0), _adaptive(group, step, []))
-
-    def _coin(self, group: Group, c: rules.AdianaCoefficients) -> bool:
-        return group["form"] == "exact" and derive(self.seed, self.steps, Purpose.COIN) < c.p * 2**63
+    def _rule(self, group: Group, step: int) -> Rule:
+        c, adaptive = self._coefficients(group), group.get("adaptive")
+        # Adam's bias correction. Applying it to eta, eps and the decay, and not to the square, saves a pass.
+        correction = (1 - group["beta2"] ** step) ** 0.5 if adaptive else 1.0
+        eta, decay = c.eta * correction, group.get("weight_decay", 0) / correction
+        update = Update(
+            eta, c.gamma_over_eta * eta, 1 - c.beta, x_to_z=c.theta1, x_to_w=c.theta2, decay=decay
+        )
+        if adaptive:
+            beta2, eps = group["beta2"], group["eps"] * correction
+            update = update._replace(square_kept=beta2, square_added=1 - beta2, eps=eps)
+        coin = group["form"] == "exact" and derive(self.seed, self.steps, Purpose.COIN) < c.p * 2**63
+        return Rule(update, coin, z_gain=c.gamma_over_eta)
 
     def _evaluate(self, closure: Closure | None) -> tuple[Any, dict[Tensor, Tensor]]:
         if not self.needs_closure:
@@ -181,7 +184,3 @@ class ADIANA(CompressedOptimizer):
             for (parameter, _), x in zip(started, points, strict=True):
                 parameter.copy_(x)
             torch.clear_autocast_cache()
-
-
-def _adaptive(group: Group, step: int, square: list[Tensor]) -> rules.Adaptive | None:
-    return rules.Adaptive(square, step, group["beta2"], group["eps"]) if group.get("adaptive") else None

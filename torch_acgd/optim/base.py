@@ -10,17 +10,17 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .. import compat, compressors
-from ..arguments import check_integer, check_parameter, check_range
+from .. import compat, compressors, migrations
 from ..compressors import Compressor
+from ..gradient_source import GradientSource, NextGradient, Uncompressed, announce_optimizer, hook_on
 from ..kernels.capture import refuse_capture
 from ..kernels.formats import working_dtype
-from ..shards import is_sharded, local_part
-from ..simulation import SHIFT_KEYS, InProcess, SingleMachine
-from ..sources import GradientSource, NextGradient, Uncompressed, announce_optimizer, hook_on
+from ..utils.arguments import check_integer, check_parameter, check_range
+from ..utils.shards import is_sharded, local_part
 from . import edits, fused, keywords, saved
-from .batches import Batch, batches
-from .rules import Prox
+from .batches import batches
+from .simulation import SHIFT_KEYS, InProcess, SingleMachine
+from .update import Prox, Rule, apply
 from .weights import SwappingOptimizer
 
 Group = dict[str, Any]
@@ -28,7 +28,7 @@ Closure = Callable[[], Any]
 
 
 class CompressedOptimizer(SwappingOptimizer):
-    """The base of ACGD, ADIANA, CGD, DCGD and DIANA. Each defines `_method`, `_update`, `_fused_rule` and perhaps more.
+    """The base of ACGD, ADIANA, CGD, DCGD and DIANA. Each defines `_method`, `_rule` and perhaps more.
 
     Whatever a checkpoint must hold is in `param_groups` or `state`. In the forms that `from_theory` builds, a
     group's ``lr`` is 1 and multiplies the theorem's step size.
@@ -63,11 +63,8 @@ class CompressedOptimizer(SwappingOptimizer):
         CompressedOptimizer.__init__(optimizer, params, defaults, **options)
         return optimizer
 
-    def _update(self, group: Group, step: int, batch: Batch) -> None:
-        raise NotImplementedError
-
-    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
-        """What `_update` does without a `prox`, for the GPU's kernel."""
+    def _rule(self, group: Group, step: int) -> Rule:
+        """The group's next step, for a parameter that is taking its `step`th."""
         raise NotImplementedError
 
     def _buffers(self, group: Group) -> tuple[str, ...]:
@@ -144,7 +141,7 @@ class CompressedOptimizer(SwappingOptimizer):
                 row["g"] = -row["g"]
             rows.append((state["step"], row))
         if self.prox is None and keywords.allows_kernel(group):
-            rows = fused.step(rows, group["lr"], lambda lr, step: self._fused_rule({**group, "lr": lr}, step))
+            rows = fused.step(rows, group["lr"], lambda lr, step: self._rule({**group, "lr": lr}, step))
         if not rows:
             return
         settings = {**group, "lr": float(group["lr"])}  # a tensor on a GPU is waited for only once
@@ -152,10 +149,10 @@ class CompressedOptimizer(SwappingOptimizer):
             if "written" in batch:
                 edits.carry(batch)
             if "parameter" in batch:
-                self._update(settings, step, {**batch, "g": [g.float() for g in batch["g"]]})
+                apply(self._rule(settings, step), {**batch, "g": [g.float() for g in batch["g"]]}, self.prox)
                 compat.foreach.copy_(batch["parameter"], batch["x"])
             else:
-                self._update(settings, step, batch)
+                apply(self._rule(settings, step), batch, self.prox)
             if "written" in batch:
                 compat.foreach.copy_(batch["written"], batch.get("parameter", batch["x"]))
 
@@ -311,8 +308,7 @@ class CompressedOptimizer(SwappingOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         workers = state.pop("_workers", None)
-        state.pop("turn", None)  # older pickles hold it, but it follows from the form
-        super().__setstate__(state)
+        super().__setstate__(state if workers is None else migrations.pickled_optimizer(state, edits.Written))
         self._keywords = dict(enumerate(map(keywords.found_in, self.param_groups)))
         if workers is not None:  # a copy and not a load, so it belongs to no hook and to no simulation
             self._use(self._own_source())

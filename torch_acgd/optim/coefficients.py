@@ -1,8 +1,24 @@
 """The coefficients of each form of the update rules. Only the `exact` ones come with a theorem."""
 
 import math
+from typing import NamedTuple
 
-from .rules import AcgdCoefficients, AdianaCoefficients
+
+class AcgdCoefficients(NamedTuple):
+    eta: float
+    p: float
+    theta: float
+    beta: float
+    gamma: float
+
+
+class AdianaCoefficients(NamedTuple):
+    eta: float
+    theta1: float
+    theta2: float
+    beta: float
+    gamma_over_eta: float  # a constant even where a schedule takes eta to zero
+    p: float
 
 
 def acgd_strongly_convex(eta: float, q: float, omega: float) -> AcgdCoefficients:

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..compressors import Compressor
-from . import fused, rules
+from ..kernels.updates import Update
 from .base import CompressedOptimizer, Group
-from .batches import Batch
+from .update import Prox, Rule
 
 
 class _Descent(CompressedOptimizer):
@@ -19,7 +19,7 @@ class _Descent(CompressedOptimizer):
         params: ParamsT,
         lr: float | Tensor = 0.03,
         *,
-        prox: rules.Prox | None = None,
+        prox: Prox | None = None,
         compressor: str | Compressor | None = None,
         seed: int = 0,
     ) -> None:
@@ -33,7 +33,7 @@ class _Descent(CompressedOptimizer):
         L: float,
         mu: float = 0.0,
         compressor: str | Compressor | None = None,
-        prox: rules.Prox | None = None,
+        prox: Prox | None = None,
         seed: int = 0,
     ) -> Self:
         """The exact form for L-smooth losses. `mu` is checked, but does not enter the step size."""
@@ -42,17 +42,11 @@ class _Descent(CompressedOptimizer):
     def shift_rate(self, omega: float, workers: int) -> float | None:
         return 0.0
 
-    def _eta(self, group: Group) -> float:
+    def _rule(self, group: Group, step: int) -> Rule:
         eta = float(group["lr"])
         if group["form"] == "exact":
             eta /= group["L"] * (1 + self._variance_weight * self._source.variance)
-        return eta
-
-    def _update(self, group: Group, step: int, batch: Batch) -> None:
-        rules.descend(batch["x"], batch["g"], self._eta(group), self.prox)
-
-    def _fused_rule(self, group: Group, step: int) -> fused.Rule:
-        return fused.descend(self._eta(group))
+        return Rule(Update(y_rate=eta))
 
 
 class CGD(_Descent):

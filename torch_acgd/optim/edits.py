@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..compat import foreach
 from ..kernels.hashing import checksums
-from ..shards import local_part
+from ..utils.shards import local_part
 from .batches import Batch
 
 POINTS = ("x", "y", "z", "w")  # the state that lies in the parameter's space
@@ -43,9 +43,8 @@ def carry(batch: Batch) -> None:
 
 
 def _same_bits(first: Tensor, second: Tensor) -> bool:
-    if (
-        first.is_contiguous() and second.is_contiguous()
-    ):  # NumPy compares several times as fast as torch.equal
+    if first.is_contiguous() and second.is_contiguous():
+        # NumPy compares several times as fast as torch.equal.
         words = [each.detach().view(-1).view(torch.int16).numpy() for each in (first, second)]
         return bool((words[0] == words[1]).all())
     return torch.equal(first, second)

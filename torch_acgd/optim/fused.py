@@ -1,45 +1,18 @@
-"""The step on a GPU, where one kernel does to all of a group's parameters what `rules` does in many passes."""
+"""The step on a GPU, where one kernel does to all of a group's parameters what `update.apply` does in many passes."""
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..kernels import cuda, reference_is_forced
 from ..kernels.updates import Operands, Update
-from . import edits, rules
+from . import edits
 from .batches import Row
+from .update import Rule, apply
 
 DEVICE_TYPE = "cuda"  # under Triton's interpreter, tests make it the CPU
-
-
-class Rule(NamedTuple):
-    """An update, and whether w takes the value of y first."""
-
-    update: Update
-    coin: bool = False
-
-
-def descend(eta: float) -> Rule:
-    return Rule(Update(y_rate=eta))
-
-
-def acgd(c: rules.AcgdCoefficients, weight_decay: float) -> Rule:
-    return Rule(Update(c.eta / c.p, c.eta / (c.gamma * c.p), c.beta, 1 - c.theta, decay=weight_decay))
-
-
-def adiana(
-    c: rules.AdianaCoefficients, coin: bool, weight_decay: float, adaptive: rules.Adaptive | None
-) -> Rule:
-    correction = adaptive.correction if adaptive else 1.0
-    eta = c.eta * correction
-    update = Update(eta, c.gamma_over_eta * eta, 1 - c.beta, c.theta1, c.theta2, weight_decay / correction)
-    if adaptive:
-        beta2, eps = adaptive.beta2, adaptive.eps * correction
-        update = update._replace(square_kept=beta2, square_added=1 - beta2, eps=eps)
-    return Rule(update, coin)
 
 
 def step(
@@ -96,7 +69,7 @@ def _launch(rule: Rule, rows: list[Row], lr: Tensor | None = None) -> None:
 
 
 def _check(dtype: torch.dtype, device: torch.device) -> None:
-    """Raise unless the kernel agrees with `rules.adiana` where that uses all that it has."""
+    """Raise unless the kernel agrees with `update.apply` on a rule that uses every field."""
     generator, names = torch.Generator("cpu").manual_seed(0), ("x", "g", "y", "z", "w", "square")
     noise = [torch.rand((6, n), generator=generator, dtype=torch.float32, device="cpu") for n in (3, 2500, 1)]
     rows = [dict(zip(names, values.to(device), strict=True)) for values in noise]
@@ -106,15 +79,12 @@ def _check(dtype: torch.dtype, device: torch.device) -> None:
             row["parameter"] = row["x"].to(dtype)
         row["written"] = row.get("parameter", row["x"]).clone()
         row["written"][::2] += 1  # as if these entries had been edited
-    x, g, y, z, w, square = expected = [
-        [row[name].to(torch.float32, copy=True) for row in rows] for name in names
-    ]
+    x, _, y, z, w, _ = expected = [[row[name].to(torch.float32, copy=True) for row in rows] for name in names]
     batch = {name: [row[name] for row in rows] for name in rows[0]}
     edits.carry(batch | {"x": x, "y": y, "z": z, "w": w})
-    c = rules.AdianaCoefficients(eta=0.1, theta1=0.2, theta2=0.3, beta=0.9, gamma_over_eta=4.0, p=0.5)
-    adaptive = rules.Adaptive(square, step=3, beta2=0.9, eps=0.1)
-    rules.adiana(x, y, z, g, c, w=w, coin=True, prox=None, weight_decay=0.2, adaptive=adaptive)
-    _launch(adiana(c, True, 0.2, adaptive), rows)
+    rule = Rule(Update(0.1, 0.4, 0.1, 0.2, 0.3, 0.2, square_kept=0.9, square_added=0.1, eps=0.05), coin=True)
+    apply(rule, dict(zip(names, expected, strict=True)))
+    _launch(rule, rows)
     torch.testing.assert_close(
         [[row[name].float() for row in rows] for name in names], expected, rtol=1e-5, atol=1e-5
     )

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from ..arguments import check_range
+from ..utils.arguments import check_range
 
 Group = dict[str, Any]
 HINTS = ("fused", "foreach")  # they choose between two ways to compute the same step

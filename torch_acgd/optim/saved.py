@@ -15,9 +15,9 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..arguments import check_format, is_dense
-from ..simulation import SHIFT_KEYS
+from ..utils.arguments import check_format, is_dense
 from .keywords import HINTS
+from .simulation import SHIFT_KEYS
 
 FORMAT = 1
 Dict = dict[str, Any]
@@ -94,7 +94,7 @@ def _fill(state: Dict, saved: Mapping[str, Any], training: bool) -> Dict:
             found = tuple(saved[name].shape) if isinstance(saved.get(name), Tensor) else "nothing"
             raise _refuse(f"it has {found} as a {name!r} that must have shape {tuple(state[name].shape)}")
     for name in names:
-        # Take all of the shifts or none. Zeros are a consistent start, but a part of them would be a bias.
+        # Take all of the shifts or none. With only some, the mean shift would not be the average of the others.
         if not (misfits and name in SHIFT_KEYS):
             state[name].copy_(saved[name].detach())
     return {**state, "step": saved["step"]}

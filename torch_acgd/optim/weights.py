@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .. import compat
-from ..shards import local_part, sharded_like
+from ..utils.shards import local_part, sharded_like
 from . import edits
 from .batches import Row
 
@@ -102,9 +102,8 @@ class SwappingOptimizer(Optimizer):
 
     def _weights_swapped(self) -> None:
         torch.clear_autocast_cache()  # an enclosing autocast would go on using its casts of the other weights
-        if (
-            "torch.distributed.fsdp" in sys.modules
-        ):  # FSDP2 would go on using the weights that it has gathered
+        if "torch.distributed.fsdp" in sys.modules:
+            # FSDP2 would go on using the weights that it has gathered.
             for module in compat.fsdp_modules_of(set(self.state)):
                 module.reshard()
 
@@ -175,8 +174,3 @@ class SwappingOptimizer(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         names = ("_written", "_edited", "carries_edits")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in names}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if not hasattr(self, "_written"):  # older pickles lack these
-            self._written, self._edited = edits.Written(), {}
-        super().__setstate__(state)

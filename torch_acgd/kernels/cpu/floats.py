@@ -65,7 +65,7 @@ def read(address: int, kind: int, start: int, spare: Array) -> Array:
 
 @jit
 def write(values: Array, address: int, kind: int, start: int) -> None:
-    """Store `values` from index `start`, rounding as `piecewise.narrow` does."""
+    """Store `values` from index `start`, rounding as `torch_backend.narrow` does."""
     count = len(values)
     target = at(address + 2 * start, count, np.uint16)
     if kind == HALF:

@@ -30,7 +30,7 @@ def _saturate(x: tl.tensor, top: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _narrow(x: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
-    """The bits of `piecewise.narrow(x, dtype)`."""
+    """The bits of `torch_backend.narrow(x, dtype)`."""
     if dtype == tl.float16:
         bits = _saturate(x, _FP16_MAX).to(tl.float16).to(tl.uint16, bitcast=True)
     elif dtype == tl.bfloat16:

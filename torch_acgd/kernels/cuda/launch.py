@@ -11,7 +11,7 @@ from ..formats import Balanced, Rotated, ceil_div
 from ..hashing import message_seed
 from ..plan import Combining, Encoding, Role, to_device
 from ..updates import Operands, Update
-from . import judging, passes, stepping, survey
+from . import flags, passes, stepping, survey
 from .tiles import tiles_of
 
 
@@ -19,7 +19,7 @@ def encode(job: Encoding) -> None:
     plan, wire, shifts, fmt = job.plan, job.wire, job.shifts, _format(job)
     tiles, rows, count = tiles_of(plan, wire.device), len(wire), len(plan.segments)
     guarded = plan.parts.get(Role.SHIFTED) if job.guarded_rate and shifts is not None else None
-    findings = wire.new_empty(rows * count * judging.FINDINGS.value if guarded else 0, dtype=torch.int64)
+    findings = wire.new_empty(rows * count * flags.FINDINGS.value if guarded else 0, dtype=torch.int64)
     buffers = (
         *(tiles.table, count, job.values, job.values.stride(0), wire, wire.stride(0)),
         *(_or_empty(shifts, wire), _stride(shifts), int(shifts is not None)),
@@ -45,7 +45,7 @@ def encode(job: Encoding) -> None:
             shifted,
             growth_offset(job.guarded_rate),
         )
-        _run(judging.refine, rows * shifted, wire, *arguments)
+        _run(flags.refine, rows * shifted, wire, *arguments)
 
 
 def combine(job: Combining) -> None:

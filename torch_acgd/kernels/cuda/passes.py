@@ -1,4 +1,4 @@
-"""The two passes. They follow `partwise` and `piecewise` operation by operation, a tile at a time.
+"""The two passes. They follow `split_jobs` and `torch_backend` operation by operation, a tile at a time.
 
 A stage launches `survey`, which presets the flags and finds the scales; `encode`; `refine`, which judges this rank's
 flags; and after its collective `combine`, which agrees on the flags, decodes, and moves the shifts.
@@ -27,8 +27,8 @@ from .common import (
     load_inputs,
     unspecialized,
 )
+from .flags import FINDINGS, OK, OVERFLOW, RELAY_OVERFLOWED, ZERO, add_findings, agree, factors
 from .floats import load_field, store_field, store_values
-from .judging import FINDINGS, OK, OVERFLOW, RELAY_OVERFLOWED, ZERO, add_findings, agree, factors
 from .randomness import message_key
 from .rotated import decode_rotated, encode_rotated
 from .zeros import OFFER, agreed, load_zeros, note_zeros

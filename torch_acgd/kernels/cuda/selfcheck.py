@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import partwise
+from .. import split_jobs
 from ..flags import DEAD_LINE, OK, OVERFLOW, STALE, ZERO
 from ..formats import BLOCK, Balanced, Raw, Rotated, ceil_div, round_up
 from ..hashing import derive
@@ -64,7 +64,7 @@ def compare_encode(encode: Callable[[Encoding], None], job: Encoding) -> None:
     """Run `job` by `encode`, and raise unless the message is the reference's, but for rounding."""
     expected = job.wire.clone()
     places = None if job.places is None else job.places.clone()
-    partwise.encode(job._replace(wire=expected, places=places))
+    split_jobs.encode(job._replace(wire=expected, places=places))
     encode(job)
     if places is not None and job.places is not None and not torch.equal(job.places, places):
         raise Disagreement("encode found other zeros than the reference")
@@ -112,7 +112,7 @@ def compare_combine(combine: Callable[[Combining], None], job: Combining) -> Non
     """Run `job` by `combine`, and raise unless every bit is the reference's."""
     outputs = ("out", "mean", "own", "flags", "checksums")
     expected = {name: t.clone() for name in outputs if (t := getattr(job, name)) is not None}
-    partwise.combine(job._replace(**expected))
+    split_jobs.combine(job._replace(**expected))
     combine(job)
     for name, tensor in expected.items():
         if not same_bits(getattr(job, name), tensor):

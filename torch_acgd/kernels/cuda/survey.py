@@ -19,7 +19,7 @@ from .common import (
     load_inputs,
     unspecialized,
 )
-from .judging import FINDINGS, HAS_DEAD_LINE, NO_ZERO_LINE, OK, ZERO_LINE, start_findings
+from .flags import FINDINGS, HAS_DEAD_LINE, NO_ZERO_LINE, OK, ZERO_LINE, start_findings
 from .zeros import checksum_at
 
 WARPS = 16  # a program walks a whole band, so it needs many loads in flight

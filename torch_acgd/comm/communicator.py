@@ -1,0 +1,125 @@
+"""The communicator, through which every collective of the package goes."""
+
+import io
+import pickle
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+# The first is the newer name of the second.
+_all_gather: Any = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
+_CPU = torch.device("cpu")
+CHUNK_BYTES = 1 << 26  # the most that `gather` puts on a GPU at a time
+
+
+class Communicator:
+    """A process group, and this rank's place in it. `device` is the model's.
+
+    The collectives are those of torch.distributed. With `async_op` they return its Work. Ranks count within the group.
+    """
+
+    def __init__(self, group: dist.ProcessGroup | None = None, device: torch.device | None = None) -> None:
+        if not dist.is_initialized():
+            raise RuntimeError(
+                "There is no process group. Call torch.distributed.init_process_group first. "
+                "In a single process, give the optimizer compressor= instead."
+            )
+        self.group, self.device = group, device or _CPU
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+
+    def runs_on(self, device: torch.device) -> bool:
+        """Whether the collectives run on this GPU itself, as NCCL's do. gloo's go through the host."""
+        return device.type == "cuda" and "cuda:gloo" not in dist.get_backend_config(self.group)
+
+    def all_reduce(self, tensor: Tensor, op: Any = dist.ReduceOp.SUM, *, async_op: bool = False) -> Any:
+        return dist.all_reduce(tensor, op, self.group, async_op)
+
+    def all_gather(self, out: Tensor, tensor: Tensor, *, async_op: bool = False) -> Any:
+        return _all_gather(out, tensor, self.group, async_op)
+
+    def all_to_all(
+        self,
+        out: Tensor,
+        tensor: Tensor,
+        out_sizes: list[int] | None = None,
+        sizes: list[int] | None = None,
+        *,
+        async_op: bool = False,
+    ) -> Any:
+        return dist.all_to_all_single(out, tensor, out_sizes, sizes, self.group, async_op)
+
+    def broadcast(self, tensor: Tensor, source: int, *, async_op: bool = False) -> Any:
+        return dist.broadcast(tensor, group=self.group, group_src=source, async_op=async_op)
+
+    def all_gather_objects(self, item: Any) -> list[Any]:
+        """It is for small objects, since under NCCL the GPU holds those of all ranks at once."""
+        items: list[Any] = [None] * self.size
+        with self._on_device():
+            dist.all_gather_object(items, item, self.group)
+        return items
+
+    def gather(self, item: Any) -> list[Any]:
+        """On rank 0, every rank's `item`, whose tensors must be on the CPU. The other ranks get an empty list.
+
+        The tensors travel one chunk at a time, so a GPU needs no room for a whole checkpoint.
+        """
+        pickler = _WithoutTensors(outline := io.BytesIO())
+        pickler.dump(None if self.rank == 0 else item)
+        outlines: Any = [None] * self.size if self.rank == 0 else None
+        with self._on_device():
+            dist.gather_object(outline.getvalue(), outlines, group=self.group, group_dst=0)
+        if self.rank == 0:
+            return [item, *(_WithTensors(outlines[i], self._receive, i).load() for i in range(1, self.size))]
+        for tensor in pickler.tensors:
+            for chunk in _chunks(tensor.contiguous()):
+                dist.send(chunk.to(self._staging_device), group=self.group, group_dst=0)
+        return []
+
+    def _receive(self, tensor: Tensor, source: int) -> None:
+        for chunk in _chunks(tensor):
+            dist.recv(staged := chunk.to(self._staging_device), group=self.group, group_src=source)
+            chunk.copy_(staged)
+
+    @property
+    def _staging_device(self) -> torch.device:
+        """NCCL sends only from a GPU, and gloo's send and recv take no CUDA tensors."""
+        return self.device if self.runs_on(self.device) else _CPU
+
+    def _on_device(self) -> AbstractContextManager[Any]:
+        """NCCL sends objects through the current GPU, which a script need not have set."""
+        return torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext()
+
+
+def _chunks(contiguous: Tensor) -> tuple[Tensor, ...]:
+    return contiguous.view(-1).view(torch.uint8).split(CHUNK_BYTES) if contiguous.numel() else ()
+
+
+class _WithoutTensors(pickle.Pickler):
+    """It pickles only the shapes of dense tensors, and collects them in `tensors`."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.tensors: list[Tensor] = []
+
+    def persistent_id(self, item: Any) -> Any:
+        if type(item) is not Tensor or item.layout != torch.strided:
+            return None
+        self.tensors.append(item)
+        return tuple(item.shape), torch.empty_like(item, device="meta").stride(), item.dtype
+
+
+class _WithTensors(pickle.Unpickler):
+    """It fills in the tensors that `_WithoutTensors` left out, in the same order."""
+
+    def __init__(self, outline: bytes, receive: Callable[[Tensor, int], None], source: int) -> None:
+        super().__init__(io.BytesIO(outline))
+        self._receive, self._source = receive, source
+
+    def persistent_load(self, description: Any) -> Tensor:
+        shape, stride, dtype = description
+        self._receive(tensor := torch.empty(shape, dtype=dtype, device=_CPU), self._source)
+        return tensor if tensor.stride() == stride else tensor.new_empty_strided(shape, stride).copy_(tensor)

@@ -1,0 +1,1 @@
+"""What compression saved, and how large its error is."""

@@ -1,3 +1,0 @@
-"""An earlier import path."""
-
-from .fsdp import ShardedShiftState as ShardedShiftState

@@ -1,0 +1,217 @@
+"""What the hooks for DDP and FSDP2 share: the course of a step, the shifts, and saving and loading."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.futures import Future
+
+from ..checkpoint import header
+from ..comm.reducer import Bucket
+from ..comm.transport import Transport
+from ..compressors import Compressor
+from ..diagnostics.report import Report
+from ..diagnostics.stats import Stats
+from ..gradient_source import has_our_optimizer
+from ..messages.layout import UNCOMPRESSED, needs_shape
+from ..messages.shifts import ShiftRate, Shifts, choose_rate
+from ..messages.stage import Step
+from ..state import RankState
+from . import checkpoint, consistency
+from .schedule import CompressorSchedule
+
+
+class HookState(RankState):
+    """One rank's state where gradients are compressed at every step. Call `start` once the optimizers know it."""
+
+    def __init__(self, transport: Transport, counts_a_step: int = 1) -> None:
+        self._transport, self._reducer = transport, transport.reducer
+        self._everyone = transport.topology.everyone
+        self.exchange, self.seed = self._reducer.exchange_class.name, transport.settings.seed
+        self.workers = transport.topology.across.size
+        self._schedule = CompressorSchedule(transport, counts_a_step)
+        self._always_shifts = self._shifts_move = False
+        self._unchecked = True  # the state was built or loaded since the ranks last compared theirs
+        # With shifts or "auto", the ranks ask each other at every step whether any of them has loaded a state.
+        self._votes = False
+        self._load_problem: str | None = None
+        self._in_step = False  # some buckets have moved their shifts, and others have not
+        self._loss_scale: Tensor | None = None  # kept past its step, since a side stream may still read it
+
+    def start(self, always_shifts: bool, method_rate: float | None) -> None:
+        """`method_rate` is the shift rate that the first optimizer asks for. With 0, it takes no shifts."""
+        self._always_shifts = always_shifts
+        self._shifts_move = (
+            choose_rate(self.omega, method_rate, self._transport.settings.shift_rate).value > 0
+        )
+        self._add_shifts_if(self._wants_shifts())
+
+    @property
+    def compressor(self) -> Compressor:
+        return self._reducer.compressor
+
+    @compressor.setter
+    def compressor(self, compressor: str | Compressor) -> None:
+        self._schedule.fix(compressor)
+        self._add_shifts_if(self._wants_shifts())
+        self._votes |= bool(self.shifts()) and not self._unchecked
+
+    @property
+    def omega(self) -> float:  # type: ignore[override]
+        return self._reducer.omega
+
+    @property
+    def variance(self) -> float:  # type: ignore[override]
+        return self._reducer.exchange_class.variance(self.omega, self.workers)
+
+    @property
+    def auto_choice(self) -> str | None:
+        return self._schedule.auto_choice
+
+    @property
+    def stats(self) -> Stats:
+        stats, verb = self._reducer.stats(), "chose" if self.auto_choice else "trying"
+        name = f"auto, {verb} {stats.compressor}" if self._schedule.tuner else stats.compressor
+        return dataclasses.replace(stats, compressor=name)
+
+    def report(self) -> Report:
+        return self._reducer.report()
+
+    # A step.
+
+    def _reduce(
+        self, bucket: Bucket, values: Tensor, out: Tensor, *, first: bool, last: bool
+    ) -> Future[Tensor]:
+        """Average one bucket. Before a step's `first` bucket, the ranks make sure that they agree."""
+        entry, wanted = self._transport.entry, self.next_gradient
+        if first:
+            entry.begin_step(warns=self._rate.practical)
+            self._unchecked |= self._in_step and self._votes  # the last step failed halfway
+            if self._some_rank_is_unchecked(values.device):
+                self._compare_ranks()
+            self._schedule.begin_step(values.device)
+            if self.auto_choice and self.omega == 0 and self.shifts():  # it chose not to compress
+                self._reducer.shifts = self._new_shifts(wanted=False)
+        if (first or not self._in_step) and (scaler := self._transport.settings.active_scaler):
+            self._loss_scale = scaler.scale(torch.ones(1, device=values.device))  # get_scale() would wait
+        step = Step(self.seed, self._schedule.count, self._rate, wanted.purpose, wanted.moves_shifts)
+        step = step._replace(loss_scale=self._loss_scale, stamped=not self._votes)
+        self._in_step = True
+        result = entry.reduce(bucket, values, out, step)
+        self._in_step = not last
+        if last:
+            entry.end_step()
+            self._schedule.count += wanted.moves_shifts  # both of exact ADIANA's gradients belong to one step
+            entry.complete()
+        return result
+
+    def _some_rank_is_unchecked(self, device: torch.device) -> bool:
+        """With shifts, ranks on a CPU vote at every step, so it is safe for only some to load a state in mid-run.
+
+        On a GPU each goes by its own state, since the answer would make the host wait.
+        """
+        if self._votes and device.type == "cpu" and self._everyone.size > 1:
+            return consistency.vote(self._unchecked, self._everyone)
+        return self._unchecked
+
+    def _settings_to_compare(self) -> dict[str, Any]:
+        """The rate in use depends on the compressor. If that can change, the user's setting is compared instead."""
+        changes = self._schedule.changes_compressor
+        return {"shift_rate": self._transport.settings.shift_rate if changes else self._rate.value}
+
+    def _compare_ranks(self) -> None:
+        transport, schedule, wants_shifts = self._transport, self._schedule, self._wants_shifts()
+        # A rank that has loaded a state may be at another compressor of the same schedule.
+        named = transport.settings.compressor or "the default"
+        transport.check_ranks_agree(
+            named if schedule.changes_compressor else self.compressor.name, self._settings_to_compare()
+        )
+        self._add_shifts_if(wants_shifts)  # one of our optimizers may have been built since
+        ranks = consistency.summaries(transport, schedule, self._load_problem, wants_shifts)
+        self._unchecked, self._load_problem = False, None
+        same_choice = len({rank.auto_choice for rank in ranks}) == 1
+        schedule.restart(max(rank.step for rank in ranks), self.auto_choice if same_choice else None)
+        if reason := consistency.reason_to_reset(ranks):
+            self._reset_shifts(reason, keep=any(rank.wants_shifts for rank in ranks))
+        self._votes = bool(self.shifts() or schedule.tuner)
+
+    # The shifts.
+
+    def shifts(self) -> dict[str, Tensor]:
+        return dict(self._reducer.shifts.by_name)
+
+    def drift(self) -> float:
+        return consistency.drift(self._transport)
+
+    @property
+    def shift_rate(self) -> float:
+        return self._rate.value if self.shifts() else 0.0
+
+    @property
+    def _rate(self) -> ShiftRate:
+        return choose_rate(self.omega, self.next_gradient.shift_rate, self._transport.settings.shift_rate)
+
+    def _wants_shifts(self) -> bool:
+        """Whether there are shifts even if no checkpoint brings any. On minibatches, `balanced` needs none."""
+        reducer = self._reducer
+        if self.auto_choice and self.omega == 0:
+            return False
+        overrides = (part.compressor for spec in reducer.specs for part in spec.parts)
+        in_use = (c for c in (reducer.compressor, reducer.reply, *overrides) if c and c != UNCOMPRESSED)
+        return (
+            self._always_shifts
+            or reducer.settings.shift_rate is not None
+            or not all(map(needs_shape, in_use))
+            or any(map(has_our_optimizer, self._transport.trainable))
+        )
+
+    def _new_shifts(self, wanted: bool) -> Shifts:
+        """There are none unless they are `wanted`, they would move, and something is or may be compressed."""
+        may_compress = self._schedule.tuner is not None and any(spec.shifted for spec in self._reducer.specs)
+        return self._reducer.new_shifts(wanted and self._shifts_move and (self.omega > 0 or may_compress))
+
+    def _add_shifts_if(self, wanted: bool) -> None:
+        if wanted and not self.shifts():
+            self._reducer.shifts = self._new_shifts(wanted)
+
+    def _reset_shifts(self, reason: str, keep: bool) -> None:
+        self._add_shifts_if(keep)
+        if keep:
+            self._reducer.shifts.load(None)
+            message = f"torch_acgd reset the shifts on all ranks: {reason}. They will be learned anew."
+        else:
+            self._reducer.shifts = self._new_shifts(wanted=False)
+            message = f"torch_acgd dropped the shifts on all ranks: {reason}. These settings need none."
+        warnings.warn(message, stacklevel=3)
+
+    # Checkpoints.
+
+    def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
+        state, rank = header(self._transport, self._schedule.count, self.auto_choice), self._everyone.rank
+        if shifts and not self.shifts():
+            return state | checkpoint.room_for_shifts(rank, state, self._new_shifts)
+        # Shifts that the next step will reset, or that a step has half moved, must not be saved as good.
+        if shifts and self._load_problem is None and not self._in_step:
+            copies = {name: buffer.to("cpu", copy=True) for name, buffer in self.shifts().items()}
+            return state | {"has_shifts": True, "ranks": {checkpoint.rank_key(rank, state): copies}}
+        return state
+
+    def gathered_state_dict(self) -> dict[str, Any]:
+        state = self.state_dict()
+        return checkpoint.gather(state, self._transport) if self._votes or self._unchecked else state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        reducer, live = self._reducer, self.state_dict(shifts=False)
+        shifts = reducer.shifts if self.shifts() else self._new_shifts(checkpoint.has_shifts(state_dict))
+        loaded = checkpoint.read(state_dict, live, self._everyone.rank, shifts.by_name)
+        shifts.load(loaded.shifts)
+        reducer.shifts = shifts if loaded.shifts or self._wants_shifts() else self._new_shifts(wanted=False)
+        self._load_problem, self._in_step = loaded.problem, False
+        self._unchecked |= self._votes or bool(shifts.by_name)
+        self._schedule.restart(loaded.step, loaded.auto_choice)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle is the `state_dict`: a process group cannot be copied, but a DDP model can."""
+        return dict, (self.state_dict(),)

@@ -1,0 +1,1 @@
+"""Compression inside trainers. Users import it from `torch_acgd.lightning` and `torch_acgd.huggingface`."""

@@ -1,0 +1,203 @@
+"""The Lightning callback."""
+
+import functools
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
+from lightning.pytorch.callbacks import GradientAccumulationScheduler
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.trainer.states import TrainerFn
+from lightning.pytorch.utilities import rank_zero_info
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+from .. import compat, migrations
+from ..compressors import Compressor
+from ..optim.unwrap import our_optimizers
+from ..settings import Settings
+from ..state import RankState
+from .fit import Fit, drop_gradients, restore_training_weights
+
+KEY = "torch_acgd"  # our entry in a checkpoint
+_AVERAGING = (callbacks.WeightAveraging, callbacks.StochasticWeightAveraging)
+
+
+def _requeue_signal(trainer: Trainer) -> signal.Signals | None:
+    cluster = getattr(trainer.strategy, "cluster_environment", None)
+    return cluster.requeue_signal if isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue else None
+
+
+def _no_fit() -> Fit:
+    return Fit(None, None, None, Settings(), None, None)
+
+
+class CompressedTraining(Callback):
+    """Compresses gradients under ``ddp`` and ``ddp_spawn``, with any optimizer.
+
+    With ACGD or ADIANA, it validates and saves the evaluation weights, and leaves them in the model after the fit.
+    One device has nothing to send, so there it does only that. Other distributed strategies are refused.
+    It logs ``compression/bytes_saved``, ``compression/ratio`` and ``compression/error``.
+
+    Under `local_steps`, it ends the round before each validation and at the end of the fit.
+
+    The other arguments are those of `torch_acgd.register`. The scaler is the precision plugin's unless given.
+
+    Args:
+        save_shifts: keep every rank's shifts, if there are any, in checkpoints. That makes resuming exact, and adds
+            a model's size for each rank. Otherwise they are learned anew. Under local steps it keeps every rank's
+            weights and optimizer state instead.
+        skip_nonfinite: without a scaler, skip a step whose gradient is not finite, as a scaler would. On a GPU
+            the check makes the host wait once a step.
+    """
+
+    _restore_broadcasts: Callable[[], None] | None = None
+
+    def __init__(
+        self,
+        compressor: str | Compressor | None = None,
+        *,
+        save_shifts: bool = True,
+        skip_nonfinite: bool = True,
+        **settings: Any,
+    ) -> None:
+        self._settings = Settings(compressor, **settings)
+        self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
+        self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
+        self._fit = _no_fit()
+        self._loaded: dict[str, Any] | None = None  # the hook's saved state, until there is a hook to load it
+        self._may_save_alone = False  # then a gather would block
+        self._paused_clipping: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(migrations.pickled_callback(state, CompressedTraining))
+
+    def _active_scaler(self, trainer: Trainer) -> torch.amp.GradScaler | None:
+        scaler = self._settings.scaler or getattr(trainer.precision_plugin, "scaler", None)
+        return scaler if scaler is not None and scaler.is_enabled() else None
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        scaler, others = self._active_scaler(trainer), getattr(trainer, "callbacks", ())
+        self.state = None
+        self._may_save_alone = _requeue_signal(trainer) is not None  # until we can tell a requeue
+        if any(optimizer.needs_closure for optimizer in our_optimizers(trainer.optimizers)):
+            schedules = [c.scheduling for c in others if isinstance(c, GradientAccumulationScheduler)]
+            if max(trainer.accumulate_grad_batches, 1, *(n for s in schedules for n in s.values())) > 1:
+                raise ValueError("Exact ADIANA cannot accumulate. Turn that off, or set tuned=True.")
+            if scaler:
+                raise ValueError("Exact ADIANA cannot run under a scaler. Use 'bf16-mixed', or tuned=True.")
+        # A callback that averages weights chooses which to validate and export, so beside one we never swap.
+        averaging = any(isinstance(c, _AVERAGING) for c in others)
+        if averaging and self._settings.local_steps != 1 and trainer.world_size > 1:
+            raise ValueError(
+                "local_steps cannot work with weight averaging, which would differ by rank. Drop one."
+            )
+        wrapper = trainer.strategy.model if trainer.world_size > 1 else None
+        if wrapper is not None and not isinstance(wrapper, DistributedDataParallel):
+            name = type(trainer.strategy).__name__
+            raise ValueError(f"CompressedTraining cannot work under {name}. Use 'ddp' or 'ddp_spawn'.")
+        loaded, self._loaded = self._loaded, None
+        self._fit = Fit(
+            pl_module, trainer.optimizers, wrapper, self._settings, scaler, loaded, swaps=not averaging
+        )
+        self.state = state = self._fit.state
+        if state is None:
+            rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
+            return
+        rank_zero_info(
+            f"CompressedTraining: starting with {state.stats.compressor} on {trainer.world_size} ranks."
+        )
+        if state.local_steps != 1:
+            self._restore_broadcasts = compat.thin_out_sigterm_broadcasts(
+                trainer, lambda: state.local_steps or 1
+            )
+
+    def _restore_lightning(self) -> None:
+        if self._restore_broadcasts is not None:
+            self._restore_broadcasts()
+            self._restore_broadcasts = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
+            optimizer.train()
+        self._watch_requeues(trainer, pl_module)
+        self._may_save_alone = False
+
+    def _watch_requeues(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Wrap the handler of SLURM's requeue signal, which saves wherever in its step each rank happens to be."""
+        number, may_set = _requeue_signal(trainer), threading.current_thread() is threading.main_thread()
+        if number and may_set and callable(handler := signal.getsignal(number)):
+            signal.signal(number, functools.partial(self._requeue, handler))
+
+    on_test_start = on_predict_start = _watch_requeues  # Lightning sets its handler anew for each run
+
+    def _requeue(self, handler: Callable[..., Any], *args: Any) -> None:
+        before, self._may_save_alone = self._may_save_alone, True
+        try:
+            handler(*args)
+        finally:
+            self._may_save_alone = before
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == TrainerFn.FITTING:
+            self._fit.begin_validation()
+        else:
+            self._watch_requeues(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._fit.end_validation()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.should_stop:  # on all ranks, as after max_time
+            self._fit.synchronize()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._fit.finish()
+        if self.state is not None:
+            rank_zero_info(f"CompressedTraining: {self.state.stats}")
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._restore_lightning()
+        self._fit.let_go()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._may_save_alone = True
+        self._restore_lightning()
+        self._fit.abandon()
+
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
+        if compat.skips_backward(trainer):  # a step on the old gradients would undo SWA's average
+            drop_gradients(optimizer)
+        elif not (self._skip_nonfinite and self._fit.skip_unless_finite(optimizer, trainer.global_step)):
+            return
+        if trainer.gradient_clip_val is not None:  # clipping by value fails when there are no gradients
+            self._paused_clipping, trainer.gradient_clip_val = trainer.gradient_clip_val, None
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        if self._paused_clipping is not None:
+            trainer.gradient_clip_val, self._paused_clipping = self._paused_clipping, None
+        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if trainer.global_step == trainer.max_steps or (trainer.is_last_batch and last_epoch):
+            self._fit.synchronize()  # before the last checkpoint is saved
+        due = compat.logs_this_step(trainer) or trainer.is_last_batch
+        if self.state is not None and (due or trainer.global_step in (1, trainer.max_steps)):
+            pl_module.log_dict(self._fit.metrics(), batch_size=1)
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
+        if self.state is None:
+            hook_state = None
+        elif self._save_shifts and torch.distributed.is_initialized() and not self._may_save_alone:
+            hook_state = self.state.gathered_state_dict()
+        else:
+            hook_state = self.state.state_dict(shifts=self._save_shifts)
+        checkpoint[KEY] = self._fit.weights.checkpoint(pl_module, hook_state)
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
+        if trainer.state.fn == TrainerFn.FITTING and KEY in checkpoint:
+            restore_training_weights(pl_module, checkpoint[KEY])
+            self._loaded = checkpoint[KEY]["hook"]

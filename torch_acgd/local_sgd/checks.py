@@ -1,0 +1,59 @@
+"""What local steps cannot work with. Each is refused by name, before it can do harm."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+from .. import compat
+from ..optim.unwrap import our_optimizers
+from ..utils.arguments import check_parameter
+
+_COMMUNICATING = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
+
+
+def check(model: nn.Module, trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
+    stepped = {p for optimizer in optimizers for group in optimizer.param_groups for p in group["params"]}
+    if stepped.isdisjoint(map(check_parameter, trainable)):
+        raise ValueError(
+            "local_steps needs the optimizer that trains this model, to count its steps. "
+            "Call register(model, optimizer, local_steps=...)."
+        )
+    if torch_optim := sys.modules.get("torch.distributed.optim"):  # whoever has one of these has imported it
+        for name in _COMMUNICATING:
+            if any(isinstance(optimizer, getattr(torch_optim, name)) for optimizer in optimizers):
+                raise ValueError(f"local_steps cannot work with {name}, which communicates. Use a plain one.")
+    if any(optimizer.theoretical for optimizer in our_optimizers(list(optimizers))):
+        raise ValueError("No theorem covers local_steps. Use the optimizer's constructor, not from_theory.")
+    if len({parameter.device for parameter in trainable}) > 1:
+        raise ValueError("local_steps needs each rank's trainable parameters on one device. Move them there.")
+    if any(isinstance(module, nn.SyncBatchNorm) for module in model.modules()):
+        message = (
+            "torch_acgd: SyncBatchNorm communicates at every step, even under local_steps. Use BatchNorm."
+        )
+        warnings.warn(message, stacklevel=6)
+
+
+def check_ddp(ddp: DistributedDataParallel) -> None:
+    if compat.uses_python_reducer(ddp):
+        raise ValueError("local_steps cannot work with Dynamo's python_reducer. Change its optimize_ddp.")
+    check_no_join(ddp)
+
+
+def check_no_join(ddp: DistributedDataParallel) -> None:
+    if compat.joins_uneven_inputs(ddp):
+        raise RuntimeError(
+            "local_steps cannot work under join(), and does not need it. Leave it out: a rank that has run out of "
+            "inputs calls state.synchronize(), and waits there for the others."
+        )
+
+
+def check_still_frozen(frozen: Sequence[Tensor]) -> None:
+    if any(parameter.requires_grad for parameter in frozen):
+        raise RuntimeError(
+            "A parameter was unfrozen after register, so each rank would train it by itself. Call "
+            "state.synchronize(), unfreeze it, wrap the model anew and register that."
+        )

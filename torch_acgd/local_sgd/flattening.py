@@ -1,0 +1,71 @@
+"""Flattening, which evens out the singular values of a hidden matrix's progress, and the choice of those matrices."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..kernels.formats import ceil_div
+
+# The most lines on a band's shorter side. The work for each value grows with that side, so these bound it.
+_MATRIX_LINES, _KERNEL_LINES = 512, 128
+_RESOLVED = 1e-3  # of the largest singular value. A Gram matrix in fp32 shows nothing that is much smaller.
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+
+
+def hidden_matrices(model: nn.Module) -> set[Tensor]:
+    """The weight matrices and convolution kernels of all layers but the embeddings and the last.
+
+    A matrix that a container holds directly, as tables of positions often are, does not count as a layer's.
+    """
+    layers: list[list[Tensor]] = []
+    excluded: set[Tensor] = set()
+    for module in model.modules():
+        own = list(module.parameters(recurse=False))
+        is_layer = not any(module.children()) or isinstance(module, nn.MultiheadAttention)
+        matrices: list[Tensor] = [
+            p for p in own if p.dim() == 2 or (p.dim() > 2 and isinstance(module, _CONVOLUTIONS))
+        ]
+        if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+            excluded.update(own)
+        elif is_layer and matrices:
+            layers.append(matrices)
+    return (
+        {matrix for layer in layers[:-1] for matrix in layer} - excluded - set(layers[-1] if layers else ())
+    )
+
+
+def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
+    """Set the singular values of a contiguous matrix or kernel to their mean, in place.
+
+    `noise` is the typical rounding error of an entry. Singular values that it could explain stay as they are.
+    So does an entry that has not moved, since it may be masked.
+    """
+    matrix = progress.flatten(1)
+    if len(matrix) > matrix.shape[1]:
+        matrix = matrix.T
+    lines = _MATRIX_LINES if progress.dim() == 2 else _KERNEL_LINES
+    for band in matrix.tensor_split(max(1, ceil_div(len(matrix), lines))):
+        if len(band) > 1:
+            band.copy_(_flattened(band, noise).masked_fill_(band == 0, 0))
+
+
+def _exact_enough(wide: Tensor) -> torch.dtype:
+    """Scripts often allow TF32 or bf16 in products of fp32 matrices. That rounding would pass for singular values."""
+    true_fp32 = wide.is_cpu and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
+    return torch.promote_types(wide.dtype, torch.float32 if true_fp32 else torch.float64)
+
+
+def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
+    """With the Gram matrix U S^2 U^T of `wide`, this is U (mean(S) / S) U^T times `wide`."""
+    dtype = _exact_enough(wide)
+    peak = torch.maximum(wide.max(), -wide.min()).to(dtype).clamp(min=torch.finfo(dtype).tiny)
+    scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
+    # In fp32, the solver can fail on the tiny rows of units that have nearly died.
+    squares, vectors = torch.linalg.eigh((scaled @ scaled.T).double())
+    values = squares.clamp(min=0).sqrt()
+    largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape))
+    real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)
+    gains = torch.where(real, (values * real).sum() / real.sum() / values, 1.0)
+    transform = (vectors * gains).to(peak.dtype) @ vectors.T.to(peak.dtype)
+    return (transform * peak) @ scaled

@@ -1,0 +1,62 @@
+"""The status that a rank sends with each round, and what all ranks conclude from the statuses."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+MODULUS = 2**30 - 35  # checksums are reduced by this prime, so that one of them and a flag fit 32 bits
+
+
+class RankStatus(NamedTuple):
+    number: int  # of the round, which seeds the compressors
+    length: int  # of a whole round, or 0 while "auto" has not chosen
+    steps: int  # that this rank attempted
+    ending: int  # whether it is in `synchronize`
+    healthy: int  # whether its progress is finite
+    spoiled_buffers: int  # how many are not finite
+    step_time: int  # these three are in microseconds, for "auto"
+    work_time: int
+    wire_time: int
+    anchors: list[int]  # for each parameter, twice its anchor's checksum, plus one if it was edited
+    buffer_sizes: list[int]
+    buffer_checksums: list[int]
+
+    def numbers(self) -> list[int]:
+        return [*self[:-3], *self.anchors, *self.buffer_sizes, *self.buffer_checksums]
+
+    def read(self, numbers: list[int]) -> "RankStatus":
+        """Another rank's status, from its `numbers`."""
+        anchors = len(self) - 3
+        sizes = anchors + len(self.anchors)
+        sums = sizes + len(self.buffer_sizes)
+        return RankStatus._make(
+            [*numbers[:anchors], numbers[anchors:sizes], numbers[sizes:sums], numbers[sums:]]
+        )
+
+
+class GroupStatus:
+    """The statuses of all ranks. Every rank draws the same conclusions from them."""
+
+    def __init__(self, statuses: Sequence[RankStatus]) -> None:
+        self.ranks = statuses
+        ranks = range(len(statuses))
+        # Rounds' numbers differ if only some ranks loaded a state. Those that are furthest then count.
+        self.leader = max(ranks, key=lambda rank: statuses[rank].number)
+        self.same_round = len({status.number for status in statuses}) == 1
+        self.anyone_stepped = any(status.steps for status in statuses)
+        self.all_ending = all(status.ending for status in statuses)
+        self.contributors = [status for status in statuses if status.steps and status.healthy]
+        fitness = [(-status.spoiled_buffers, status.healthy, status.steps > 0) for status in statuses]
+        self.buffer_source = fitness.index(max(fitness))
+
+    def editors(self, parameter: int) -> list[int]:
+        return [rank for rank, status in enumerate(self.ranks) if status.anchors[parameter] % 2]
+
+    def anchors_differ(self, parameter: int) -> bool:
+        return len({status.anchors[parameter] // 2 for status in self.ranks}) > 1
+
+    def differing_buffers(self) -> list[int]:
+        """A buffer whose size differs from rank to rank is a cache, and is left alone."""
+        sizes = zip(*(status.buffer_sizes for status in self.ranks), strict=True)
+        sums = zip(*(status.buffer_checksums for status in self.ranks), strict=True)
+        pairs = enumerate(zip(sizes, sums, strict=True))
+        return [i for i, (size, checksum) in pairs if len(set(size)) == 1 and len(set(checksum)) > 1]

@@ -1,0 +1,1 @@
+"""From tensors to messages and back, with the shifts. Nothing here communicates."""

@@ -1,0 +1,69 @@
+"""All that is kept so that what earlier releases stored still opens. Each entry has a sample in `tests/checkpoints/`.
+
+A pickle names the module of each class and function in it. `install` makes the modules that have moved importable
+under their stored names.
+"""
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+# Compressors that ``compressor="auto"`` could choose in format 1. A checkpoint that holds one keeps it.
+EARLIER_AUTO_CHOICES = ("rotated:4", "rotated:2", "rotated:1")
+
+# For each module that stored pickles name: each name in it, and where that is today.
+_MOVED = {
+    "shifts": {"Turn": "gradient_source.NextGradient", "Message": "kernels.hashing.Purpose"},
+    "trainers": {"Fit": "integrations.fit.Fit", "EvaluationWeights": "integrations.fit.EvaluationWeights"},
+    "distributed": {},
+    "distributed.ddp": {"shift_hook": "hooks.ddp.shift_hook"},
+    "distributed.hook": {"shift_hook": "hooks.ddp.shift_hook"},
+    "distributed.report": {
+        "Report": "diagnostics.report.Report",
+        "ParameterReport": "diagnostics.report.ParameterReport",
+    },
+    "distributed.settings": {"Settings": "settings.Settings"},
+    "distributed.stats": {"Stats": "diagnostics.stats.Stats"},
+    "distributed.watching": {"Hook": "utils.weak_hooks.Hook", "EagerHook": "utils.weak_hooks.EagerHook"},
+}
+# The same for modules that still exist.
+_RENAMED = {
+    "compressors": {"_Builtin": "compressors.builtin._Builtin"},
+    "lightning": {"_ShipY": "integrations.fit.EvaluationWeights"},
+}
+
+
+def install() -> None:
+    for name, moved in _MOVED.items():
+        path = f"{__package__}.{name}"
+        sys.modules[path] = module = ModuleType(path)
+        vars(module)["__getattr__"] = functools.partial(_find, path, moved)
+
+
+def install_in(path: str) -> None:
+    """A module of `_RENAMED` calls this with its own name."""
+    vars(sys.modules[path])["__getattr__"] = functools.partial(_find, path, _RENAMED[path.partition(".")[2]])
+
+
+def _find(path: str, moved: dict[str, str], name: str) -> Any:
+    if name not in moved:
+        raise AttributeError(f"module {path!r} has no attribute {name!r}")
+    module, _, name = moved[name].rpartition(".")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name)
+
+
+def pickled_optimizer(state: dict[str, Any], no_edits: Callable[[], object]) -> dict[str, Any]:
+    """In format 1 it held a `turn`, which follows from its form, and kept no record of edits to the weights."""
+    state.pop("turn", None)
+    return {"_written": no_edits(), "_edited": {}, **state}
+
+
+def pickled_callback(state: dict[str, Any], build: Callable[..., object]) -> dict[str, Any]:
+    """In format 1, Lightning's callback held its settings as keywords."""
+    if not isinstance(keywords := state["_settings"], dict):
+        return state
+    options = {name: state[f"_{name}"] for name in ("scaler", "save_shifts", "skip_nonfinite")}
+    return vars(build(**keywords, **options))

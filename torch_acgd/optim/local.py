@@ -1,3 +1,0 @@
-"""An earlier import path."""
-
-from ..simulation import SimulatedWorkers as SimulatedWorkers

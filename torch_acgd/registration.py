@@ -1,0 +1,227 @@
+"""`register` and `ShiftState`. They join a model, its optimizers, and a hook or local steps."""
+
+import dataclasses
+import sys
+import warnings
+import weakref
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from . import compat
+from .comm.exchanges import EXCHANGES, AllGather
+from .comm.settings import CompressionSettings
+from .compressors import Compressor
+from .gradient_source import announce_hook, hook_on
+from .hooks.ddp import DDPState, shift_hook
+from .hooks.state import HookState
+from .local_sgd import checks
+from .local_sgd.state import LocalState
+from .local_sgd.wrappers import Replicated, Sharded, Wrapper
+from .optim.unwrap import Optimizers, our_optimizers, unwrapped
+from .settings import Settings
+from .state import RankState
+from .utils.arguments import check_parameter
+
+_THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for every input
+AnySettings = TypeVar("AnySettings", bound=CompressionSettings)
+
+
+def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> RankState:
+    """Compress the gradients of a DDP or FSDP2 model. Call it on every rank, before the first backward pass.
+
+    Args:
+        ddp: a ``DistributedDataParallel`` model, or one sharded by ``fully_shard``. Its process group is used.
+        optimizer: any optimizer, or a list of them. Ours hand their compression over to the hook.
+
+    Keyword Args:
+        compressor: a name, a `Compressor`, or ``"auto"``. By default it is the optimizer's, or else
+            ``"balanced:4"`` for 200 steps and then ``"balanced:2"``. Local steps use 2 bits throughout.
+        scaler: the ``GradScaler``, if there is one, so that the shifts stay free of the loss scale.
+        shift_rate: how fast the shifts follow the gradients, up to 1 / (1 + omega). With 0 there are no shifts.
+            By default it is 0 for `balanced` under any optimizer but ours, and otherwise 0.05.
+        exchange: ``"all_gather"``, ``"two_stage"``, or ``"auto"``, which takes two stages from three ranks on.
+        min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`. By default,
+            it is 1024, but `balanced` also compresses the smaller ones if together they hold 1% of the values.
+        seed: of the compressors' randomness, the same on all ranks. With 0 it is the optimizer's.
+        overrides: compressors by parameter, such as ``{"embed.*": "none"}``. The keys are shell patterns on the
+            unwrapped model's parameter names, and the first that matches wins.
+        local_steps: above 1, each rank takes so many steps alone, and then all take one compressed outer step.
+            ``"auto"`` takes the fewest that hide the link, up to 128. It needs DDP or HSDP, and the `optimizer`. Call
+            ``state.synchronize()`` before you validate or export the model.
+        delay: the steps that run while a round's exchange is under way; by default 2, or 1 in rounds of
+            fewer than 32 steps, or 0 in those of fewer than 16.
+        outer_lr: the outer step's rate; 1 by default.
+        outer_momentum: its Nesterov momentum; 0.6 by default, or 0 without `flatten`.
+        flatten: even out the singular values of each hidden matrix's progress before it is sent; on by default.
+        reply_compressor: takes the place of `compressor` in the second of two stages.
+        node_size: so many consecutive ranks share a fast link, and only what goes between such nodes is compressed.
+
+    Under FSDP2, `min_numel` applies to each sharded module as a whole. On a one-dimensional mesh, `exchange` and
+    `reply_compressor` have no effect. On a two-dimensional one, only the reduction across replicas is compressed.
+
+    Returns:
+        The state, with `synchronize`, `stats`, `report`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
+    """
+    return register_with(ddp, optimizer, Settings(**settings))
+
+
+def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
+    """If it raises, it has changed neither the model nor the optimizers."""
+    modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
+    for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's
+        if isinstance(model, DistributedDataParallel) and set(model.parameters()) == set(ddp.parameters()):
+            return _register_ddp(model, optimizer, settings)
+    if "torch.distributed.fsdp" in sys.modules:  # it takes a second to import, and its users have done that
+        from torch.distributed.fsdp import FSDPModule
+
+        if any(isinstance(module, FSDPModule) for module in modules):
+            return _register_fsdp(ddp, optimizer, settings)
+    raise TypeError(
+        f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(ddp).__name__}. Wrap the model "
+        "first and pass the wrapper. With Hugging Face's Trainer, call compress(trainer) from torch_acgd.huggingface. "
+        "In a single process, give the optimizer compressor= instead."
+    )
+
+
+class ShiftState(DDPState):
+    """The state of `shift_hook`. `register` returns one, and explains the `settings`. It takes no local steps.
+
+    To register it yourself: ``ddp.register_comm_hook(ShiftState(ddp), shift_hook)``. `params` may also be the model's
+    parameters. Their DDP wrapper, whose process group and options matter, must then be searched for.
+    A state that you build yourself keeps shifts under any optimizer.
+    """
+
+    def __init__(
+        self,
+        params: DistributedDataParallel | Iterable[Tensor],
+        compressor: str | Compressor | None = None,
+        *,
+        optimizer: Optimizers = None,
+        process_group: dist.ProcessGroup | None = None,
+        **settings: Any,
+    ) -> None:
+        self._set_up(params, optimizer, CompressionSettings(compressor, **settings), process_group, True)
+
+    def _set_up(
+        self,
+        params: object,
+        optimizer: Optimizers,
+        settings: CompressionSettings,
+        group: dist.ProcessGroup | None = None,
+        always_shifts: bool = False,
+    ) -> None:
+        parameters, ddp = _parameters_and_wrapper(params)
+        super().__init__(parameters, ddp, group, _fit_to_optimizers(settings, optimizer, parameters))
+        self._exact = weakref.WeakSet(
+            o for o in our_optimizers(optimizer, inside_zero=True) if o.needs_closure
+        )
+        _connect(self, optimizer, parameters, always_shifts)
+
+    def _settings_to_compare(self) -> dict[str, Any]:
+        """Exact ADIANA tosses a coin, which must fall alike on all ranks."""
+        return super()._settings_to_compare() | {"the optimizer's seed": [each.seed for each in self._exact]}
+
+
+class RegisteredState(ShiftState):
+    """What `register` builds under DDP. It keeps shifts only where the optimizer or the settings call for them."""
+
+    def __init__(self, ddp: DistributedDataParallel, optimizer: Optimizers, settings: Settings) -> None:
+        self._set_up(ddp, optimizer, settings)
+
+
+def _register_ddp(ddp: DistributedDataParallel, optimizer: Optimizers, settings: Settings) -> RankState:
+    if compat.has_comm_hook(ddp):
+        raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
+    if settings.local_steps != 1:
+        return _register_local_steps(ddp, Replicated(ddp, settings), optimizer, settings)
+    ddp.register_comm_hook(state := RegisteredState(ddp, optimizer, settings), shift_hook)
+    return state
+
+
+def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
+    from .hooks.fsdp import FSDPState
+    from .hooks.fsdp_units import ShardedModel
+
+    if settings.node_size not in (None, 1):
+        raise ValueError(
+            "node_size needs DDP. Under FSDP2, leave it out, and shard the model over a two-dimensional mesh "
+            "of nodes and their ranks."
+        )
+    if settings.local_steps != 1:
+        return _register_local_steps(model, Sharded(model), optimizer, settings)
+    sharded = ShardedModel(model)
+    if settings.compressor == "auto" or any(ours.theoretical for ours in our_optimizers(optimizer)):
+        raise ValueError("compressor='auto' and from_theory need DDP. With FSDP2, name a compressor.")
+    state = FSDPState(model, sharded, _fit_to_optimizers(settings, optimizer, sharded.parameters))
+    _connect(state, optimizer, sharded.parameters)
+    return state
+
+
+def _register_local_steps(
+    outer: nn.Module, wrapper: Wrapper, optimizer: Optimizers, settings: Settings
+) -> RankState:
+    optimizers = unwrapped(optimizer)
+    checks.check(wrapper.model, [p for p in wrapper.parameters if p.requires_grad], optimizers)
+    state = LocalState(
+        outer, wrapper, optimizers, _fit_to_optimizers(settings, optimizers, wrapper.parameters)
+    )
+    _connect(state, optimizers, wrapper.parameters)
+    return state
+
+
+def _connect(
+    state: RankState, optimizer: Optimizers, parameters: Sequence[Tensor], always_shifts: bool = False
+) -> None:
+    """Connect the optimizers to the state. Call it after all checks, since it cannot be undone."""
+    ours = our_optimizers(optimizer, inside_zero=True)
+    for each in ours:
+        each.connect(state)
+    announce_hook(state, [parameter for parameter in parameters if parameter.requires_grad])
+    if isinstance(state, HookState):
+        state.start(
+            always_shifts or bool(ours), ours[0].shift_rate(state.omega, state.workers) if ours else None
+        )
+
+
+def _fit_to_optimizers(
+    settings: AnySettings, optimizer: Optimizers, parameters: Sequence[Tensor]
+) -> AnySettings:
+    """Fill in what was left to our optimizers, and refuse what would break their theorems."""
+    ours = our_optimizers(optimizer, inside_zero=True)
+    if not (trainable := {parameter for parameter in parameters if parameter.requires_grad}):
+        raise ValueError("params holds no parameter that needs a gradient. Pass model.parameters().")
+    stepped = {p for each in our_optimizers(optimizer) for p in each.all_parameters()}
+    if stepped and stepped.isdisjoint(trainable):
+        message = "optimizer holds none of this model's parameters. Build it from the model that you wrapped."
+        warnings.warn(message, stacklevel=7)
+    compressor = settings.compressor or next((each.compressor for each in ours if each.compressor), None)
+    seed = settings.seed or next((each.seed for each in ours), 0)
+    if not any(each.theoretical for each in ours):
+        return dataclasses.replace(settings, compressor=compressor, seed=seed)
+    if settings.compressor == "auto" or settings.shift_rate is not None or len(ours) > 1:
+        raise ValueError(
+            "An optimizer from from_theory needs a fixed omega and sets the shift rate itself. "
+            "Use it alone, without compressor='auto' and without shift_rate."
+        )
+    if settings.active_scaler and ours[0].needs_closure:
+        raise ValueError("Exact ADIANA cannot run under a scaler. Use bf16 or fp32, or tuned=True.")
+    if any(hook_on(p) for p in set(ours[0].all_parameters()) - trainable):
+        raise ValueError("A from_theory optimizer can serve only one hook. Wrap the models in one DDP.")
+    exchange = AllGather.name if settings.exchange == "auto" else settings.exchange
+    if not EXCHANGES[exchange].follows_paper:
+        raise ValueError(f"No theorem covers exchange={exchange!r}. With from_theory, leave it out.")
+    compressor = compressor or _THEORY_COMPRESSOR
+    return dataclasses.replace(settings, compressor=compressor, seed=seed, exchange=exchange, min_numel=0)
+
+
+def _parameters_and_wrapper(params: object) -> tuple[list[Tensor], DistributedDataParallel | None]:
+    ddp = params if isinstance(params, DistributedDataParallel) else None
+    params = compat.reduced_parameters(ddp) if ddp else params
+    if not isinstance(params, Iterable) or isinstance(params, Tensor):
+        raise TypeError(f"params must be a DDP model or its parameters(), not a {type(params).__name__}.")
+    parameters = list(dict.fromkeys(check_parameter(p, may_be_complex=True) for p in params))
+    return parameters, ddp or (compat.find_ddp(parameters[0]) if parameters else None)

@@ -1,0 +1,58 @@
+"""The keywords of `register` and of the trainers' callbacks: those of compression, and those of local steps."""
+
+from dataclasses import dataclass
+
+from .comm.settings import CompressionSettings
+from .utils.arguments import check_integer, check_range
+
+LONGEST_AUTO_ROUND = 128
+# Flattening shortens the progress, and momentum makes up for that. Without flattening it would overshoot.
+_OUTER_MOMENTUM_IF_FLATTENED = 0.6
+
+
+@dataclass(frozen=True)
+class Settings(CompressionSettings):
+    """`register` explains the fields."""
+
+    local_steps: int | str = 1
+    delay: int | None = None
+    outer_lr: float | None = None
+    outer_momentum: float | None = None
+    flatten: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.local_steps != "auto":
+            object.__setattr__(self, "local_steps", check_integer("local_steps", self.local_steps, 1))
+        if self.local_steps == 1:
+            given = [
+                name for name in ("delay", "outer_lr", "outer_momentum") if getattr(self, name) is not None
+            ]
+            if given := given + ["flatten"] * (self.flatten is not True):
+                raise ValueError(
+                    f"{given[0]} applies only to local steps. Pass local_steps too, or leave it out."
+                )
+            return
+        if self.compressor == "auto":
+            raise ValueError(
+                "compressor='auto' cannot work with local_steps. Use local_steps='auto' instead."
+            )
+        if self.shift_rate:
+            raise ValueError("Local steps keep no shifts. Leave shift_rate out.")
+        if self.delay is not None:
+            object.__setattr__(self, "delay", check_integer("delay", self.delay))
+            longest = LONGEST_AUTO_ROUND if self.local_steps == "auto" else int(self.local_steps)
+            check_range("delay", self.delay, high=longest)
+        if not isinstance(self.flatten, bool):
+            raise TypeError(f"flatten cannot be {self.flatten!r}. Choose True or False.")
+        check_range("outer_lr", self.outer_step[0], ends="()")
+        check_range("outer_momentum", self.outer_step[1], high=1)
+
+    @property
+    def outer_step(self) -> tuple[float, float]:
+        """The rate and the momentum."""
+        momentum = _OUTER_MOMENTUM_IF_FLATTENED if self.flatten else 0.0
+        return (
+            1.0 if self.outer_lr is None else self.outer_lr,
+            momentum if self.outer_momentum is None else self.outer_momentum,
+        )

@@ -1,0 +1,104 @@
+"""What `register` returns."""
+
+from typing import Any, Protocol, runtime_checkable
+
+from torch import Tensor
+
+from .compressors import Compressor
+from .diagnostics.report import Report
+from .diagnostics.stats import Stats
+from .gradient_source import GradientSource
+
+
+@runtime_checkable
+class RankState(GradientSource, Protocol):
+    """One rank's state of compression. The hooks implement it, and so do local steps."""
+
+    exchange: str
+    seed: int
+    warns_of_own_weights: bool = (
+        True  # under local steps; a trainer that exports `shared_weights` turns it off
+    )
+
+    @property
+    def compressor(self) -> Compressor:
+        """The one in use. Set it between steps, and alike on all ranks. That ends the default's fine start."""
+
+    @compressor.setter
+    def compressor(self, compressor: str | Compressor) -> None: ...
+
+    @property
+    def stats(self) -> Stats:
+        """What compression has saved and cost so far. ``print(state.stats)`` gives one line."""
+
+    def report(self) -> Report:
+        """A table by parameter: its compressor, its bytes, and its error on this rank. It does not communicate."""
+
+    def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
+        """A copy of this rank's part, on the CPU. It does not communicate.
+
+        Without shifts, or with ``shifts=False``, it is tiny and the same on all ranks. Shifts that were left out
+        are learned anew, and under local steps a new round begins from the model's weights.
+        """
+
+    def gathered_state_dict(self) -> dict[str, Any]:
+        """On rank 0, every rank's part in one dict that any rank can load. All ranks must call it.
+
+        The others get ``state_dict(shifts=False)``. With shifts, each rank sends rank 0 about one model's worth of
+        bytes. Without, all ranks have the whole state already.
+        """
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load this rank's part whole, or raise and change nothing. It does not communicate.
+
+        If the ranks' shifts do not belong together, the next exchange resets them all, with one warning.
+        Under local steps it also restores this rank's own weights, buffers and optimizer state.
+        """
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.compressor.name} by {self.exchange}; see .stats>"
+
+    # Only the hooks override these defaults.
+
+    @property
+    def auto_choice(self) -> str | None:
+        """The setting that ``compressor="auto"`` settled on, or None."""
+        return None
+
+    @property
+    def shift_rate(self) -> float:
+        """It is 0 if there are no shifts."""
+        return 0.0
+
+    def shifts(self) -> dict[str, Tensor]:
+        """The live shifts, for inspection, under their names in a checkpoint."""
+        return {}
+
+    def drift(self) -> float:
+        """The relative gap between the mean shift and the average of the ranks' own. All ranks must call it.
+
+        Rounding alone leaves about 1e-7 of the largest size that the shifts have had since they were last dropped.
+        """
+        return 0.0
+
+    # Only local steps override these defaults.
+
+    @property
+    def local_steps(self) -> int | None:
+        """The steps in a round. Under ``local_steps="auto"`` it is None until the choice is made."""
+        return 1
+
+    def synchronize(self) -> None:
+        """End the round of local steps now, so that all ranks hold the same model. All ranks must call it.
+
+        Call it before you validate or export the model. Without local steps it does nothing.
+        """
+        return
+
+    def finish(self) -> None:
+        """`synchronize` at the end of a run, and warn if the run had too few rounds."""
+        return
+
+    def shared_weights(self) -> dict[Tensor, Tensor]:
+        """For each parameter that local steps have moved on this rank alone, the latest value that all ranks share."""
+        return {}
