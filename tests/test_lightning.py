@@ -308,6 +308,8 @@ def test_lightning_cli(tmp_path):
         *(
             "--trainer.callbacks+=torch_acgd.lightning.CompressedTraining",
             "--trainer.callbacks.compressor=rotated:1",
+            "--trainer.callbacks.local_steps=4",
+            "--trainer.callbacks.node_size=null",
         ),
         *("--optimizer=torch_acgd.ADIANA", "--optimizer.lr=0.02", "--optimizer.adaptive=true"),
     ]

@@ -1,7 +1,6 @@
 """Jobs that an even spread of the error silently spoils. Each trains beside plain DDP."""
 
 import itertools
-import statistics
 import warnings
 
 import pytest
@@ -206,5 +205,12 @@ def _scores(rank, task, recipe, steps):
 @two_and_three
 def test_loras_held_out_loss_is_plain_ddps_over_several_seeds(ranks, size, lora):
     task = lora._replace(held_out=tuple(tensor[:180] for tensor in lora.held_out))
-    plain, ours = (ranks(size, _scores, task, Recipe("AdamW", c, 3e-3), 80)[0] for c in ("fp32", "default"))
-    assert statistics.mean(ours) < max(1.01 * statistics.mean(plain), *plain) < 0.5  # chance is 0.69
+    plain, default, two_bits = (
+        torch.tensor(ranks(size, _scores, task, Recipe("AdamW", hook, 3e-3), 80)[0])
+        for hook in ("fp32", "default", "balanced:2")
+    )
+    assert plain.max() < 0.5  # chance is 0.69
+    assert (default / plain).max() < 1.05  # on every seed
+    assert two_bits.mean() < max(
+        1.01 * plain.mean(), plain.max()
+    )  # without the fine start, it lags by 5 to 10%

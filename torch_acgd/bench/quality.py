@@ -64,13 +64,13 @@ def _on_two_and_four(job: str, optimizer: str, *on_both: Recipe, on_two: list[Re
     return {job: Study(job, 2, recipes + on_two), f"{job}-4": Study(job, 4, recipes)}
 
 
-_PLAIN = Recipe("AdamW", "fp32")
+_PLAIN, _DEFAULT = _each("AdamW", "fp32", DEFAULT)
 _ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT) for optimizer in ("ADIANA", "adaptive ADIANA"))
 _SHIFTS = [
     *_each("SGD", "fp32", DEFAULT, sorted_shards=True),
     Recipe("SGD", DEFAULT, shift_rate=PRACTICAL_RATE, sorted_shards=True),
 ]
-_QUIET = [*_each("AdamW", "fp32", DEFAULT), Recipe("AdamW", DEFAULT, shift_rate=PRACTICAL_RATE)]
+_QUIET = [_PLAIN, _DEFAULT, _DEFAULT._replace(shift_rate=PRACTICAL_RATE)]
 STUDIES = {
     **_on_two_and_four("cnn", "SGD", on_two=_each("SGD", "balanced:1", "powersgd") + _ADIANA),
     **_on_two_and_four("resnet", "SGD", on_two=_ADIANA),
@@ -84,9 +84,12 @@ STUDIES = {
     "reply-4": Study("transformer", 4, [_PLAIN, *map(_one_bit_with, ("balanced:2", "balanced:4"))], lr=0.04),
     "sorted-4": Study("cnn", 4, _SHIFTS),
     **{f"quiet-{ranks}": Study("quiet", ranks, _QUIET, lr=0.01) for ranks in (2, 4)},
-    **{f"long-{ranks}": Study("long", ranks, [_PLAIN, _local("AdamW", 90)], lr=0.007) for ranks in (2, 4, 8)},
+    **{
+        f"long-{ranks}": Study("long", ranks, [_PLAIN, _DEFAULT, _local("AdamW", 90)], lr=0.007)
+        for ranks in (2, 4, 8)
+    },
     "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),
-    "large": Study("large", 2, [_PLAIN, _local("AdamW", 16)]),
+    "large": Study("large", 2, [_PLAIN, _DEFAULT, _local("AdamW", 16)]),
 }
 
 
