@@ -96,6 +96,7 @@ class Ranks:
         """Run a script in `folder` on two ranks, with the environment that torchrun gives. Returns rank 0's output."""
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
+        self.close()  # earlier tests leave their traces in a process too, such as Accelerate's shared state
         try:
             return self(2, _run_script, 2, port, folder, [str(word) for word in words], backend=None)[0]
         finally:

@@ -242,6 +242,7 @@ def test_each_format_and_dtype_compiles_once_whatever_the_arguments(report):
         assert all(b["cubin"] and b["target"].startswith(f"sm_{architecture}") for b in binaries)
 
 
+@pytest.mark.slow
 def test_no_kernel_spills_registers(report):
     spilled = {
         (name, b["kernel"]): b["stack"] for name, each in report[1].items() for b in each if b["stack"]
