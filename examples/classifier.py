@@ -18,6 +18,7 @@ parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--compressor")
+parser.add_argument("--local-steps", type=int, default=1)
 parser.add_argument("--plain", action="store_true", help="leaves compression out, for comparison")
 args = parser.parse_args()
 
@@ -47,7 +48,9 @@ settings = TrainingArguments(
 trainer = Trainer(
     model, settings, train_dataset=examples[:split], eval_dataset=examples[split:], processing_class=tokenizer
 )
-compression = None if args.plain else compress(trainer, compressor=args.compressor)
+compression = (
+    None if args.plain else compress(trainer, compressor=args.compressor, local_steps=args.local_steps)
+)
 
 trainer.train()
 trainer.accelerator.print(f"held-out loss {trainer.evaluate()['eval_loss']:.4f}")

@@ -2,8 +2,8 @@
 
     python tests/recorded.py
 
-records, from the installed code, the runs that `recorded.json` lacks. On another kind of machine it records all runs
-anew. It writes only the checkpoints that are missing, since those stand for what users stored with release e7875d4.
+records, from the installed code, the runs that `recorded.json` lacks, each with its kind of machine.
+It writes only the checkpoints that are missing, since those stand for what users stored with release e7875d4.
 The runs use only the public API.
 """
 
@@ -381,16 +381,17 @@ def record():
 
     torch.set_num_threads(1)
     os.chdir(CHECKPOINTS)  # some checkpoints hold their own path
-    ranks, before = Ranks(), json.loads(RESULTS.read_text())
-    results = before["runs"] if before["machine"] == machine() else {}
+    ranks, recorded = Ranks(), json.loads(RESULTS.read_text())
+    results = recorded["runs"]
     for name, run in RUNS.items():
         if name not in results:
             summaries = play(ranks, name)
             results[name] = {**summaries[0], "digest": " ".join(summary["digest"] for summary in summaries)}
+            results[name] |= {} if machine() == recorded["machine"] else {"machine": machine()}
         if run.saved_as and not checkpoint_of(name).exists():
             play(ranks, name, save=True, folder=Path())
     ranks.close()
-    RESULTS.write_text(json.dumps({"machine": machine(), "runs": results}, indent=1) + "\n")
+    RESULTS.write_text(json.dumps(recorded, indent=1) + "\n")
 
 
 if __name__ == "__main__":

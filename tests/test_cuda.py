@@ -75,10 +75,10 @@ def test_the_cpu_decodes_what_the_device_encoded(name, dtype):
 def test_flattening_gives_the_cpus_result_even_with_tf32_allowed():
     expected = cases.noise(64, 3) @ cases.noise(3, 81)
     found = expected.to(device_of(0), copy=True)
-    flatten_(expected)
+    flatten_(expected, 1.0)
     torch.set_float32_matmul_precision("high")
     try:
-        flatten_(found)
+        flatten_(found, 1.0)
     finally:
         torch.set_float32_matmul_precision("highest")
     torch.testing.assert_close(found.cpu(), expected, atol=1e-3, rtol=0)

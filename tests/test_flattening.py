@@ -4,16 +4,17 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from local import flattened_by_svd
 from torch import nn
 
 from torch_acgd.bench import models
-from torch_acgd.local_sgd.flattening import flatten_, hidden_matrices
+from torch_acgd.local_sgd.flattening import flatten_, hidden_matrices, tables
 
 pytestmark = pytest.mark.quick
 
 
-def flattened(matrix, noise=0.0):
-    flatten_(result := matrix.clone(), noise)
+def flattened(matrix, noise=0.0, flatness=1.0):
+    flatten_(result := matrix.clone(), flatness, noise)
     return result
 
 
@@ -28,6 +29,23 @@ def test_it_agrees_with_the_svd_at_any_shape_and_scale(short, long, tall, expone
     matrix = torch.randn(shape, generator=torch.Generator().manual_seed(short))
     found = flattened(matrix * 10.0**exponent) / 10.0**exponent
     torch.testing.assert_close(found, by_svd(matrix), atol=1e-3, rtol=0)
+
+
+@given(st.integers(2, 30), st.floats(0, 1), st.floats(0, 2))
+def test_partial_flattening_agrees_with_the_svd_and_keeps_its_cosine(short, flatness, decades):
+    generator = torch.Generator().manual_seed(short)
+    matrix = (
+        torch.randn(short, 60, generator=generator).double() * torch.logspace(0, -decades, short)[:, None]
+    )
+    found = flattened(matrix, flatness=flatness)
+    torch.testing.assert_close(found, flattened_by_svd(matrix, flatness))
+    cosine = torch.cosine_similarity(found.flatten(), matrix.flatten(), 0)
+    assert cosine >= 0.85 * (1 - flatness) and found.norm() == pytest.approx(matrix.norm() * cosine**flatness)
+
+
+def test_a_table_is_a_large_embedding_that_is_not_tied():
+    assert len(tables(models.Factorization(1023, 1024, 4))) == 1
+    assert not tables(models.tied_transformer(2000, 8))
 
 
 def test_a_kernel_is_a_matrix_with_a_row_for_each_output():

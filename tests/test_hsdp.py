@@ -161,10 +161,10 @@ def _overflow_and_another_shard(rank):
     state = torch_acgd.register(model, optimizer, local_steps="auto")
     steps(model, optimizer, range(3), rank)
     (loss_at(model, 3, rank) * (torch.inf if rank == 3 else 1)).backward()
-    optimizer.step()
     with local.our_warnings() as caught:
+        optimizer.step()
         steps(model, optimizer, range(4, 24), rank)
-    assert ["not finite" in text for text in caught] == [True] * (rank >= 2)
+    assert ["not finite" in text for text in caught] == [True] * (rank >= 2), caught
     state.synchronize()
     before, saved = whole(model.parameters()), [state.state_dict()]
     dist.broadcast_object_list(saved)

@@ -164,7 +164,7 @@ def _quiet_between_rounds(rank, folder):
     compress(trainer, local_steps=6)
     trainer.add_callback(Counter())
     trainer.train()
-    assert len(set(counts[1:6])) == 1 and counts[6] > counts[5]
+    assert len(set(counts[1:5])) == 1 and counts[4] < counts[5] == counts[6]
 
 
 def test_under_local_steps_nothing_is_sent_between_rounds(ranks, tmp_path):

@@ -34,13 +34,21 @@ def error(summary, name):
 
 def assert_as_recorded(summaries, name):
     expected = RECORDED["runs"][name]
-    for key in expected.keys() - {"digest", "weights"}:
-        assert summaries[0][key] == expected[key]
-    settings = RUNS[name].settings or {}
+    settings, same_machine = (
+        RUNS[name].settings or {},
+        machine() == expected.get("machine", RECORDED["machine"]),
+    )
+    for key in expected.keys() - {"digest", "weights", "machine"}:
+        if key == "bytes" and "local_steps" in settings and not same_machine:
+            # A round names the entries that did not move, and rounding decides a few of those.
+            found, recorded = (int(each[key].split()[0]) for each in (summaries[0], expected))
+            assert found == pytest.approx(recorded, rel=0.01)
+        else:
+            assert summaries[0][key] == expected[key]
     flattens = "local_steps" in settings and settings.get("flatten", True)
     assert flattens or error(summaries[0], name) < TOLERANCE
     assert squared_error(*weights(summaries[0], name)) < NOISE
-    if machine() == RECORDED["machine"]:
+    if same_machine:
         assert [summary["digest"] for summary in summaries] == expected["digest"].split()
 
 

@@ -10,9 +10,10 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, WeightAveraging
 from local import collectives_so_far, everything, normed, our_warnings, set_up
-from models import all_equal, flat, mlp, train
+from models import all_equal, flat, mlp, squared_error, train
 from test_lightning import Model, fit
 from torch import nn
 
@@ -20,6 +21,10 @@ from torch_acgd.lightning import CompressedTraining
 
 SETTINGS = {"local_steps": 6, "delay": 3}
 PARTS = ("hook", "model", "optimizer")
+OPTIMIZER_DAMAGES = [
+    lambda r: r["ranks"][1]["optimizers"][0]["state"][0].pop("step"),
+    lambda r: r["ranks"][0]["optimizers"][0]["state"][2].update(exp_avg=torch.zeros(3)),
+]
 
 
 def checkpoint_of(model, optimizer, state):
@@ -66,6 +71,59 @@ def _resume_anywhere(rank, name, dtype):
 )
 def test_resuming_is_exact_after_any_step_and_in_any_order(ranks, size, name, dtype):
     assert all_equal(ranks(size, _resume_anywhere, name, dtype))
+
+
+def _through_dcp(rank, folder, steps, delay, save):
+    run = set_up(normed(), "adamw", local_steps=6, delay=delay)
+    if save:
+        train(*run[:2], range(steps), rank)
+    parts = {"hook": run[2], "model": run[0].module}
+    with our_warnings() as caught:
+        (dcp.save if save else dcp.load)(parts, checkpoint_id=folder)
+    return finish(run, range(steps, 16), rank), caught
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(("steps", "delay"), [(7, 3), (0, 0), (6, 0), (10, 3)])
+def test_distributed_checkpointing_resumes_exactly_and_opens_on_other_ranks(ranks, tmp_path, steps, delay):
+    saving, resumed, more = (
+        ranks(size, _through_dcp, tmp_path, steps, delay, save)
+        for size, save in ((2, True), (2, False), (3, False))
+    )
+    assert all_equal([weights for weights, _ in saving + resumed]) and not any(c for _, c in saving + resumed)
+    assert all_equal([weights for weights, _ in more]) and all("not bit for bit" in c[0] for _, c in more)
+    untrained = flat(normed().parameters())
+    found, expected = (each[0][0][: len(untrained)] - untrained for each in (more, saving))
+    assert squared_error(found, expected) < 0.5
+
+
+def _with_other_optimizers(rank, name):
+    def start():
+        net = normed(torch.bfloat16 if name == "master" else torch.float32)
+        return set_up(net, name, **SETTINGS)
+
+    expected, run = finish(start(), range(20), rank), start()
+    for step, order in zip(range(0, 16, 4), itertools.permutations(PARTS), strict=False):
+        train(*run[:2], range(step, step + 4), rank)
+        load(resumed := start(), checkpoint_of(*run), order)
+        assert torch.equal(finish(resumed, range(step + 4, 20), rank), expected), (step, order)
+
+
+@pytest.mark.parametrize("name", ["prodigy", "master", "schedule-free"])
+def test_what_an_optimizer_keeps_in_its_groups_or_in_fp32_is_resumed(ranks, name):
+    ranks(2, _with_other_optimizers, name)
+
+
+def _export(rank):
+    model, optimizer, state = set_up()
+    train(model, optimizer, range(6), rank)
+    weights = state.shared_weights()
+    assert len({tensor.untyped_storage().data_ptr() for tensor in weights.values()}) == len(weights) == 8
+    return flat(weights.values())
+
+
+def test_the_shared_weights_share_no_storage(ranks):
+    assert all_equal(ranks(2, _export))
 
 
 def _roll_back(rank):
@@ -141,9 +199,21 @@ def _sample():
     )
 
 
+def _flattening_fully(run):
+    """As the release that saved the sample did."""
+    saved = run[2].state_dict(shifts=False)
+    run[2].load_state_dict({**saved, "rounds": {**saved["rounds"], "flatness": 255}})
+    return run
+
+
 def _resume_the_sample(rank):
-    expected = finish(_sample(), range(10), rank)
-    load(run := _sample(), torch.load(Path(__file__).parent / "checkpoints/rounds.pt", weights_only=True))
+    expected = finish(_flattening_fully(_sample()), range(10), rank)
+    saved = torch.load(Path(__file__).parent / "checkpoints/rounds.pt", weights_only=True)
+    for damage in OPTIMIZER_DAMAGES:
+        damage((bad := copy.deepcopy(saved["hook"]))["rounds"])
+        with pytest.raises(ValueError, match="Nothing was changed"):
+            _sample()[2].load_state_dict(bad)
+    load(run := _sample(), saved)
     torch.testing.assert_close(finish(run, range(5, 10), rank), expected, atol=1e-4, rtol=0)
 
 
@@ -174,6 +244,9 @@ def _damage(rank):
         lambda r: r["ranks"][1]["buffers"].pop(),
         lambda r: r["ranks"][0]["flight"][0].pop(),
         lambda r: r["ranks"][0].update(optimizers=None),
+        lambda r: r["ranks"][0].update(owed={0: torch.zeros(3)}),
+        lambda r: r["ranks"][0]["watch"].update(step=torch.zeros(1)),
+        *OPTIMIZER_DAMAGES,
     ]
     expected, run = finish(set_up(normed()), range(9), rank), set_up(normed())
     train(*run[:2], range(5), rank)
@@ -192,7 +265,7 @@ def _lightning(rank, folder, optimizer, saving, resume_from, **trainer):
     def run(name, resume=None):
         model, saver = Model(optimizer), ModelCheckpoint(folder / name, "{step}", save_top_k=-1, **saving)
         fit(model, 3, [saver], resume, CompressedTraining(local_steps=5, delay=2), **trainer)
-        assert all("few rounds" in text for text in model.warnings) and len(model.warnings) == (rank == 0)
+        assert not model.warnings
         return model
 
     whole, resumed = run("whole"), run("resumed", folder / "whole" / f"step={resume_from}.ckpt")
@@ -230,7 +303,7 @@ def _quiet_lightning(rank):
     counter = LambdaCallback(on_train_batch_end=lambda *_: counts.append(collectives_so_far()))
     for _fit in range(2):
         fit(model, 1, [counter], compression=CompressedTraining(local_steps=4), limit_val_batches=0)
-        assert len(set(counts[-6:-2])) == 1 and counts[-2] > counts[-3]
+        assert len(set(counts[-6:-3])) == 1 and counts[-3] > counts[-4]
         assert any("skipped step 1" in text for text in model.warnings) == (rank == 1)
     with pytest.raises(ValueError, match="weight averaging"):
         fit(Model(), 1, [WeightAveraging()], compression=CompressedTraining(local_steps=4))

@@ -14,8 +14,8 @@ from models import all_equal, flat, loss_at, mlp, train
 from ranks import time_out_after
 
 
-def _skips(rank, passes, zero_late, skipped):
-    model, optimizer, state = set_up(delay=1)
+def _skips(rank, passes, zero_late, skipped, delay):
+    model, optimizer, state = set_up(delay=delay)
     scaler, busy = torch.amp.GradScaler("cpu"), []
     for step in range(18):
         before = collectives_so_far()
@@ -31,20 +31,22 @@ def _skips(rank, passes, zero_late, skipped):
         busy += [step] * (collectives_so_far() > before)
         dist.all_reduce(torch.ones(1))  # a script's own collective, which must stay in line with ours
     state.synchronize()
-    assert busy == [4, 8, 12, 16] and everything(model).isfinite().all()
+    assert everything(model).isfinite().all() and state.stats.rounds == 5
+    assert busy == [4, 8, 12, 16] if delay else {3, 7, 11, 15} <= set(busy) <= {3, 4, 7, 8, 11, 15}
     assert scaler.get_scale() == 2.0 ** (16 - rank * len(skipped))
     return everything(model)
 
 
+@pytest.mark.parametrize("delay", [0, 1])
 @pytest.mark.parametrize("passes", [1, 2])
 @pytest.mark.parametrize("zero_late", [False, True])
 @pytest.mark.parametrize("skipped", [(0, 1, 3), (4, 5, 6, 7, 17)])
-def test_a_scaler_that_skips_on_one_rank_keeps_the_ranks_in_step(ranks, passes, zero_late, skipped):
-    assert all_equal(ranks(2, _skips, passes, zero_late, skipped))
+def test_a_scaler_that_skips_on_one_rank_keeps_the_ranks_in_step(ranks, passes, zero_late, skipped, delay):
+    assert all_equal(ranks(2, _skips, passes, zero_late, skipped, delay))
 
 
-def _overflow(rank, name, when, victims):
-    model, optimizer, state = set_up(normed(), name, delay=2)
+def _overflow(rank, name, when, victims, delay):
+    model, optimizer, state = set_up(normed(), name, delay=delay)
     before = held_out_loss(model.module)
     with our_warnings() as caught:
         for step in range(40):
@@ -58,17 +60,17 @@ def _overflow(rank, name, when, victims):
 
 
 @pytest.mark.parametrize(
-    ("name", "when", "victims"),
+    ("name", "when", "victims", "delay"),
     [
-        ("sgd", 2, [0]),
-        ("adamw", 4, [1]),
-        ("adaptive", 7, [0, 2]),
-        ("acgd", 39, [2]),
-        ("adamw", 11, [0, 1, 2]),
+        *(("sgd", 2, [0], delay) for delay in (0, 2)),
+        *(("adamw", 4, [1], delay) for delay in (0, 2)),
+        *(("adaptive", 7, [0, 2], delay) for delay in (0, 2)),
+        *(("acgd", 39, [2], delay) for delay in (0, 2)),
+        ("adamw", 11, [0, 1, 2], 2),
     ],
 )
-def test_a_rank_that_overflows_recovers_from_the_anchor(ranks, name, when, victims):
-    results = ranks(3, _overflow, name, when, victims)
+def test_a_rank_that_overflows_recovers_from_the_anchor(ranks, name, when, victims, delay):
+    results = ranks(3, _overflow, name, when, victims, delay)
     assert all_equal(results) and results[0].isfinite().all()
 
 
@@ -112,7 +114,9 @@ def _lose_a_peer(rank, dies, when):
         return os._exit(1) if dies else time.sleep(6)
     with pytest.raises(RuntimeError) as caught:
         train(model, optimizer, range(20), rank)
-    assert "state.synchronize()" in caught.value.__notes__[0]
+    assert (
+        "state.synchronize()" in caught.value.__notes__[0] and "skipped a batch" in caught.value.__notes__[0]
+    )
 
 
 @pytest.mark.slow_after_first
@@ -161,13 +165,45 @@ def _clamp(rank):
             dist.all_gather(both := [torch.empty_like(weight) for _ in range(2)], weight.detach())
             gaps.append((both[0] - both[1]).norm())
         state.synchronize()
-    assert len(caught) == 1 and "0.weight" in caught[0] and weight.abs().max() <= 0.2
+    assert not caught and weight.abs().max() <= 0.2
     assert gaps[-1] < 0.5 * max(gaps)
     return everything(model)
 
 
 def test_a_weight_that_is_edited_at_every_step_is_still_averaged(ranks):
     assert all_equal(ranks(2, _clamp))
+
+
+def _uneven_saves(rank):
+    model, optimizer, state = set_up(local_steps=8, delay=2)
+    with pytest.raises(ValueError, match=r"Only ranks \[0\] called gathered_state_dict.*uneven inputs"):
+        for step in range(1, 21 - rank):
+            train(model, optimizer, [step], rank)
+            if step % 10 == 0:
+                state.gathered_state_dict()
+        state.synchronize()
+    state.synchronize()
+    return everything(model)
+
+
+def test_a_gather_that_some_ranks_miss_is_a_quick_error_and_loses_nothing(ranks):
+    assert all_equal(ranks(2, _uneven_saves, timeout=20))
+
+
+def _pull_apart(rank, opposed):
+    model, optimizer, _ = set_up()
+    with our_warnings() as caught:
+        for step in range(60):
+            x = torch.randn(16, 20, generator=torch.Generator().manual_seed(1000 * rank + step))
+            optimizer.zero_grad()
+            (model(x) - x[:, :1] * (-1) ** (rank * opposed)).square().mean().backward()
+            optimizer.step()
+    return ["differ in kind" in text for text in caught]
+
+
+@pytest.mark.parametrize("opposed", [False, True])
+def test_ranks_that_undo_each_other_are_told_so_once(ranks, opposed):
+    assert ranks(2, _pull_apart, opposed) == [[True] * opposed, []]
 
 
 def _own_weights(rank, action):

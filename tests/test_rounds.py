@@ -3,12 +3,23 @@
 import contextlib
 import copy
 import io
+import math
 import time
 
 import pytest
 import torch
 import torch.distributed as dist
-from local import OPTIMIZERS, collectives_so_far, everything, held_out_loss, normed, our_warnings, set_up
+from local import (
+    OPTIMIZERS,
+    collectives_so_far,
+    everything,
+    flattened_by_svd,
+    held_out_loss,
+    normed,
+    our_warnings,
+    same_on_all_ranks,
+    set_up,
+)
 from models import DDP, all_equal, flat, loss_at, mlp, squared_error, tiny_mlp, train
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
@@ -24,58 +35,101 @@ def small(dtype=torch.float64):
     return nn.Sequential(nn.Linear(20, 6), nn.Tanh(), nn.Linear(6, 4), nn.Tanh(), nn.Linear(4, 1)).to(dtype)
 
 
-@torch.no_grad()
-def _progress(net, anchor, flatten):
-    deltas = [p - a for p, a in zip(net.parameters(), anchor, strict=True)]
-    for index in (0, 2) if flatten else ():
-        u, s, vh = torch.linalg.svd(deltas[index], full_matrices=False)
-        deltas[index] = s.mean() * u @ vh
-    return deltas
+HIDDEN = (0, 2)  # among the parameters of `small`
 
 
-def by_the_equations(size, name, length, delay, steps, flatten, lr, momentum):
-    """Every rank's weights after `steps` steps, with all ranks simulated in one process."""
+def _hidden_norm(tensors):
+    return flat(tensors[index] for index in HIDDEN).norm().item()
+
+
+def _message(progress, weights, common):
+    """One rank's flattened progress, and the flatness that it used."""
+    own = math.log(_hidden_norm(progress) / _hidden_norm(weights) / 0.1, 4)
+    flatness, message = max(common, round(255 * min(own, 1)) / 255), list(progress)
+    for index in HIDDEN:
+        message[index] = flattened_by_svd(progress[index], flatness)
+    return message, flatness
+
+
+def _outer_step(messages, velocity, flatness, lr, momentum):
+    """The anchor's moves. It updates `velocity`. Without a `flatness`, it is plain Nesterov."""
+    average, moves = [sum(each) / len(messages) for each in zip(*messages, strict=True)], []
+    shortened = math.sqrt(sum(_hidden_norm(each) ** 2 for each in messages) / len(messages)) / _hidden_norm(
+        average
+    )
+    gain = 1 if flatness is None else round(32 * min(shortened, len(messages) ** 0.5) ** (1 - flatness)) / 32
+    for index, (d, v) in enumerate(zip(average, velocity, strict=True)):
+        if flatness is not None and (d * v).sum() < 0:
+            moves.append(lr * v.copy_(d))
+        else:
+            d = d * (gain if index in HIDDEN else 1)
+            moves.append(lr * (d + momentum * v.mul_(momentum).add_(d)))
+    return moves
+
+
+def _optimizer(net, name, speed):
+    optimizer = OPTIMIZERS[name](net.parameters())
+    optimizer.param_groups[0]["lr"] *= speed
+    return optimizer
+
+
+def by_the_equations(size, name, speed, length, delay, steps, flatten, lr, momentum):
+    """Every rank's weights after `steps` steps, and the flatness, with all ranks simulated in one process."""
     nets = [small() for _ in range(size)]
-    optimizers = [OPTIMIZERS[name](net.parameters()) for net in nets]
+    optimizers = [_optimizer(net, name, speed) for net in nets]
     anchor = [p.detach().clone() for p in nets[0].parameters()]
-    velocity, sent = [torch.zeros_like(a) for a in anchor], None
-    for step in range(steps):
-        if step and step % length == 0:
+    velocity, sent, flatness = [torch.zeros_like(a) for a in anchor], None, 0.0 if flatten else None
+    for step in range(1, steps + 1):
+        for rank, (net, optimizer) in enumerate(zip(nets, optimizers, strict=True)):
+            train(net, optimizer, [step - 1], rank)
+        if step % length == 0:
             sent = [[p.detach().clone() for p in net.parameters()] for net in nets]
-            each = zip(*(_progress(net, anchor, flatten) for net in nets), strict=True)
-            average = [sum(deltas) / size for deltas in each]
+            messages = [[x - a for x, a in zip(weights, anchor, strict=True)] for weights in sent]
+            if flatten:
+                messages, used = zip(*map(_message, messages, sent, [flatness] * size), strict=True)
+                flatness = max(used)
         if sent and step % length == delay:
-            velocity = [momentum * v + d for v, d in zip(velocity, average, strict=True)]
-            anchor = [a + lr * (d + momentum * v) for a, d, v in zip(anchor, average, velocity, strict=True)]
+            moves = _outer_step(messages, velocity, flatness, lr, momentum)
+            anchor = [a + move for a, move in zip(anchor, moves, strict=True)]
             for net, optimizer, as_sent in zip(nets, optimizers, sent, strict=True):
                 optimizer.carries_edits = False  # its points are moved by hand here
                 for p, a, x in zip(net.parameters(), anchor, as_sent, strict=True):
                     for point in (p, *(optimizer.state[p][k] for k in "yz" if k in optimizer.state[p])):
                         point.data += a - x
-        for rank, (net, optimizer) in enumerate(zip(nets, optimizers, strict=True)):
-            train(net, optimizer, [step], rank)
-    return [flat(net.parameters()) for net in nets]
+    return [flat(net.parameters()) for net in nets], flatness
 
 
-def _follow(rank, name, steps, **settings):
-    model, optimizer, _ = set_up(small(), name, compressor="none", **settings)
+def _follow(rank, name, speed, steps, **settings):
+    model = DDP(small())
+    optimizer = _optimizer(model, name, speed)
+    torch_acgd.register(model, optimizer, compressor="none", **settings)
     return train(model, optimizer, range(steps), rank)
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("size", "name", "settings", "outer"),
+    ("size", "name", "speed", "settings", "outer", "flatness"),
     [
-        (2, "sgd", {"delay": 0}, (1.0, 0.6)),
-        (3, "adamw", {"delay": 2}, (1.0, 0.6)),
-        (2, "acgd", {"delay": 1, "flatten": False}, (1.0, 0.0)),
-        (2, "adaptive", {"delay": 3, "outer_lr": 0.7, "outer_momentum": 0.9}, (0.7, 0.9)),
-        (1, "adiana", {"delay": 0}, (1.0, 0.6)),
+        (2, "sgd", 0.3, {"local_steps": 4, "delay": 0}, (1.0, 0.25), (0, 0)),
+        (3, "adamw", 2, {"local_steps": 6, "delay": 2}, (1.0, math.log2(6) / 8), (0.1, 0.9)),
+        (2, "adamw", 10, {"local_steps": 8, "delay": 0}, (1.0, 0.375), (1, 1)),
+        (2, "acgd", 1, {"local_steps": 4, "delay": 1, "flatten": False}, (1.0, 0.0), None),
+        (
+            2,
+            "adaptive",
+            1,
+            {"local_steps": 4, "delay": 3, "outer_lr": 0.7, "outer_momentum": 0.9},
+            (0.7, 0.9),
+            (0, 1),
+        ),
+        (1, "adiana", 1, {"local_steps": 4, "delay": 0}, (1.0, 0.25), (0, 1)),
     ],
 )
-def test_the_iterates_follow_the_equations(ranks, size, name, settings, outer):
-    expected = by_the_equations(size, name, 4, settings["delay"], 20, settings.get("flatten", True), *outer)
-    torch.testing.assert_close(ranks(size, _follow, name, 20, **settings), expected, atol=1e-9, rtol=0)
+def test_the_iterates_follow_the_equations(ranks, size, name, speed, settings, outer, flatness):
+    rounds = settings["local_steps"], settings["delay"], 26, flatness is not None
+    expected, reached = by_the_equations(size, name, speed, *rounds, *outer)
+    assert flatness is None or flatness[0] <= reached <= flatness[1]
+    torch.testing.assert_close(ranks(size, _follow, name, speed, 26, **settings), expected, atol=1e-9, rtol=0)
 
 
 def _learn(rank, name, dtype, **settings):
@@ -272,14 +326,17 @@ def test_rounding_to_16_bits_is_not_progress(ranks):
 
 
 def _cut_short(rank, every):
-    model, optimizer, state = set_up(nn.Linear(1, 1, bias=False).double(), local_steps=8, compressor="none")
-    optimizer.param_groups[0]["momentum"], start = 0.0, model.module.weight.item()
+    """The outer entries stand still, so that the middle one stays within the range that `synchronize` keeps."""
+    net = nn.Linear(3, 1, bias=False).double()
+    net.weight.data = torch.tensor([[-100.0, 0.0, 100.0]]).double()
+    _, optimizer, state = set_up(net, local_steps=8, outer_momentum=0.6, compressor="none")
+    optimizer.param_groups[0]["momentum"] = 0.0
     for step in range(1, 801):
-        model.module.weight.grad = torch.ones(1, 1).double()
+        net.weight.grad = torch.tensor([[0.0, 1.0, 0.0]]).double()
         optimizer.step()
         if step % every == 0:
             state.synchronize()
-    return start - model.module.weight.item()
+    return -net.weight[0, 1].item()
 
 
 def test_synchronizing_often_does_not_change_the_speed_of_descent(ranks):
@@ -293,7 +350,7 @@ def _auto(rank, slowness):
     clock, send = [0.0], dist.all_to_all_single
 
     def slow_send(*args, **kwargs):
-        clock[0] += slowness / 2  # a round has two
+        clock[0] += slowness / 2 * (args[0].dtype == torch.int32)  # a round's announcement and its status
         return send(*args, **kwargs)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -347,12 +404,16 @@ def _copies(rank):
     model, optimizer, state = set_up(delay=1)
     train(model, optimizer, range(5), rank)
     before = collectives_so_far()
-    torch.save(model.module, io.BytesIO())
+    torch.save(model.module, file := io.BytesIO())
+    assert b"torch_acgd" not in file.getvalue()
+    torch.jit.script(model.module)
     twin = copy.deepcopy(model.module)
     train(twin, OPTIMIZERS["sgd"](twin.parameters()), range(9))
     assert (state.stats.steps, collectives_so_far()) == (5, before)
     state.synchronize()
-    torch.jit.script(model.module)
+    torch.save(model, file := io.BytesIO())
+    for twin in (copy.deepcopy(model), torch.load(io.BytesIO(file.getvalue()), weights_only=False)):
+        assert same_on_all_ranks(train(twin, OPTIMIZERS["sgd"](twin.parameters()), range(3), rank))
     plain = DDP(model.module)
     del model
     optimizer.state.clear()  # each rank has its own momentum
@@ -390,6 +451,7 @@ def _refusals(rank):
     optimizers = {
         "needs the optimizer": lambda params: None,
         "ZeroRedundancyOptimizer": lambda params: ZeroRedundancyOptimizer(params, torch.optim.SGD, lr=0.1),
+        "LBFGS": torch.optim.LBFGS,
         "from_theory": lambda params: torch_acgd.ACGD.from_theory(params, L=1.0),
     }
     for message, build in optimizers.items():
@@ -401,6 +463,10 @@ def _refusals(rank):
         torch_acgd.register(net, OPTIMIZERS["sgd"](net.parameters()), local_steps=4)
     with pytest.raises(ValueError, match="differ in local_steps: rank 0 has 4, but rank 1 has 5"):
         set_up(local_steps=4 + rank)
+    with pytest.raises(ValueError, match="differ in local_steps: rank 0 has 1, but rank 1 has 4"):
+        set_up(local_steps=1 + 3 * rank)
+    with pytest.raises(ValueError, match="differ in node_size: rank 0 has 1, but rank 1 has 2"):
+        set_up(node_size=2 if rank else None)
     model = DDP(mlp())
     model.module.append(nn.SyncBatchNorm(1, affine=False))  # DDP itself takes none on a CPU
     with pytest.warns(UserWarning, match="SyncBatchNorm"):

@@ -166,15 +166,27 @@ def mend_batched_powersgd() -> None:
     setattr(powerSGD_hook, name, on_any)
 
 
-def entries_being_loaded() -> dict[str, Any]:
-    """During torch.distributed.checkpoint's `load`, the checkpoint's entries by their names. Otherwise none.
+def being_loaded() -> tuple[Any, str] | None:
+    """During torch.distributed.checkpoint's `load`, the checkpoint's metadata and the key whose turn it is.
 
     It loads only what `state_dict()` has room for, and has no public way to tell an object what there is to load.
     """
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if (frame.f_globals.get("__name__"), frame.f_code.co_name) == (_DCP_LOADER, "load"):
-            return frame.f_locals["storage_reader"].read_metadata().state_dict_metadata
-    return {}
+            return frame.f_locals["storage_reader"].read_metadata(), frame.f_locals["key"]
+    return None
+
+
+def run_first(handle: Any) -> None:
+    """Put a hook before the others of its kind. An optimizer's methods have no `prepend`."""
+    _private(handle, "hooks_dict_ref")().move_to_end(handle.id, last=False)
+
+
+def swap_empty_hooks(module: nn.Module, kind: str, hooks: dict[int, Any]) -> bool:
+    """Give a module another dict for its hooks of one `kind`, unless it has any. It tells whether it did."""
+    if is_empty := not _private(module, name := f"_{kind}_hooks"):
+        setattr(module, name, hooks)
+    return is_empty
 
 
 def skips_backward(trainer: Any) -> bool:

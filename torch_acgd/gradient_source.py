@@ -34,14 +34,6 @@ class GradientSource(Protocol):
         """The shifts that the optimizer must keep in its state for this source, at zero."""
         return {}
 
-    def weights_will_swap(self) -> None:
-        """Called before the optimizer switches between the training and the evaluation weights."""
-        return
-
-    def weights_swapped(self) -> None:
-        """Called after the optimizer has switched between the training and the evaluation weights."""
-        return
-
 
 class Uncompressed(GradientSource):
     """Gradients as the backward pass leaves them."""

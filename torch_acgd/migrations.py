@@ -11,6 +11,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import torch
+
 # Compressors that ``compressor="auto"`` could choose in format 1. A checkpoint that holds one keeps it.
 EARLIER_AUTO_CHOICES = ("rotated:4", "rotated:2", "rotated:1")
 
@@ -67,3 +69,35 @@ def pickled_callback(state: dict[str, Any], build: Callable[..., object]) -> dic
         return state
     options = {name: state[f"_{name}"] for name in ("scaler", "save_shifts", "skip_nonfinite")}
     return vars(build(**keywords, **options))
+
+
+def rounds(saved: dict[str, Any], full_flatness: int, outline: Callable[[Any], object]) -> dict[str, Any]:
+    """The state of local steps from 39ad752, which always flattened fully. It changes `saved`, but not its tensors."""
+    if "flatness" in saved:
+        return saved
+    for part in saved.get("ranks", {}).values():
+        edited = torch.zeros(len(part["weights"]), dtype=torch.bool, device="cpu")
+        edited[part.pop("edited")] = True
+        part |= {
+            "watch": {"changed": edited, "replaced": edited},
+            "replaced": part["rebased"],
+            "repaired": [],
+        }
+        part["rebased"] = list(part["anchors"])
+        if part["flight"]:
+            part["flight"][0][3] = 0  # `idle` has taken the place of `ending`
+            part["flight"][0][9:9] = [0, full_flatness, 0, 0]
+        for optimizer in part["optimizers"]:
+            optimizer |= {"groups": [], "outline": outline(_as_adam_keeps_it(optimizer))}
+    return {**saved, "flatness": full_flatness}
+
+
+def _as_adam_keeps_it(optimizer: dict[str, Any]) -> dict[Any, Any]:
+    """Those states had no outline. For Adam, we know what it must have been."""
+    if not optimizer["kind"].startswith(("Adam ", "AdamW ")):
+        return optimizer["state"]
+    entries = optimizer["state"].items()
+    return {
+        key: e and {**e, "step": e["step"], "exp_avg": e["exp_avg_sq"], "exp_avg_sq": e["exp_avg"]}
+        for key, e in entries
+    }

@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from . import compat
+from .comm.communicator import Communicator
 from .comm.exchanges import EXCHANGES, AllGather
 from .comm.settings import CompressionSettings
+from .comm.transport import check_same_settings
 from .compressors import Compressor
 from .gradient_source import announce_hook, hook_on
 from .hooks.ddp import DDPState, shift_hook
@@ -55,8 +57,9 @@ def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> R
         delay: the steps that run while a round's exchange is under way; by default 2, or 1 in rounds of
             fewer than 32 steps, or 0 in those of fewer than 16.
         outer_lr: the outer step's rate; 1 by default.
-        outer_momentum: its Nesterov momentum; 0.6 by default, or 0 without `flatten`.
-        flatten: even out the singular values of each hidden matrix's progress before it is sent; on by default.
+        outer_momentum: its Nesterov momentum; by default log2(local_steps) / 8 up to 0.6, or 0 without `flatten`.
+        flatten: even out the singular values of each hidden matrix's progress before it is sent, and adapt the
+            outer step to each tensor; on by default.
         reply_compressor: takes the place of `compressor` in the second of two stages.
         node_size: so many consecutive ranks share a fast link, and only what goes between such nodes is compressed.
 
@@ -136,6 +139,7 @@ class RegisteredState(ShiftState):
 def _register_ddp(ddp: DistributedDataParallel, optimizer: Optimizers, settings: Settings) -> RankState:
     if compat.has_comm_hook(ddp):
         raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
+    _check_same_method(Communicator(ddp.process_group, next(ddp.parameters()).device), settings)
     if settings.local_steps != 1:
         return _register_local_steps(ddp, Replicated(ddp, settings), optimizer, settings)
     ddp.register_comm_hook(state := RegisteredState(ddp, optimizer, settings), shift_hook)
@@ -151,14 +155,21 @@ def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) 
             "node_size needs DDP. Under FSDP2, leave it out, and shard the model over a two-dimensional mesh "
             "of nodes and their ranks."
         )
+    sharded = ShardedModel(model)
+    _check_same_method(sharded.topology.everyone, settings)
     if settings.local_steps != 1:
         return _register_local_steps(model, Sharded(model), optimizer, settings)
-    sharded = ShardedModel(model)
     if settings.compressor == "auto" or any(ours.theoretical for ours in our_optimizers(optimizer)):
         raise ValueError("compressor='auto' and from_theory need DDP. With FSDP2, name a compressor.")
     state = FSDPState(model, sharded, _fit_to_optimizers(settings, optimizer, sharded.parameters))
     _connect(state, optimizer, sharded.parameters)
     return state
+
+
+def _check_same_method(comm: Communicator, settings: Settings) -> None:
+    """These settings decide which collectives come next, so ranks that differ in them would never compare the rest."""
+    mine = {"local_steps": settings.local_steps, "node_size": settings.node_size or 1}
+    check_same_settings(comm.all_gather_objects(mine))
 
 
 def _register_local_steps(

@@ -1,13 +1,13 @@
 """The keywords of `register` and of the trainers' callbacks: those of compression, and those of local steps."""
 
+import math
 from dataclasses import dataclass
 
 from .comm.settings import CompressionSettings
 from .utils.arguments import check_integer, check_range
 
 LONGEST_AUTO_ROUND = 128
-# Flattening shortens the progress, and momentum makes up for that. Without flattening it would overshoot.
-_OUTER_MOMENTUM_IF_FLATTENED = 0.6
+_MOST_MOMENTUM = 0.6
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,16 @@ class Settings(CompressionSettings):
             check_range("delay", self.delay, high=longest)
         if not isinstance(self.flatten, bool):
             raise TypeError(f"flatten cannot be {self.flatten!r}. Choose True or False.")
-        check_range("outer_lr", self.outer_step[0], ends="()")
-        check_range("outer_momentum", self.outer_step[1], high=1)
+        check_range("outer_lr", self.outer_step()[0], ends="()")
+        check_range("outer_momentum", self.outer_step()[1], high=1)
 
-    @property
-    def outer_step(self) -> tuple[float, float]:
-        """The rate and the momentum."""
-        momentum = _OUTER_MOMENTUM_IF_FLATTENED if self.flatten else 0.0
+    def outer_step(self, length: int = LONGEST_AUTO_ROUND) -> tuple[float, float]:
+        """The rate and the momentum, for rounds of so many steps.
+
+        Momentum makes up for what flattening and averaging take from the progress, which grows with the round. In short
+        rounds the optimizer's own momentum also carries over, and the two together would swing.
+        """
+        momentum = min(_MOST_MOMENTUM, math.log2(length) / 8) if self.flatten else 0.0
         return (
             1.0 if self.outer_lr is None else self.outer_lr,
             momentum if self.outer_momentum is None else self.outer_momentum,

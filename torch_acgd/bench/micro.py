@@ -13,8 +13,9 @@ from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
 from .. import ACGD, ADIANA, compressors
-from ..local_sgd.anchor import Anchor, OuterStep
+from ..local_sgd.anchor import Anchor, Landing
 from ..local_sgd.flattening import hidden_matrices
+from ..local_sgd.outer_step import OuterStep
 from ..local_sgd.weights import Weights
 from ..messages.layout import Part, Segment, fit, with_places
 from ..messages.packing import Packing
@@ -132,16 +133,20 @@ def time_round(repeats: int, device: torch.device = CPU) -> dict[str, float]:
     """Seconds for what a round of local steps does beside its exchange."""
     model = _model_with_gradients(device)
     parameters = list(model.parameters())
-    anchor = Anchor(Weights(parameters, []), hidden_matrices(model), coarse=True)
+    anchor, matrices = (
+        Anchor(Weights(parameters, [], moved=lambda: None), coarse=True),
+        hidden_matrices(model),
+    )
+    hidden = [index for index, parameter in enumerate(parameters) if parameter in matrices]
     anchor.sent.normal_()
     outer = OuterStep.nesterov(1e-3, 0.6, share=1.0, weight=1.0)
 
     def outer_step() -> None:
         for index in range(len(parameters)):
-            anchor.step(index, outer, start=None, trained_since=True, ending=False)
+            anchor.step(index, outer, Landing.KEEPING_STEPS)
 
     actions: Actions = {
-        "Flattening, once a round": anchor.write_message,
+        "Flattening, once a round": lambda: anchor.write_message(hidden, flatness=1.0),
         "The outer step, once a round": outer_step,
     }
     return _medians(actions, min(repeats, 3), device, in_a_row=1)

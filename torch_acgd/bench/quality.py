@@ -10,7 +10,6 @@ import torch.distributed as dist
 from tqdm import tqdm
 
 from ..comm.communicator import Communicator
-from ..comm.settings import DEFAULT_COMPRESSOR
 from ..messages.shifts import PRACTICAL_RATE
 from . import tasks
 from .data import load_images, load_text
@@ -52,7 +51,7 @@ def _each(optimizer: str, *hooks: str, **more: Any) -> list[Recipe]:
 
 
 def _local(optimizer: str, local_steps: int) -> Recipe:
-    return Recipe(optimizer, DEFAULT_COMPRESSOR, local_steps=local_steps)
+    return Recipe(optimizer, DEFAULT, local_steps=local_steps)
 
 
 def _one_bit_with(reply: str) -> Recipe:
@@ -69,8 +68,9 @@ _ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT) for optimizer in ("ADIANA", "ada
 _SHIFTS = [
     *_each("SGD", "fp32", DEFAULT, sorted_shards=True),
     Recipe("SGD", DEFAULT, shift_rate=PRACTICAL_RATE, sorted_shards=True),
+    _local("SGD", 10)._replace(sorted_shards=True),
 ]
-_QUIET = [_PLAIN, _DEFAULT, _DEFAULT._replace(shift_rate=PRACTICAL_RATE)]
+_QUIET = [_PLAIN, _DEFAULT, _DEFAULT._replace(shift_rate=PRACTICAL_RATE), _local("AdamW", 10)]
 STUDIES = {
     **_on_two_and_four("cnn", "SGD", on_two=_each("SGD", "balanced:1", "powersgd") + _ADIANA),
     **_on_two_and_four("resnet", "SGD", on_two=_ADIANA),
@@ -85,7 +85,7 @@ STUDIES = {
     "sorted-4": Study("cnn", 4, _SHIFTS),
     **{f"quiet-{ranks}": Study("quiet", ranks, _QUIET, lr=0.01) for ranks in (2, 4)},
     **{
-        f"long-{ranks}": Study("long", ranks, [_PLAIN, _DEFAULT, _local("AdamW", 90)], lr=0.007)
+        f"long-{ranks}": Study("long", ranks, [_PLAIN, _DEFAULT, _local("AdamW", 96)], lr=0.007)
         for ranks in (2, 4, 8)
     },
     "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),

@@ -12,7 +12,7 @@ _LR = 1e-3
 
 def recipe(method: str, local_steps: int) -> Recipe:
     if method == LOCAL:
-        return Recipe("SGD", DEFAULT_COMPRESSOR, _LR, local_steps=local_steps)
+        return Recipe("SGD", hooks.DEFAULT, _LR, local_steps=local_steps)
     if method == peers.DILOCO:  # it gets as many steps to hide its exchange as we do
         options = (("delay", default_delay(local_steps)),)
         return Recipe("SGD", method, _LR, local_steps=local_steps, options=options)

@@ -4,11 +4,13 @@ import io
 import pickle
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, Self
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .. import compat
 
 # The first is the newer name of the second.
 _all_gather: Any = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
@@ -30,6 +32,25 @@ class Communicator:
             )
         self.group, self.device = group, device or _CPU
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+
+    def duplicate(self, everyone: "Communicator") -> Self:
+        """The same ranks in a new group, whose collectives cannot mix with this one's. `everyone` must call it."""
+        group = self.group or dist.group.WORLD
+        mine, timeout = dist.get_process_group_ranks(group), compat.timeout_of(group, self.device)
+        options: dict[str, Any] = {"timeout": timeout, "backend": dist.get_backend_config(group)}
+        if everyone.size < dist.get_world_size():
+            new: Any = dist.new_group(mine, use_local_synchronization=True, **options)
+        else:
+            rows = [mine] if self.size == everyone.size else everyone.all_gather_objects(mine)
+            distinct = [list(row) for row in dict.fromkeys(map(tuple, rows))]
+            new = dist.new_subgroups_by_enumeration(distinct, **options)[0]
+        return type(self)(new, self.device)
+
+    def take_timeout_of(self, other: "Communicator") -> None:
+        mine: Any = self.group
+        timeout = compat.timeout_of(other.group or dist.group.WORLD, other.device)
+        if timeout != compat.timeout_of(mine, self.device):
+            mine.set_timeout(timeout)
 
     def runs_on(self, device: torch.device) -> bool:
         """Whether the collectives run on this GPU itself, as NCCL's do. gloo's go through the host."""

@@ -89,7 +89,7 @@ class Transport:
             checksums(local_part(p).detach().flatten() for p in self.trainable) if topology.is_hsdp else []
         )
         gathered = topology.everyone.all_gather_objects((described, (topology.column, weights)))
-        _check_same_settings([each for each, _ in gathered])
+        check_same_settings([each for each, _ in gathered])
         if counterparts_differ([each for _, each in gathered]):
             raise ValueError(
                 "The replicas of this sharded model hold different weights, and HSDP does not broadcast them. "
@@ -130,7 +130,7 @@ def counterparts_differ(values: Sequence[tuple[int, object]]) -> bool:
     return any(first.setdefault(column, value) != value for column, value in values)
 
 
-def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
+def check_same_settings(by_rank: list[dict[str, Any]]) -> None:
     for name, (rank, other) in itertools.product(by_rank[0], enumerate(by_rank)):
         ours, theirs = by_rank[0][name], other.get(name)
         if ours == theirs:

@@ -33,7 +33,8 @@ def has_shifts(saved: Any) -> bool:
 
 def room_for_shifts(rank: int, state: dict[str, Any], new_shifts: Callable[[bool], Shifts]) -> dict[str, Any]:
     """What to add to a `state` without shifts, if torch.distributed.checkpoint is loading one that has this rank's."""
-    key, entries = rank_key(rank, state), compat.entries_being_loaded()
+    key, loading = rank_key(rank, state), compat.being_loaded()
+    entries = loading[0].state_dict_metadata if loading else {}
     saved = {(name.partition("ranks.")[2], getattr(entry, "size", None)) for name, entry in entries.items()}
     shifts = new_shifts(bool(entries)).by_name
     fits = shifts and all((f"{key}.{name}", shift.shape) in saved for name, shift in shifts.items())

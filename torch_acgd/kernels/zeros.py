@@ -13,12 +13,13 @@ from .hashing import MIX
 
 WORD = 64  # places in each int64
 OFFER = 1
+_TO_TOP_BYTE = 0x0102040810204080  # a product with it collects the lowest bits of eight bytes in its top byte
 
 
 def places_of(values: Tensor) -> Tensor:
     """Bit k of word w tells whether entry 64 w + k is zero."""
-    bits = torch.nn.functional.pad(values == 0, (0, -len(values) % WORD)).view(-1, WORD)
-    return (bits.long() << torch.arange(WORD, device=values.device)).sum(1)
+    eights = torch.nn.functional.pad(values == 0, (0, -len(values) % WORD)).view(torch.int64)
+    return (eights * _TO_TOP_BYTE >> 56).to(torch.uint8).view(torch.int64)
 
 
 def as_mask(places: Tensor, numel: int) -> Tensor:

@@ -1,115 +1,112 @@
 """The ``"rounds"`` entry of a saved state.
 
-It holds the counts `local_steps`, `number`, `steps` and `rounds`, and the flat `anchor` and `velocity`. `ranks[R]` has
-that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the round that it has sent.
+It holds the counts `local_steps`, `number`, `steps`, `rounds` and `flatness`, and the flat `anchor` and `velocity`.
+`ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the round that
+it has sent. By index, it has its own `anchors`, the moves that are `owed`, and the `frozen` parameters that changed.
 ``shifts=False`` keeps only the counts. Under HSDP, the counts come with ``shards["S_of_N"]``, which holds such an
 entry for each shard.
 """
 
-import copy
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
+from .. import compat, migrations
 from ..checkpoint import refusal
 from ..utils.arguments import is_dense
-from ..utils.shards import is_sharded, local_part, sharded_like
-from .buffers import as_bytes, checksum
+from ..utils.nested import copy_to_cpu, from_paths, outline, with_integer_keys
+from . import saved_optimizers
 from .pending_sync import Outgoing
-from .schedule import Rounds
-from .status import RankStatus
+from .rounds import Rounds
+from .status import FULL_FLATNESS, RankStatus
 
 Saved = dict[str, Any]
-COUNTS = ("local_steps", "number", "steps", "rounds")
+COUNTS = ("local_steps", "number", "steps", "rounds", "flatness")
+_INDEX_SETS = ("rebased", "replaced", "repaired")
+_BY_INDEX = ("anchors", "owed", "frozen")
 
 
 def save(rounds: Rounds, whole: bool) -> Saved:
     """Unless it is `whole`, it holds only counts."""
-    length, anchor, weights, outgoing = rounds.length, rounds.anchor, rounds.weights, rounds.outgoing
-    saved: Saved = dict(zip(COUNTS, (length.chosen, rounds.number, length.steps, length.rounds), strict=True))
+    length, anchor = rounds.length, rounds.anchor
+    counts = length.chosen, rounds.number, length.steps, length.rounds, rounds.rule.flatness
+    saved: Saved = dict(zip(COUNTS, counts, strict=True))
     if not whole:
         return saved
+    shared = copy_to_cpu({"anchor": anchor.points, "velocity": anchor.velocity})
+    return {**saved, **shared, "ranks": {rounds.topology.receivers.rank: _own_part(rounds)}}
+
+
+def _own_part(rounds: Rounds) -> Saved:
+    anchor, weights, outgoing, frozen = rounds.anchor, rounds.weights, rounds.outgoing, rounds.frozen.shards
     with weights.writing():
-        mine = {
-            "weights": _copy_to_cpu(weights.shards),
-            "buffers": rounds.buffers.snapshot(),
-            "optimizers": [_describe(optimizer) for optimizer in weights.optimizers],
+        live = {
+            "weights": weights.shards,
             "steps": rounds.counter.begun,
             "accumulates": rounds.counter.accumulates,
             "at_anchor": rounds.at_anchor,
-            "edited": sorted(weights.edited),
-            "rebased": sorted(rounds.rebased),
+            "watch": rounds.watch.saved(),
+            **{name: sorted(getattr(rounds, name)) for name in _INDEX_SETS},
             # An anchor that has followed an edit may differ from the other ranks' until a round mends that.
-            "anchors": {index: _copy_to_cpu(anchor.point(index)) for index in _own_anchors(rounds)},
-            "flight": outgoing and _copy_to_cpu([list(outgoing.status), outgoing.buffers, anchor.sent]),
+            "anchors": {index: anchor.point_views[index] for index in rounds.rebased},
+            "owed": {index: anchor.sent_views[index] for index in rounds.owed},
+            "frozen": {index: frozen[index] for index in rounds.frozen.changed()},
+            "flight": outgoing and [list(outgoing.status), outgoing.buffers, anchor.sent],
         }
-    shared = {"anchor": _copy_to_cpu(anchor.points), "velocity": _copy_to_cpu(anchor.velocity)}
-    return {**saved, **shared, "ranks": {rounds.topology.receivers.rank: mine}}
-
-
-def _own_anchors(rounds: Rounds) -> set[int]:
-    flags = rounds.outgoing.status.anchors if rounds.outgoing else []
-    return rounds.rebased | {index for index, flag in enumerate(flags) if flag % 2}
-
-
-def _describe(optimizer: Optimizer) -> Saved:
-    state = _convert(optimizer, optimizer.state_dict()["state"], _to_shard)
-    return {"kind": _kind(optimizer), "state": _copy_to_cpu(state)}
-
-
-def _convert(optimizer: Optimizer, state: Mapping[Any, Any], convert: Callable[[Tensor, Any], Any]) -> Saved:
-    """Apply ``convert(parameter, value)`` to the state of sharded parameters. A replica's state is its own."""
-    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-    sharded = {index: parameter for index, parameter in enumerate(parameters) if is_sharded(parameter)}
-    return {
-        key: {name: convert(sharded[key], value) for name, value in entry.items()}
-        if key in sharded
-        else entry
-        for key, entry in state.items()
-    }
-
-
-def _to_shard(parameter: Tensor, value: Any) -> Any:
-    return {"shard": local_part(value)} if is_sharded(value) and value.shape == parameter.shape else value
-
-
-def _from_shard(parameter: Tensor, value: Any) -> Any:
-    return (
-        sharded_like(parameter, value["shard"].to(parameter.device)) if isinstance(value, Mapping) else value
-    )
-
-
-def _kind(optimizer: Optimizer) -> str:
-    return f"{type(optimizer).__name__} {[len(group['params']) for group in optimizer.param_groups]}"
-
-
-def _copy_to_cpu(item: Any) -> Any:
-    if isinstance(item, Tensor):
-        return item.detach().to("cpu", copy=True)
-    if isinstance(item, Mapping):
-        return {key: _copy_to_cpu(value) for key, value in item.items()}
-    return [_copy_to_cpu(value) for value in item] if isinstance(item, list) else copy.deepcopy(item)
+        optimizers = [saved_optimizers.save(optimizer) for optimizer in weights.optimizers]
+        return {**copy_to_cpu(live), "buffers": rounds.buffers.snapshot(), "optimizers": optimizers}
 
 
 def gather(rounds: Rounds) -> Saved:
     """On rank 0, the parts of all ranks. The others get only the counts."""
-    saved, comm = save(rounds, whole=True), rounds.topology.receivers
-    parts = comm.gather(saved["ranks"][comm.rank])
-    return {**saved, "ranks": dict(enumerate(parts))} if parts else save(rounds, whole=False)
+    comm = rounds.topology.receivers
+    if comm.rank > 0:
+        comm.gather(_own_part(rounds))
+        return save(rounds, whole=False)
+    saved = save(rounds, whole=True)
+    return {**saved, "ranks": dict(enumerate(comm.gather(saved["ranks"][0])))}
 
 
-def check(saved: Any, rounds: Rounds) -> None:
-    """Raise unless `load` can take all of `saved`."""
+def room_to_load() -> Saved | None:
+    """While torch.distributed.checkpoint loads, an empty entry in the shape of the saved one."""
+    if not (loading := compat.being_loaded()):
+        return None
+    metadata, key = loading
+    paths = {name: path for name, path in metadata.planner_data.items() if path[0] == key}
+    starts = [path[:-1] for path in paths.values() if path[-2:] == ("rounds", "number")]
+    if len(starts) != 1:
+        return None
+    depth, entries = len(starts[0]), {}
+    for name, path in paths.items():
+        if path[:depth] == starts[0]:
+            entry = metadata.state_dict_metadata[name]
+            is_tensor = hasattr(entry, "size")
+            entries[path[depth:]] = (
+                torch.empty(entry.size, dtype=entry.properties.dtype, device="cpu") if is_tensor else None
+            )
+    return from_paths(entries)
+
+
+def checked(saved: Any, rounds: Rounds) -> Saved:
+    """`saved` in today's form. It raises unless `load` can take all of it."""
     try:
+        saved = with_integer_keys(saved)
+        for part in saved.get("ranks", {}).values():  # torch.distributed.checkpoint leaves empty dicts out
+            for owner, name in (
+                *((part, name) for name in _BY_INDEX),
+                *((o, "state") for o in part["optimizers"]),
+            ):
+                owner.setdefault(name, {})
+        saved = migrations.rounds(saved, FULL_FLATNESS, outline)
         fits = all(isinstance(saved[name], int) and saved[name] >= 0 for name in COUNTS)
+        fits = fits and saved["flatness"] <= FULL_FLATNESS
         if fits and saved.keys() != set(COUNTS):
-            flats = [saved["anchor"], saved["velocity"]]
-            fits = all(is_dense(flat, rounds.anchor.points.shape) and flat.isfinite().all() for flat in flats)
-            parts = saved["ranks"].values()
+            anchor, velocity, parts = saved["anchor"], saved["velocity"], saved["ranks"].values()
+            fits = all(is_dense(flat, rounds.anchor.points.shape) for flat in (anchor, velocity))
+            fits = fits and not anchor.isnan().any() and bool(velocity.isfinite().all())
             fits = fits and bool(parts) and all(_fits(part, rounds) for part in parts)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         fits = False
@@ -117,21 +114,25 @@ def check(saved: Any, rounds: Rounds) -> None:
         raise refusal(
             "its 'rounds' are damaged, or are for a model with other buffers or other frozen parameters"
         )
+    return saved
 
 
 def _fits(part: Saved, rounds: Rounds) -> bool:
-    parameters, buffers = rounds.weights.shards, [part["buffers"]]
+    parameters, points, buffers = rounds.weights.shards, rounds.anchor.point_views, [part["buffers"]]
     checks = [is_dense(x, p.shape) for x, p in zip(part["weights"], parameters, strict=True)]
-    checks += [is_dense(x, rounds.anchor.point(index).shape) for index, x in part["anchors"].items()]
-    checks += [index in range(len(parameters)) for index in part["edited"] + part["rebased"]]
+    for name, tensors in zip(_BY_INDEX, (points, points, rounds.frozen.shards), strict=True):
+        checks += [is_dense(x, tensors[index].shape) for index, x in part[name].items()]
+    checks += [x.shape == rounds.watch.state[name].shape for name, x in part["watch"].items()]
+    checks += [index in range(len(parameters)) for name in _INDEX_SETS for index in part[name]]
     checks += [
         isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")
     ]
-    checks += [isinstance(o["kind"], str) and isinstance(o["state"], Mapping) for o in part["optimizers"]]
+    checks += map(saved_optimizers.fits, part["optimizers"])
     if part["flight"]:
         fields, snapshot, sent = part["flight"]
         status = RankStatus(*fields)
         checks += [is_dense(sent, rounds.anchor.sent.shape), len(status.anchors) == len(parameters)]
+        checks += [isinstance(number, int) for number in status.numbers()]
         buffers.append(snapshot)
     for each in buffers:
         checks += [len(each) == len(rounds.buffers.names), *(b.dtype == torch.uint8 for b in each)]
@@ -139,41 +140,60 @@ def _fits(part: Saved, rounds: Rounds) -> bool:
 
 
 class Loaded:
-    """This rank's own weights, buffers and optimizer states, which a script may yet overwrite with rank 0's."""
+    """This rank's own weights, buffers and optimizer states, which a script may yet overwrite with another rank's."""
 
     def __init__(self, saved: Saved, part: Saved, rounds: Rounds) -> None:
-        self._part, self._rounds = _copy_to_cpu(part), rounds
-        versions = [other["weights"] for other in saved["ranks"].values()]
-        versions.append(rounds.anchor.views(saved["anchor"]))
-        self._known = [self._fingerprint(weights) for weights in versions]
-
-    def _fingerprint(self, weights: Any) -> list[int]:
-        pairs = zip(weights, self._rounds.weights.shards, strict=True)
-        return [checksum(as_bytes(x.to(parameter.dtype))) for x, parameter in pairs]
+        self._own, self._all, self._rounds = copy_to_cpu(part), list(saved["ranks"].values()), rounds
+        self._anchors = rounds.anchor.views(saved["anchor"])  # trainers export these
 
     def restore(self) -> None:
-        weights, part = self._rounds.weights, self._part
-        with weights.writing():
-            for parameter, x in zip(weights.shards, part["weights"], strict=True):
+        rounds, own = self._rounds, self._own
+        with rounds.weights.writing():
+            for parameter, x in zip(rounds.weights.shards, own["weights"], strict=True):
                 parameter.copy_(x)
-            self._rounds.buffers.write(dict(enumerate(part["buffers"])))
-            for optimizer, theirs in zip(weights.optimizers, part["optimizers"], strict=False):
-                if theirs["kind"] == _kind(optimizer):  # its settings, such as the learning rate, stay
-                    state = _convert(optimizer, _copy_to_cpu(theirs["state"]), _from_shard)
-                    optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
-        weights.edited = set(part["edited"])
+            for index, x in own["frozen"].items():
+                rounds.frozen.shards[index].copy_(x)
+            rounds.buffers.write(dict(enumerate(own["buffers"])))
+            self._restore_optimizers()
+            rounds.watch.load(own["watch"])
 
     def restore_again(self) -> None:
-        """Call it before training goes on. Weights that do not come from this checkpoint were meant, and stay."""
-        weights = self._rounds.weights
-        with weights.writing():
-            from_checkpoint = self._fingerprint(weights.shards) in self._known
-        if from_checkpoint:
-            self.restore()
+        """Call it before training goes on. A tensor that does not come from this checkpoint was meant, and stays."""
+        rounds, own, restored = self._rounds, self._own, False
+        with rounds.weights.writing():
+            for index, parameter in enumerate(rounds.weights.shards):
+                if _is_one_of(parameter, [*self._versions("weights", index), self._anchors[index]]):
+                    parameter.copy_(own["weights"][index])
+                    restored = True
+            for index, x in own["frozen"].items():
+                if _is_one_of(parameter := rounds.frozen.shards[index], self._versions("frozen", index)):
+                    parameter.copy_(x)
+            live = enumerate(rounds.buffers.snapshot())
+            rounds.buffers.write(
+                {i: own["buffers"][i] for i, b in live if _is_one_of(b, self._versions("buffers", i))}
+            )
+            if restored:
+                self._restore_optimizers()
+
+    def _versions(self, name: str, index: int) -> list[Tensor]:
+        return [part[name][index] for part in self._all if name != "frozen" or index in part[name]]
+
+    def _restore_optimizers(self) -> None:
+        by_rank: Iterable[Sequence[Saved]] = zip(*(part["optimizers"] for part in self._all), strict=False)
+        for optimizer, own, all_ranks in zip(
+            self._rounds.weights.optimizers, self._own["optimizers"], by_rank, strict=False
+        ):
+            saved_optimizers.restore(optimizer, own, all_ranks)
+
+
+def _is_one_of(tensor: Tensor, versions: Sequence[Tensor]) -> bool:
+    live = tensor.detach().cpu().flatten()
+    found = (version.to(live).flatten() for version in versions if version.numel() == len(live))
+    return any(torch.allclose(live, version, rtol=0, atol=0, equal_nan=True) for version in found)
 
 
 def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
-    """Take a state that has passed `check`, and was saved on `world_size` ranks.
+    """Take a state that `checked` has returned, and that was saved on `world_size` ranks.
 
     Without the ranks' parts, a new round begins from the weights that the model has at its next step.
     """
@@ -189,22 +209,29 @@ def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
     rounds.abandon_sync()
     rounds.counter.close()
     rounds.number, length.steps, length.rounds = saved["number"], saved["steps"], saved["rounds"]
+    rounds.rule.flatness = saved["flatness"]
     if length.automatic:
         length.chosen = saved["local_steps"]
         length.restart_probing()
     if not parts:
-        rounds.counter.begun, rounds.at_anchor = 0, True
-        rounds.rebased = set(range(len(anchor.offsets)))
+        rounds.start_from_the_weights()
         return None
     part = parts.get(rank) or list(parts.values())[rank % len(parts)]
     anchor.points.copy_(saved["anchor"])
     anchor.velocity.copy_(saved["velocity"])
-    for index, point in part["anchors"].items():
-        anchor.point(index).copy_(point)
+    for name, views in (("anchors", anchor.point_views), ("owed", anchor.sent_views)):
+        for index, values in part[name].items():
+            views[index].copy_(values)
     rounds.counter.begun, rounds.counter.accumulates = part["steps"], part["accumulates"]
-    rounds.at_anchor, rounds.rebased = part["at_anchor"], set(part["rebased"])
+    rounds.at_anchor, rounds.owed, rounds.frozen.loaded = (
+        part["at_anchor"],
+        set(part["owed"]),
+        set(part["frozen"]),
+    )
+    for name in _INDEX_SETS:
+        setattr(rounds, name, set(part[name]))
     if part["flight"]:
-        fields, buffers, sent = _copy_to_cpu(part["flight"])
+        fields, buffers, sent = copy_to_cpu(part["flight"])
         rounds.outgoing = Outgoing(RankStatus(*fields), buffers)
         anchor.sent.copy_(sent)
     loaded = Loaded(saved, part, rounds)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
 from .. import compat
 from ..optim.unwrap import our_optimizers
@@ -26,6 +26,11 @@ def check(model: nn.Module, trainable: Sequence[Tensor], optimizers: Sequence[Op
         for name in _COMMUNICATING:
             if any(isinstance(optimizer, getattr(torch_optim, name)) for optimizer in optimizers):
                 raise ValueError(f"local_steps cannot work with {name}, which communicates. Use a plain one.")
+    if any(isinstance(optimizer, LBFGS) for optimizer in optimizers):
+        raise ValueError(
+            "local_steps cannot work with LBFGS, whose estimate of the curvature an outer step would spoil. "
+            "Use another optimizer, or leave local_steps out."
+        )
     if any(optimizer.theoretical for optimizer in our_optimizers(list(optimizers))):
         raise ValueError("No theorem covers local_steps. Use the optimizer's constructor, not from_theory.")
     if len({parameter.device for parameter in trainable}) > 1:
@@ -48,12 +53,4 @@ def check_no_join(ddp: DistributedDataParallel) -> None:
         raise RuntimeError(
             "local_steps cannot work under join(), and does not need it. Leave it out: a rank that has run out of "
             "inputs calls state.synchronize(), and waits there for the others."
-        )
-
-
-def check_still_frozen(frozen: Sequence[Tensor]) -> None:
-    if any(parameter.requires_grad for parameter in frozen):
-        raise RuntimeError(
-            "A parameter was unfrozen after register, so each rank would train it by itself. Call "
-            "state.synchronize(), unfreeze it, wrap the model anew and register that."
         )

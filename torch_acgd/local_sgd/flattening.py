@@ -10,6 +10,9 @@ from ..kernels.formats import ceil_div
 # The most lines on a band's shorter side. The work for each value grows with that side, so these bound it.
 _MATRIX_LINES, _KERNEL_LINES = 512, 128
 _RESOLVED = 1e-3  # of the largest singular value. A Gram matrix in fp32 shows nothing that is much smaller.
+_COSINE = 0.85  # that the flattened progress keeps with the original, at a flatness of 0
+_POWERS = 33  # so many are tried, from 0 to 1
+_TABLE_ROWS = 1024
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
@@ -35,9 +38,23 @@ def hidden_matrices(model: nn.Module) -> set[Tensor]:
     )
 
 
-def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
-    """Set the singular values of a contiguous matrix or kernel to their mean, in place.
+def tables(model: nn.Module) -> dict[Tensor, str]:
+    """The large embeddings that no other kind of layer shares, with their names. A batch moves few of their rows."""
+    found, shared = {}, set()
+    for prefix, module in model.named_modules():
+        for name, parameter in module.named_parameters(prefix, recurse=False):
+            if not isinstance(module, nn.Embedding | nn.EmbeddingBag):
+                shared.add(parameter)
+            elif parameter.dim() == 2 and len(parameter) >= _TABLE_ROWS and parameter.requires_grad:
+                found[parameter] = name
+    return {parameter: name for parameter, name in found.items() if parameter not in shared}
 
+
+def flatten_(progress: Tensor, flatness: float, noise: Tensor | float = 0.0) -> None:
+    """Even out the singular values of a contiguous matrix or kernel, in place.
+
+    They are raised to the lowest power that leaves a cosine of 0.85 (1 - `flatness`) with the original, and the norm
+    is multiplied by that cosine to the power of `flatness`. So at a flatness of 1, they all become their mean.
     `noise` is the typical rounding error of an entry. Singular values that it could explain stay as they are.
     So does an entry that has not moved, since it may be masked.
     """
@@ -47,7 +64,7 @@ def flatten_(progress: Tensor, noise: Tensor | float = 0.0) -> None:
     lines = _MATRIX_LINES if progress.dim() == 2 else _KERNEL_LINES
     for band in matrix.tensor_split(max(1, ceil_div(len(matrix), lines))):
         if len(band) > 1:
-            band.copy_(_flattened(band, noise).masked_fill_(band == 0, 0))
+            band.copy_(_flattened(band, flatness, noise).masked_fill_(band == 0, 0))
 
 
 def _exact_enough(wide: Tensor) -> torch.dtype:
@@ -56,8 +73,18 @@ def _exact_enough(wide: Tensor) -> torch.dtype:
     return torch.promote_types(wide.dtype, torch.float32 if true_fp32 else torch.float64)
 
 
-def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
-    """With the Gram matrix U S^2 U^T of `wide`, this is U (mean(S) / S) U^T times `wide`."""
+def _evened(values: Tensor, flatness: float) -> Tensor:
+    """The new singular values. Those that are 0 stay so."""
+    powers = torch.linspace(0, 1, _POWERS, dtype=values.dtype, device=values.device)
+    raised = torch.where(values > 0, values ** powers.unsqueeze(1), 0)
+    directions = raised / raised.norm(dim=1, keepdim=True)
+    cosines = directions @ values / values.norm()
+    lowest = (cosines[:-1] < _COSINE * (1 - flatness)).sum(0, keepdim=True)  # the cosines rise with the power
+    return directions[lowest][0] * values.norm() * cosines[lowest] ** flatness
+
+
+def _flattened(wide: Tensor, flatness: float, noise: Tensor | float) -> Tensor:
+    """With the Gram matrix U S^2 U^T of `wide`, this is U (evened(S) / S) U^T times `wide`."""
     dtype = _exact_enough(wide)
     peak = torch.maximum(wide.max(), -wide.min()).to(dtype).clamp(min=torch.finfo(dtype).tiny)
     scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
@@ -66,6 +93,6 @@ def _flattened(wide: Tensor, noise: Tensor | float) -> Tensor:
     values = squares.clamp(min=0).sqrt()
     largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape))
     real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)
-    gains = torch.where(real, (values * real).sum() / real.sum() / values, 1.0)
+    gains = torch.where(real, _evened(values * real, flatness) / values, 1.0)
     transform = (vectors * gains).to(peak.dtype) @ vectors.T.to(peak.dtype)
     return (transform * peak) @ scaled

@@ -1,18 +1,20 @@
 """One round's collectives, from the ranks' statuses to the average. They run behind the steps after the round."""
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.futures import Future
 
 from ..comm.reducer import Bucket
 from ..comm.transport import Transport
 from ..messages.stage import Step
+from .anchor import Anchor
+from .channel import Announcement, explaining_errors
+from .exact import ExactAverage
 from .status import GroupStatus, RankStatus
+from .unmoved import Unmoved, describe
 
 
 class Outgoing(NamedTuple):
@@ -22,70 +24,92 @@ class Outgoing(NamedTuple):
     buffers: list[Tensor]  # the bytes of each
 
 
-@contextmanager
-def _explaining_errors() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        error.add_note(
-            "torch_acgd could not end a round of local steps. Another rank has died, or it has stopped training "
-            "without calling state.synchronize(), which all ranks must call."
-        )
-        raise
-
-
 class PendingSync:
-    """Building one sends this rank's status. All ranks then start the same collectives in the same order."""
+    """Building one sends this rank's status. All ranks then start the same collectives in the same order.
 
-    def __init__(self, outgoing: Outgoing, transport: Transport, device: torch.device) -> None:
-        self._outgoing, self._transport, self._device = outgoing, transport, device
+    Until it has replied, other ranks may be waiting for this one. After that, `wait` needs nothing more of them.
+    """
+
+    def __init__(
+        self, outgoing: Outgoing, announcement: Announcement | None, anchor: Anchor, transport: Transport
+    ) -> None:
+        self._announcement, self._anchor, self._transport = announcement, anchor, transport
         self._comm, self._meter = transport.topology.receivers, transport.reducer.meter
-        mine = torch.tensor(outgoing.status.numbers(), dtype=torch.int32, device=device)
+        self._device, status = anchor.points.device, outgoing.status
+        self._unmoved = (
+            describe(anchor.sent, anchor.velocity) if status.steps else torch.empty(0, dtype=torch.uint8)
+        )
+        self._outgoing = outgoing._replace(status=status._replace(unmoved_bytes=len(self._unmoved)))
+        mine = torch.tensor(self._outgoing.status.numbers(), dtype=torch.int32, device=self._device)
         self._numbers, copies = mine.new_empty(self._comm.size, len(mine)), mine.repeat(self._comm.size, 1)
-        with _explaining_errors():
+        with explaining_errors():
             self._status_work = self._comm.all_to_all(self._numbers, copies, async_op=True)
         self._meter.count(mine.nbytes * (self._comm.size - 1), elements=0)
         self._average: Future[Tensor] | None = None
-        self._replied = False
-        self._broadcast: Any = None
-        self._buffers: dict[int, Tensor] = {}
+        self.replied = False
+        self._works: list[Any] = []
+        self.buffers: dict[int, Tensor] = {}  # those that this rank must take
+        self.exact: dict[int, ExactAverage] = {}  # of the parameters whose anchors differ
 
     @functools.cached_property
     def status(self) -> GroupStatus:
         """It waits for the statuses of all ranks."""
-        with _explaining_errors():
+        with explaining_errors():
+            if self._announcement:
+                self._announcement.wait()
             self._status_work.wait()
         return GroupStatus([self._outgoing.status.read(numbers) for numbers in self._numbers.tolist()])
 
-    def send(self, bucket: Bucket, message: Tensor) -> None:
+    def send(self, bucket: Bucket) -> None:
         entry, step = self._transport.entry, Step(self._transport.settings.seed, self._outgoing.status.number)
         entry.begin_step()
-        with _explaining_errors():
-            self._average = entry.reduce(bucket, message, message, step)
+        with explaining_errors():
+            self._average = entry.reduce(bucket, self._anchor.message, self._anchor.message, step)
 
     def reply(self) -> None:
-        """Start what depends on the first collectives: an exchange's second stage, and the buffers that differ."""
-        if self._replied:
+        """Start what depends on the first collectives: an exchange's second stage, and all that is sent exactly."""
+        if self.replied:
             return
-        self._replied, indices = True, self.status.differing_buffers()
-        with _explaining_errors():
+        self.replied, status = True, self.status
+        with explaining_errors():
+            self._send_unmoved(max(rank.unmoved_bytes for rank in status.ranks))
             if self._average is not None:
                 self._transport.entry.end_step()
-            if indices:
-                mine, source = [self._outgoing.buffers[index] for index in indices], self.status.buffer_source
-                packed = torch.cat(mine).to(self._device)
-                self._broadcast = self._comm.broadcast(packed, source, async_op=True)
-                if self._comm.rank == source:
-                    self._meter.count(len(packed) * (self._comm.size - 1), elements=0)
-                else:
-                    self._buffers = dict(zip(indices, packed.split([len(b) for b in mine]), strict=True))
+            self._send_buffers(status.differing_buffers(), status.buffer_source)
+            for index in status.differing_anchors():
+                weights = self._anchor.as_sent(index)
+                self.exact[index] = ExactAverage(weights, status.sources(index), self._comm, self._meter)
 
-    def wait(self) -> dict[int, Tensor]:
-        """Once this returns, the message holds the average. The result is the buffers that this rank must take."""
+    def _send_unmoved(self, longest: int) -> None:
+        mine = nn.functional.pad(self._unmoved, (0, longest - len(self._unmoved))).to(self._device)
+        self._all_unmoved = mine.new_empty(self._comm.size, longest)
+        if longest:
+            copies = mine.repeat(self._comm.size, 1)
+            self._works.append(self._comm.all_to_all(self._all_unmoved, copies, async_op=True))
+            self._meter.count(longest * (self._comm.size - 1), elements=0)
+
+    def _send_buffers(self, indices: list[int], source: int) -> None:
+        if not indices:
+            return
+        mine = [self._outgoing.buffers[index] for index in indices]
+        packed = torch.cat(mine).to(self._device)
+        self._works.append(self._comm.broadcast(packed, source, async_op=True))
+        if self._comm.rank == source:
+            self._meter.count(len(packed) * (self._comm.size - 1), elements=0)
+        else:
+            self.buffers = dict(zip(indices, packed.split([len(b) for b in mine]), strict=True))
+
+    def wait(self) -> None:
+        """Once this returns, the anchor's message holds the average. Repeating it changes nothing."""
         self.reply()
-        with _explaining_errors():
+        with explaining_errors():
             self._transport.entry.complete()
-            for pending in (self._average, self._broadcast):
+            for pending in (self._average, *self._works, *self.exact.values()):
                 if pending is not None:
                     pending.wait()
-        return self._buffers
+
+    def unmoved(self) -> Unmoved:
+        """Call it after `wait`, if any rank has contributed."""
+        status = self.status
+        found = [self._all_unmoved[r, : status.ranks[r].unmoved_bytes] for r in status.contributors]
+        return Unmoved(found, self._anchor.velocity)

@@ -11,6 +11,7 @@ logger = logging.getLogger("torch_acgd")
 _PROBE_LENGTH, _PROBE_ROUNDS = 4, 4
 _TOLERATED = 0.1  # the share of a round's time that "auto" lets its exchange add
 _FEW_ROUNDS, _ENOUGH_ROUNDS = 30, 60
+_SHORT_ROUND = 10  # with so few steps, even a run of ten rounds has kept its loss
 _MOST_MICROSECONDS = 2**31 - 1
 
 
@@ -82,11 +83,10 @@ class RoundLength:
 
     def advise(self) -> None:
         """Warn once if the run, which has ended, had too few rounds."""
-        if self._logs and not self._advised and 0 < self.rounds < _FEW_ROUNDS:
-            self._advised, length = True, self.steps // _ENOUGH_ROUNDS
-            advice = f"choose local_steps={length} or fewer" if length > 1 else "leave local_steps out"
+        if self._logs and not self._advised and 0 < self.rounds < _FEW_ROUNDS and self.current > _SHORT_ROUND:
+            self._advised, length = True, max(_SHORT_ROUND, self.steps // _ENOUGH_ROUNDS)
             warnings.warn(
                 f"torch_acgd: this run had only {self.rounds} rounds of local steps, and few rounds train worse than "
-                f"plain DDP. For a run of {self.steps} steps, {advice}.",
+                f"plain DDP. For a run of {self.steps} steps, choose local_steps={length} or fewer.",
                 stacklevel=2,
             )

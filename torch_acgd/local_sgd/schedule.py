@@ -1,194 +1,193 @@
-"""The course of a round: measure the progress, send it, and some steps later take the outer step."""
+"""When each part of a round happens. The outer step is one more optimizer step, so it lands inside `step()`.
 
-import statistics
+A scaler may skip a step on one rank, which may then wait in one of the script's own collectives. So whatever other
+ranks need of this one is done before a forward pass, which all ranks reach, and a step waits only for what is already
+under way. A round without a delay is the exception. It is sent in its last step, or before that step by a rank whose
+gradients have overflowed. All ranks then finish that round at the next forward pass.
+"""
+
 import time
-import warnings
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.optim import Optimizer
 
-from ..comm.transport import Transport
-from ..settings import Settings
-from .anchor import Anchor, OuterStep
-from .buffers import Buffers, checksum
-from .pending_sync import Outgoing, PendingSync
-from .round_length import RoundLength
-from .status import MODULUS, GroupStatus, RankStatus
-from .step_counter import StepCounter
-from .weights import Weights
+from .. import compat
+from ..utils.shards import local_part
+from .anchor import Landing
+from .channel import Intent, explaining_errors
+from .closing import Closing, Freshness
+from .rounds import Rounds
+from .weights import is_familiar
 
 
-class Rounds:
-    """One rank's rounds. Under HSDP, each shard of a replica has its own."""
+class Schedule:
+    """Its methods are to be called from hooks on the model, the parameters and the optimizers."""
 
-    def __init__(
-        self, weights: Weights, anchor: Anchor, buffers: Buffers, transport: Transport, settings: Settings
-    ) -> None:
-        self.weights, self.anchor, self.buffers, self.topology = weights, anchor, buffers, transport.topology
-        self._transport, self._meter, self._settings = transport, transport.reducer.meter, settings
-        logs, workers = self.topology.everyone.rank == 0, self.topology.across.size
-        self.counter, self.length = StepCounter(), RoundLength(settings, logs, workers)
-        self.number = 0  # of the round that is sent next
-        self.rebased: set[int] = set()  # the parameters whose anchor has followed an edit in this round
-        self.outgoing: Outgoing | None = None  # of the round whose outer step is still to come
-        self.at_anchor = True  # no step was attempted since the start or `synchronize`
-        self._pending: PendingSync | None = None
-        self._abandoned: PendingSync | None = None
-        self._bucket = transport.entry.bucket(dict(enumerate(anchor.offsets)))
-        self._names, self._warned_of_edits = transport.names, False
+    def __init__(self, rounds: Rounds) -> None:
+        self._rounds, self._counter, self._length = rounds, rounds.counter, rounds.length
+        self._weights, self._watch = rounds.weights, rounds.watch
+        self._stepping: Optimizer | None = None
         self._round_began = time.perf_counter()
+        rounds.channel.add(self)
 
     def advance(self) -> None:
         """Do what is due after the steps that have finished. Repeating it changes nothing."""
-        self._catch_up()
-        self.at_anchor = False
-        finished, length = self.counter.finished, self.length
-        if self._pending and finished >= length.delay:
-            with self.weights.writing():
-                self._finish_sync(self._pending)
-        elif self._pending and 2 * finished >= length.delay:
-            with self.weights.writing():
-                self._pending.reply()
-        if finished >= length.current:
-            with self.weights.writing():
-                started = time.perf_counter()
-                pending = self._send(ending=False)
-                if length.delay == 0:
-                    sent = time.perf_counter()
-                    pending.wait()
-                    wire = time.perf_counter() - sent
-                    self._finish_sync(pending)
-                    work = time.perf_counter() - started - wire
-                    length.record(step=(started - self._round_began) / finished, work=work, wire=wire)
-                    self._round_began = time.perf_counter()
+        rounds, counter, length = self._rounds, self._counter, self._length
+        rounds.catch_up()
+        rounds.at_anchor = rounds.idle = False
+        if counter.finished >= length.delay:
+            self._finish_for_later()
+        if counter.finished >= length.current:
+            with self._weights.writing():
+                if length.delay:
+                    rounds.send(counter.finished)
+                else:
+                    self._exchange(counter.finished, Landing.LATER)
+        if counter.finished >= length.delay // 2:
+            self.reply()
+
+    def reply(self) -> None:
+        """Do all that other ranks need of this one for the round in flight."""
+        if (pending := self._rounds.pending) and not pending.replied:
+            with self._weights.writing():
+                pending.reply()
+
+    def _finish_for_later(self) -> None:
+        if pending := self._rounds.pending:
+            with self._weights.writing():
+                self._rounds.finish(pending)
+
+    def _exchange(self, steps: int, landing: Landing) -> None:
+        """A whole round without a delay, which is timed for "auto"."""
+        started = time.perf_counter()
+        pending = self._rounds.send(steps)
+        sent = time.perf_counter()
+        if landing is not Landing.LATER and any(rank.overflowed for rank in pending.status.ranks):
+            return
+        pending.wait()
+        wire = time.perf_counter() - sent
+        self._rounds.finish(pending, landing)
+        # Our optimizers' evaluation weights still differ from rank to rank.
+        self._rounds.at_anchor = landing is Landing.AT_ANCHOR and not self._weights.ours
+        work = time.perf_counter() - started - wire
+        self._length.record(step=(started - self._round_began) / steps, work=work, wire=wire)
+        self._round_began = time.perf_counter()
+
+    # Within a step.
+
+    def _ends_in_this_step(self) -> bool:
+        """With several optimizers, nothing tells which step is the last. The next forward pass then ends the round."""
+        optimizers, due = self._weights.optimizers, self._counter.begun >= self._length.current
+        return due and self._length.delay == 0 and len(optimizers) == 1 and is_familiar(optimizers[0])
+
+    def after_gradient(self, parameter: Tensor) -> None:
+        if self._counter.after_gradient(parameter) and self._ends_in_this_step():
+            compat.after_backward(self._send_if_overflowed)
+
+    def _send_if_overflowed(self) -> None:
+        with self._weights.writing():
+            gradients = (p.grad for p in self._weights.parameters if p.grad is not None)
+            values = [stored for g in gradients if (stored := compat.stored_values(local_part(g))).numel()]
+            ends = [end.to(self._rounds.anchor.points) for each in values for end in each.aminmax()]
+            finite = torch.stack([*ends, self._rounds.anchor.points.new_zeros(())]).isfinite().all().int()
+            if shards := self._rounds.topology.shards:
+                shards.all_reduce(finite, dist.ReduceOp.MIN)
+            if finite:
+                return
+            self._rounds.send(self._counter.begun, overflowed=True)
+            if self._rounds.outgoing and not self._rounds.outgoing.status.healthy:
+                for each in values:  # they come from spoiled weights, and would spoil the recovered ones
+                    each.zero_()
+                self._counter.note_gradient()
+
+    def before_step(self, optimizer: Optimizer) -> None:
+        if self._counter.in_optimizer:  # one step calls another
+            return
+        self._counter.before_step(optimizer)
+        self._stepping = optimizer
+        self.advance()
+        self._watch.observe(self._weights.stepped_by(optimizer))
+        if not is_familiar(optimizer):  # it may project the weights, which must come after the outer step
+            with self._watch.expecting_no_undo():
+                self._land_in_step(optimizer)
+
+    def after_step(self, optimizer: Optimizer) -> None:
+        indices = self._weights.stepped_by(optimizer)
+        if optimizer is not self._stepping:
+            self._watch.accept(indices)
+            return
+        self._counter.after_step()
+        self._stepping, move = None, self._watch.stepped(indices)
+        if self._watch.was_undone(move):
+            raise RuntimeError(
+                f"{type(optimizer).__name__} undid the outer step of local steps, so it seems to keep a copy of the "
+                "weights that torch_acgd cannot find. Use another optimizer, or leave local_steps out."
+            )
+        if is_familiar(optimizer):
+            self._land_in_step(optimizer)
+        if self._ends_in_this_step():
+            with self._weights.writing():
+                self._exchange(self._counter.begun, Landing.AT_ANCHOR)
+
+    def _land_in_step(self, optimizer: Optimizer) -> None:
+        rounds = self._rounds
+        is_due = rounds.pending and self._counter.begun >= max(1, self._length.delay)
+        if not (is_due or rounds.owed):
+            return
+        indices = {*self._weights.stepped_by(optimizer), *self._weights.without_optimizer()}
+        if rounds.pending and is_due:
+            with self._weights.writing():
+                rounds.finish(rounds.pending, Landing.KEEPING_STEPS, indices)
+        elif rounds.owed & indices:
+            with self._weights.writing():
+                rounds.land(indices)
+
+    # Outside the training loop.
+
+    def before_saving(self) -> None:
+        """If this rank skipped the step in which the others took the outer step, take it now. That sends nothing."""
+        if 0 < self._length.delay <= self._counter.begun:
+            self._finish_for_later()
+
+    def agree_to_gather(self) -> None:
+        self._rounds.channel.reply_for_all_models()
+        with explaining_errors():
+            self._rounds.channel.announce(Intent.SAVE).wait()
+
+    def attend(self) -> None:
+        """Take part in a round of ranks that still train."""
+        self._counter.close()
+        self._rounds.catch_up()
+        with self._weights.writing():
+            self._end_round(Landing.AT_ANCHOR)
+        self._rounds.idle = True
 
     def synchronize(self) -> None:
-        """End the round. While other ranks still train, this one takes part in their rounds with no progress."""
-        self.counter.close()
-        self._catch_up()
-        with self.weights.writing():
-            if self._pending:
-                self._finish_sync(self._pending)
-            while not self._finish_sync(self._send(ending=True)).all_ending:
-                pass
-        self.at_anchor = True
+        rounds = self._rounds
+        self._counter.close()
+        rounds.catch_up()
+        rounds.channel.attend_until_all_synchronize()
+        active = Freshness.AT_ANCHOR if rounds.at_anchor else Freshness.TRAINED
+        with self._weights.writing():
+            self._watch.observe(self._watch.everything)
+            with explaining_errors():
+                closing = Closing(
+                    self._weights,
+                    rounds.frozen,
+                    self._watch.constrained(),
+                    Freshness.IDLE if rounds.idle else active,
+                    rounds.topology.receivers,
+                    rounds.meter,
+                )
+            self._end_round(Landing.FINAL, closing)
+            closing.equalize_the_rest()
+        rounds.at_anchor, rounds.idle = True, False
 
-    def abandon_sync(self) -> None:
-        """Forget the round under way. Its collectives are completed later, since the other ranks wait for them."""
-        self._abandoned, self._pending, self.outgoing = self._pending or self._abandoned, None, None
-
-    def _catch_up(self) -> None:
-        """Follow edits, and send again what was in flight when a loaded state was saved."""
-        self.weights.notice_edits()
-        unsent = self.outgoing is not None and self._pending is None
-        if not (self.at_anchor or self.weights.edited or self._abandoned or unsent):
-            return
-        with self.weights.writing():
-            if self._abandoned:
-                self._abandoned.wait()
-                self._abandoned = None
-            if self.at_anchor:
-                # Comparing values also finds writes through `.data`, and ignores those that changed nothing.
-                self.weights.edited = set(filter(self.anchor.differs, range(len(self._names))))
-            if self.outgoing is None:
-                self._follow_edits()
-            elif unsent:
-                self._start_sync(self.outgoing)
-
-    def _follow_edits(self) -> None:
-        """Move the anchor to edited weights. Counted as progress, a load would be amplified by the outer step."""
-        for index in self.weights.edited:
-            self.anchor.rebase(index)
-        self.rebased |= self.weights.edited
-        self.weights.edited = set()
-
-    def _send(self, ending: bool) -> PendingSync:
-        steps, figures = self.counter.finished, [not self.anchor.measure(), *self.length.microseconds()]
-        if shards := self.topology.shards:  # they must all decide alike, since they flatten together
-            worst = torch.tensor(figures, device=self.anchor.points.device)
-            shards.all_reduce(worst, dist.ReduceOp.MAX)
-            figures = worst.tolist()
-        healthy, (step_time, work_time, wire_time) = not figures[0], figures[1:]
-        if not healthy:
-            self.anchor.recover()
-        buffers = self.buffers.snapshot()
-        mine = RankStatus(
-            self.number,
-            self.length.chosen,
-            steps,
-            int(ending),
-            int(healthy),
-            self.buffers.count_spoiled(),
-            step_time,
-            work_time,
-            wire_time,
-            anchors=[2 * (c % MODULUS) + (i in self.rebased) for i, c in enumerate(self.anchor.checksums())],
-            buffer_sizes=[len(contents) % MODULUS for contents in buffers],
-            buffer_checksums=[checksum(contents) % MODULUS for contents in buffers],
-        )
-        self.counter.begun -= steps
-        self.length.steps += steps
-        self.rebased, self.outgoing = set(), Outgoing(mine, buffers)
-        pending = self._start_sync(self.outgoing)
-        if not healthy:
-            warnings.warn(
-                f"torch_acgd: the weights of rank {dist.get_rank()} were not finite after step {self.length.steps}. "
-                "It is left out of this round, and goes on from the weights that all ranks share.",
-                stacklevel=2,
-            )
-        return pending
-
-    def _start_sync(self, outgoing: Outgoing) -> PendingSync:
-        self._pending = pending = PendingSync(outgoing, self._transport, self.anchor.points.device)
-        if outgoing.status.steps or pending.status.anyone_stepped:
-            with self._meter.timing("encode"):
-                self.anchor.write_message()
-            pending.send(self._bucket, self.anchor.message)
-        return pending
-
-    def _finish_sync(self, pending: PendingSync) -> GroupStatus:
-        self.buffers.write(pending.wait())
-        status, trained_since = pending.status, self.counter.finished > 0
-        self._pending = self.outgoing = None
-        outer, repaired = self._outer_step(status), []
-        with self._meter.timing("decode"):
-            for index, name in enumerate(self._names):
-                editors, start, step = status.editors(index), None, outer
-                if status.anchors_differ(index):
-                    start = self._average_anchor(index, editors or [status.leader])
-                    repaired.append(name)
-                    if len(editors) < len(status.ranks):  # the others made their progress from other weights
-                        step = outer._replace(weight=0.0)
-                elif index in self.weights.edited:
-                    continue  # an edit made after the round was sent takes the place of the outer step
-                if editors or start is not None:
-                    self.anchor.forget_velocity(index)
-                self.anchor.step(index, step, start, trained_since, status.all_ending)
-        self._follow_edits()
-        self.number = status.ranks[status.leader].number + status.anyone_stepped
-        self.length.update(status)
-        if repaired and not self._warned_of_edits:
-            self._warned_of_edits = True
-            warnings.warn(
-                f"torch_acgd: {len(repaired)} parameters, such as {repaired[0]}, were changed outside the optimizers "
-                "that register was given, and not alike on all ranks. Each time, they are averaged uncompressed "
-                "over the ranks that changed them.",
-                stacklevel=2,
-            )
-        return status
-
-    def _outer_step(self, status: GroupStatus) -> OuterStep:
-        lr, momentum = self._settings.outer_step
-        if not (status.contributors and status.same_round and self.anchor.average_is_finite()):
-            self.anchor.message.zero_()
-            return OuterStep.nesterov(lr, momentum, share=0.0, weight=0.0)
-        share = min(1.0, statistics.fmean(rank.steps for rank in status.contributors) / self.length.current)
-        return OuterStep.nesterov(lr, momentum, share, weight=len(status.ranks) / len(status.contributors))
-
-    def _average_anchor(self, index: int, ranks: list[int]) -> Tensor:
-        comm = self.topology.receivers
-        share = self.anchor.point(index) * ((comm.rank in ranks) / len(ranks))
-        comm.all_reduce(share)
-        self._meter.count(2 * (comm.size - 1) * share.nbytes // comm.size, elements=0)
-        return share
+    def _end_round(self, landing: Landing, closing: Closing | None = None) -> None:
+        """All ranks know of this round already, so it is not announced."""
+        rounds = self._rounds
+        if rounds.pending:
+            rounds.finish(rounds.pending, Landing.KEEPING_STEPS)
+        rounds.finish(rounds.send(self._counter.finished, announce=False), landing, closing=closing)

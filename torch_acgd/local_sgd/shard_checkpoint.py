@@ -7,7 +7,7 @@ from typing import Any
 from ..comm.communicator import Communicator
 from . import checkpoint
 from .checkpoint import COUNTS, Saved
-from .schedule import Rounds
+from .rounds import Rounds
 
 
 def _key(shards: Communicator, rank: int | None = None) -> str:
@@ -15,7 +15,7 @@ def _key(shards: Communicator, rank: int | None = None) -> str:
 
 
 def _counts(entry: Mapping[str, Any]) -> Saved:
-    return {name: entry.get(name) for name in COUNTS}
+    return {name: entry[name] for name in COUNTS if name in entry}
 
 
 def save(rounds: Rounds, whole: bool) -> Saved:
@@ -35,7 +35,7 @@ def gather(rounds: Rounds) -> Saved:
 
 def select(entry: Any, world_size: int, rounds: Rounds) -> tuple[Any, int]:
     """This shard's part of a saved entry, and on how many ranks that shard was saved."""
-    if not isinstance(entry, Mapping) or entry.keys() == set(COUNTS):
+    if not isinstance(entry, Mapping) or entry.keys() <= set(COUNTS):
         return entry, world_size
     shards, found = rounds.topology.shards, entry.get("shards")
     if not shards and found is None:

@@ -1,16 +1,16 @@
 """What `register` returns under local steps. It follows the script through hooks."""
 
 import dataclasses
-import warnings
+import glob
 import weakref
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.utils.hooks import RemovableHandle, unserializable_hook
+from torch.utils.hooks import unserializable_hook
 
-from .. import compressors
+from .. import compat, compressors
 from ..checkpoint import all_ranks_gathering, check, header
 from ..comm.transport import Transport
 from ..compressors import Compressor
@@ -23,14 +23,35 @@ from ..messages.layout import UNCOMPRESSED, TensorSpec
 from ..settings import Settings
 from ..state import RankState
 from ..utils.shards import local_part, sharded_like
-from ..utils.weak_hooks import EagerHook, Hook
-from . import checkpoint, checks, shard_checkpoint
+from ..utils.weak_hooks import EagerHook
+from . import checkpoint, shard_checkpoint
 from .anchor import Anchor
 from .buffers import Buffers
-from .flattening import hidden_matrices
-from .schedule import Rounds
+from .channel import Channel
+from .flattening import tables
+from .frozen import Frozen
+from .outer_step import OuterRule
+from .own_weights import OwnWeightsWarning
+from .round_length import RoundLength
+from .rounds import Rounds
+from .schedule import Schedule
 from .weights import Weights
 from .wrappers import Wrapper
+
+_TABLE_COMPRESSOR = "balanced:4"  # a row is seldom moved, so later rounds do not average its error away
+
+
+def _for_progress(settings: Settings, model: nn.Module, workers: int) -> Settings:
+    settings = dataclasses.replace(settings, scaler=None)  # progress has no loss scale
+    if workers == 1:
+        return settings.without_compression()
+    if settings.compressor is not None or not settings.flatten:
+        return settings
+    given = settings.overrides or {}
+    finer = {glob.escape(name): _TABLE_COMPRESSOR for name in tables(model).values()}
+    return dataclasses.replace(
+        settings, overrides={**given, **finer, **given} or None
+    )  # the first match wins
 
 
 class LocalState(RankState):
@@ -39,37 +60,42 @@ class LocalState(RankState):
     def __init__(
         self, outer: nn.Module, wrapper: Wrapper, optimizers: list[Optimizer], settings: Settings
     ) -> None:
-        model, parameters, topology = wrapper.model, wrapper.parameters, wrapper.topology
+        model, parameters, channel = wrapper.model, wrapper.parameters, Channel(wrapper.topology)
         self._trainable = [parameter for parameter in parameters if parameter.requires_grad]
-        settings = dataclasses.replace(settings, scaler=None)  # progress has no loss scale
-        if topology.across.size == 1:
-            settings = settings.without_compression()
+        topology, self.workers = channel.topology, channel.topology.across.size
+        settings = _for_progress(settings, model, self.workers)
         weights = Weights(self._trainable, optimizers, wrapper.weights_moved)
         with weights.writing():
-            flattened = hidden_matrices(model) if settings.flatten else set()
-            anchor = Anchor(weights, flattened, coarse=settings.main_compressor != UNCOMPRESSED)
-        pairs = enumerate(zip(anchor.views(anchor.message), weights.shards, strict=True))
+            anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
+        pairs = enumerate(zip(anchor.message_views, weights.shards, strict=True))
         specs = [TensorSpec.of(view, index, matrix_width(shard.shape)) for index, (view, shard) in pairs]
         self._transport = transport = Transport(model, parameters, specs, settings, topology, "rounds")
+        transport.reducer.masked = set  # the rounds keep masks themselves; see `unmoved`
         self.exchange, self.seed = transport.reducer.exchange_class.name, settings.seed
-        self.workers = topology.across.size
         of_rounds = {
-            "local_steps": settings.local_steps,
             "delay": settings.delay,
-            "outer_lr and outer_momentum": settings.outer_step,
+            "outer_lr and outer_momentum": settings.outer_step(),
             "flatten": settings.flatten,
             "the number of buffers": len(wrapper.buffer_names),
         }
         transport.check_ranks_agree(self.compressor.name, of_rounds)
-        self._rounds = Rounds(weights, anchor, Buffers(model, wrapper.buffer_names), transport, settings)
-        self._rounds.counter.reduces_gradients = topology.within is not None
-        self._outer, self._wrapper, self._model = weakref.ref(outer), wrapper, model
-        self._frozen = [parameter for parameter in parameters if not parameter.requires_grad]
+        with weights.writing():
+            self._rounds = rounds = Rounds(
+                weights,
+                Frozen([parameter for parameter in parameters if not parameter.requires_grad]),
+                Buffers(model, wrapper.buffer_names),
+                anchor,
+                OuterRule(model, self._trainable, settings, topology),
+                RoundLength(settings, topology.everyone.rank == 0, self.workers),
+                transport,
+                channel,
+            )
+        rounds.counter.reduces_gradients = topology.within is not None
+        self._schedule, self._warning = Schedule(rounds), OwnWeightsWarning(model, rounds)
+        self._outer, self._wrapper = weakref.ref(outer), wrapper
         self._loaded: checkpoint.Loaded | None = None
-        self._saved_at: int | None = None
-        self._guards: list[RemovableHandle] = []
         self._attach(outer, optimizers)
-        weakref.finalize(self, self._rounds.length.advise)
+        weakref.finalize(self, rounds.length.advise)
 
     def _attach(self, outer: nn.Module, optimizers: list[Optimizer]) -> None:
         self._wrapper.take_over(outer)
@@ -77,12 +103,22 @@ class LocalState(RankState):
         outer.register_forward_pre_hook(
             EagerHook(self._before_forward, owner=self), prepend=self._wrapper.topology.is_hsdp
         )
+        outer.register_forward_hook(EagerHook(self._wrapper.after_forward), always_call=True)
         for optimizer in optimizers:
             optimizer.register_step_pre_hook(EagerHook(self._before_step))
-            optimizer.register_step_post_hook(EagerHook(self._after_step))
-        after_gradient = unserializable_hook(EagerHook(self._rounds.counter.after_gradient))
+            # The script's own hooks, such as one that clamps, must follow the outer step.
+            compat.run_first(optimizer.register_step_post_hook(EagerHook(self._after_step)))
+        after_gradient = unserializable_hook(EagerHook(self._after_gradient))
         for parameter in self._trainable:
             parameter.register_post_accumulate_grad_hook(after_gradient)
+
+    @property
+    def warns_of_own_weights(self) -> bool:
+        return self._warning.enabled
+
+    @warns_of_own_weights.setter
+    def warns_of_own_weights(self, enabled: bool) -> None:
+        self._warning.enabled = enabled
 
     @property
     def compressor(self) -> Compressor:
@@ -119,8 +155,8 @@ class LocalState(RankState):
 
     def synchronize(self) -> None:
         self._finish_loading()
-        self._rounds.synchronize()
-        self._remove_guards()
+        self._schedule.synchronize()
+        self._warning.stop_watching()
 
     def finish(self) -> None:
         self.synchronize()
@@ -129,24 +165,22 @@ class LocalState(RankState):
     def shared_weights(self) -> dict[Tensor, Tensor]:
         if self._rounds.at_anchor:
             return {}
-        points = self._rounds.anchor.views(self._rounds.anchor.points)
-        return {
-            p: sharded_like(p, point.view(local_part(p).shape))
-            for p, point in zip(self._trainable, points, strict=True)
+        return {  # copies, since safetensors would take views of one buffer for tied weights
+            p: sharded_like(p, point.view(local_part(p).shape).clone())
+            for p, point in zip(self._trainable, self._rounds.anchor.point_views, strict=True)
         }
 
     # Checkpoints.
 
     def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
         self._prepare_to_save(shifts)
-        return {
-            **header(self._transport, self._rounds.number),
-            "rounds": shard_checkpoint.save(self._rounds, whole=shifts),
-        }
+        rounds = checkpoint.room_to_load() or shard_checkpoint.save(self._rounds, whole=shifts)
+        return {**header(self._transport, self._rounds.number), "rounds": rounds}
 
     def gathered_state_dict(self) -> dict[str, Any]:
         self._prepare_to_save(whole=True)
         with all_ranks_gathering():
+            self._schedule.agree_to_gather()
             return {
                 **header(self._transport, self._rounds.number),
                 "rounds": shard_checkpoint.gather(self._rounds),
@@ -155,7 +189,8 @@ class LocalState(RankState):
     def _prepare_to_save(self, whole: bool) -> None:
         self._finish_loading()
         if whole:
-            self._saved_at = self._rounds.counter.total
+            self._schedule.before_saving()
+            self._warning.expect_checkpoint()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check(state_dict, self._transport.shapes)
@@ -163,10 +198,10 @@ class LocalState(RankState):
             state_dict.get("rounds"), state_dict["world_size"], self._rounds
         )
         if "rounds" in state_dict:
-            checkpoint.check(mine, self._rounds)
+            mine = checkpoint.checked(mine, self._rounds)
         self._loaded = checkpoint.load(mine, world_size, self._rounds)
         if not self._rounds.at_anchor:
-            self._add_guards()
+            self._warning.watch()
 
     def _finish_loading(self) -> None:
         loaded, self._loaded = self._loaded, None
@@ -178,13 +213,6 @@ class LocalState(RankState):
 
     # Following the script.
 
-    def weights_will_swap(self) -> None:
-        self._rounds.weights.notice_edits()
-
-    def weights_swapped(self) -> None:
-        self._rounds.weights.accept_writes()
-        self._wrapper.weights_moved()
-
     @property
     def _in_charge(self) -> bool:
         """The optimizer's hooks outlast the wrapper, and the model may have been wrapped anew."""
@@ -192,54 +220,31 @@ class LocalState(RankState):
 
     def _before_forward(self, outer: nn.Module, inputs: object) -> None:
         self._wrapper.before_forward(outer)
+        self._warning.before_forward()
         counter = self._rounds.counter
         if torch.is_grad_enabled() and not counter.in_optimizer:
             counter.before_forward()
-            if self._model.training:  # one rank may validate alone, and must not start a collective then
-                self._advance()
+            if (
+                self._wrapper.model.training
+            ):  # one rank may validate alone, and must not start a collective then
+                self._prepare_to_train()
+                self._schedule.advance()
+
+    def _after_gradient(self, parameter: Tensor) -> None:
+        if self._in_charge:
+            self._schedule.after_gradient(parameter)
 
     def _before_step(self, optimizer: Optimizer, *_: object) -> None:
         if self._in_charge:
-            self._rounds.counter.before_step(optimizer)
-            self._advance()
+            self._prepare_to_train()
+            self._schedule.before_step(optimizer)
 
-    def _after_step(self, *_: object) -> None:
-        self._rounds.counter.after_step()
-        self._rounds.weights.accept_writes()
+    def _after_step(self, optimizer: Optimizer, *_: object) -> None:
         if self._in_charge:
-            self._add_guards()
+            self._schedule.after_step(optimizer)
+            self._warning.watch()
 
-    def _advance(self) -> None:
+    def _prepare_to_train(self) -> None:
         refuse_capture("local steps", "a step without counting it, and so never end the round")
-        checks.check_still_frozen(self._frozen)
         self._finish_loading()
-        self._rounds.advance()
-
-    # Warning of one rank's weights. The model has these hooks only while the ranks are apart.
-
-    def _add_guards(self) -> None:
-        if self.warns_of_own_weights and not self._guards and self.workers > 1:
-            self._guards.append(self._model.register_forward_pre_hook(Hook(self._guard_validation)))
-            self._guards.append(self._model.register_state_dict_pre_hook(Hook(self._guard_saving)))
-
-    def _remove_guards(self) -> None:
-        while self._guards:
-            self._guards.pop().remove()
-
-    def _guard_validation(self, model: nn.Module, inputs: object) -> None:
-        if not model.training and not torch.is_grad_enabled():
-            self._warn_of_own_weights("validated")
-
-    def _guard_saving(self, *_: object) -> None:
-        part_of_a_checkpoint = self._saved_at == self._rounds.counter.total
-        if not part_of_a_checkpoint:
-            self._warn_of_own_weights("saved")
-
-    def _warn_of_own_weights(self, what: str) -> None:
-        if self.warns_of_own_weights:
-            self.warns_of_own_weights = False
-            warnings.warn(
-                f"torch_acgd: the model is {what} in the middle of a round of local steps, so it has this rank's "
-                "own weights. Call state.synchronize() on all ranks first.",
-                stacklevel=2,
-            )
+        self._rounds.frozen.before_step()

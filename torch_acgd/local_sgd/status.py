@@ -4,19 +4,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 MODULUS = 2**30 - 35  # checksums are reduced by this prime, so that one of them and a flag fit 32 bits
+FULL_FLATNESS = 255
 
 
 class RankStatus(NamedTuple):
     number: int  # of the round, which seeds the compressors
     length: int  # of a whole round, or 0 while "auto" has not chosen
     steps: int  # that this rank attempted
-    ending: int  # whether it is in `synchronize`
+    idle: int  # whether it has waited in `synchronize` for a whole round or more
     healthy: int  # whether its progress is finite
     spoiled_buffers: int  # how many are not finite
     step_time: int  # these three are in microseconds, for "auto"
     work_time: int
     wire_time: int
-    anchors: list[int]  # for each parameter, twice its anchor's checksum, plus one if it was edited
+    overflowed: int  # whether it sends before its last step, which a scaler may skip
+    flatness: int  # see `outer_step`
+    hidden_norm: int  # of its message for the hidden matrices, as the bits of a float
+    unmoved_bytes: int  # the length of its description of the entries that it did not move
+    anchors: list[int]  # for each parameter, twice its anchor's checksum, plus one if it was replaced
     buffer_sizes: list[int]
     buffer_checksums: list[int]
 
@@ -43,16 +48,28 @@ class GroupStatus:
         self.leader = max(ranks, key=lambda rank: statuses[rank].number)
         self.same_round = len({status.number for status in statuses}) == 1
         self.anyone_stepped = any(status.steps for status in statuses)
-        self.all_ending = all(status.ending for status in statuses)
-        self.contributors = [status for status in statuses if status.steps and status.healthy]
+        self.contributors = [rank for rank in ranks if statuses[rank].steps and statuses[rank].healthy]
         fitness = [(-status.spoiled_buffers, status.healthy, status.steps > 0) for status in statuses]
         self.buffer_source = fitness.index(max(fitness))
 
-    def editors(self, parameter: int) -> list[int]:
+    def replacers(self, parameter: int) -> list[int]:
         return [rank for rank, status in enumerate(self.ranks) if status.anchors[parameter] % 2]
 
-    def anchors_differ(self, parameter: int) -> bool:
-        return len({status.anchors[parameter] // 2 for status in self.ranks}) > 1
+    def differing_anchors(self) -> list[int]:
+        """The parameters whose anchors differ, or that only some ranks have replaced."""
+        columns = enumerate(zip(*(status.anchors for status in self.ranks), strict=True))
+        return [index for index, column in columns if len(set(column)) > 1]
+
+    def is_lopsided(self, parameter: int) -> bool:
+        """Whether only some ranks have loaded a state, or replaced this parameter."""
+        return not self.same_round or 0 < len(self.replacers(parameter)) < len(self.ranks)
+
+    def sources(self, parameter: int) -> list[int]:
+        """The ranks whose weights are averaged, for a parameter whose anchors differ."""
+        if replacers := self.replacers(parameter):
+            return replacers
+        active = [rank for rank, status in enumerate(self.ranks) if not status.idle]
+        return (self.contributors or active) if self.same_round else [self.leader]
 
     def differing_buffers(self) -> list[int]:
         """A buffer whose size differs from rank to rank is a cache, and is left alone."""

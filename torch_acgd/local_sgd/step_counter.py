@@ -10,8 +10,13 @@ import weakref
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..compat import after_backward
-from .weights import all_writes
+from ..compat import after_backward, write_count
+from ..utils.shards import is_sharded, local_part
+
+
+def all_writes(gradient: Tensor) -> int:
+    """Writes to a sharded tensor and writes to its shard are counted apart."""
+    return write_count(gradient) + (write_count(local_part(gradient)) if is_sharded(gradient) else 0)
 
 
 class StepCounter:
@@ -45,21 +50,24 @@ class StepCounter:
             if not (self.accumulates and self._gradients_are_pending()):
                 self.close()
 
-    def after_gradient(self, parameter: Tensor) -> None:
-        if self._awaits_backward:
+    def after_gradient(self, parameter: Tensor) -> bool:
+        """It tells whether this is the first gradient of a backward pass."""
+        if first := self._awaits_backward:
             self._awaits_backward = False
             if self._gradients_are_pending(writes=parameter is self._watched):
+                self.begun = self.begun if self._open else max(1, self.begun)
                 self.accumulates = self._open = True
-                self.begun = max(1, self.begun)
             else:
                 self._begin()
             self._watched = parameter
             if self.reduces_gradients:
-                after_backward(self._note_gradient)
+                after_backward(self.note_gradient)
         if parameter is self._watched:
-            self._note_gradient()
+            self.note_gradient()
+        return first
 
-    def _note_gradient(self) -> None:
+    def note_gradient(self) -> None:
+        """Take the gradients as they are now for those that the latest backward pass left."""
         if self._watched is not None and self._watched.grad is not None:
             self._gradient = weakref.ref(self._watched.grad), all_writes(self._watched.grad)
 

@@ -29,6 +29,9 @@ class Wrapper:
     def before_forward(self, outer: Any) -> None:
         return
 
+    def after_forward(self, outer: Any, *_: object) -> None:
+        return
+
     def weights_moved(self) -> None:
         return
 
@@ -38,6 +41,7 @@ class Replicated(Wrapper):
 
     def __init__(self, ddp: DistributedDataParallel, settings: Settings) -> None:
         checks.check_ddp(ddp)
+        self._syncs = ddp.require_backward_grad_sync
         self.model, self.parameters = ddp.module, compat.reduced_parameters(ddp)
         self.buffer_names = compat.synchronized_buffers(ddp)
         self.topology = Topology.of_group(ddp.process_group, settings.node_size, self.parameters[0].device)
@@ -51,9 +55,14 @@ class Replicated(Wrapper):
             outer.register_comm_hook(None, debugging_hooks.noop_hook)
 
     def before_forward(self, outer: DistributedDataParallel) -> None:
+        self._syncs = outer.require_backward_grad_sync
         if not self.topology.nodes:
             outer.require_backward_grad_sync = outer.require_forward_param_sync = False
         checks.check_no_join(outer)
+
+    def after_forward(self, outer: DistributedDataParallel, *_: object) -> None:
+        """A copy of the wrapper takes the flag along, and must be plain DDP."""
+        outer.require_backward_grad_sync = self._syncs
 
 
 class Sharded(Wrapper):

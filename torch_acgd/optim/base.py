@@ -270,13 +270,6 @@ class CompressedOptimizer(SwappingOptimizer):
             problem = "This optimizer compresses gradients that were sent in full, which saves no bytes."
             warnings.warn(f"{problem} {advice}", stacklevel=2)
 
-    def _weights_will_swap(self) -> None:
-        self._real_source().weights_will_swap()
-
-    def _weights_swapped(self) -> None:
-        super()._weights_swapped()
-        self._real_source().weights_swapped()
-
     # Saving, loading and copying.
 
     def state_dict(self) -> dict[str, Any]:

@@ -56,7 +56,6 @@ class SwappingOptimizer(Optimizer):
         """Swap in the training weights, at which gradients are taken. Repeating it changes nothing."""
         if mode == self.training:
             return
-        self._weights_will_swap()
         for parameter in self._swappable():
             self._swap(parameter, mode)
         for group in self.param_groups:
@@ -96,9 +95,6 @@ class SwappingOptimizer(Optimizer):
             yield
         finally:
             self.train(was_training)
-
-    def _weights_will_swap(self) -> None:
-        return
 
     def _weights_swapped(self) -> None:
         torch.clear_autocast_cache()  # an enclosing autocast would go on using its casts of the other weights
