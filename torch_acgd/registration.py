@@ -158,7 +158,7 @@ def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) 
     sharded = ShardedModel(model)
     _check_same_method(sharded.topology.everyone, settings)
     if settings.local_steps != 1:
-        return _register_local_steps(model, Sharded(model), optimizer, settings)
+        return _register_local_steps(model, Sharded(model, sharded), optimizer, settings)
     if settings.compressor == "auto" or any(ours.theoretical for ours in our_optimizers(optimizer)):
         raise ValueError("compressor='auto' and from_theory need DDP. With FSDP2, name a compressor.")
     state = FSDPState(model, sharded, _fit_to_optimizers(settings, optimizer, sharded.parameters))

@@ -1,6 +1,6 @@
 """How local steps meet DDP and HSDP. In both, the reduction across workers is turned off at every step."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks
@@ -10,6 +10,9 @@ from .. import compat
 from ..comm.topology import Topology
 from ..settings import Settings
 from . import checks
+
+if TYPE_CHECKING:
+    from ..hooks.fsdp_units import ShardedModel
 
 
 class Wrapper:
@@ -68,10 +71,10 @@ class Replicated(Wrapper):
 class Sharded(Wrapper):
     """HSDP. A replica is plain FSDP2 within itself."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, sharded: "ShardedModel") -> None:
         from ..hooks import fsdp_units  # FSDP2 takes a second to import
 
-        self._units, self._sharded = fsdp_units, fsdp_units.ShardedModel(model)
+        self._units, self._sharded = fsdp_units, sharded
         if not self._sharded.topology.is_hsdp:
             raise ValueError(
                 "local_steps cannot work under plain FSDP2, whose ranks exchange weights at every step. Shard the "
