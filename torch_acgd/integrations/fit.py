@@ -5,7 +5,6 @@ weights, by parameter name) and `hook` (a hook's state, or None). Each `torch_ac
 """
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,14 +13,13 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..compat import stored_values
-from ..kernels.formats import working_dtype
 from ..optim.base import CompressedOptimizer
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..registration import register_with
 from ..settings import Settings
 from ..state import RankState
 from ..utils.arguments import check_format
+from ..utils.tensors import all_finite
 
 FORMAT = 1
 
@@ -174,12 +172,3 @@ def restore_training_weights(model: nn.Module, saved: dict[str, Any]) -> None:
         raise ValueError(f"This checkpoint's {wrong} do not fit the model. Resume the model that saved it.")
     for name, x in saved["x"].items():
         parameters[name].copy_(x)
-
-
-def all_finite(gradients: Sequence[Any]) -> bool:
-    """The hook gives all ranks the same gradients, so they all get the same answer."""
-    values = [stored for gradient in gradients if (stored := stored_values(gradient)).numel()]
-    if values and not values[0].is_cpu:  # one launch serves many tensors
-        return bool(nn.utils.get_total_norm(values, math.inf).isfinite())
-    sums = [each.sum(dtype=working_dtype(each.dtype)).float() for each in values]
-    return not sums or bool(torch.stack(sums).isfinite().all())

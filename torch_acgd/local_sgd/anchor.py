@@ -10,13 +10,12 @@ from torch import Tensor
 from ..kernels.formats import round_up
 from ..kernels.hashing import checksums
 from ..utils.shards import assembled, is_sharded, own_part
+from ..utils.tensors import values_at_once
 from .flattening import flatten_
 from .outer_step import OuterStep
 from .weights import Weights, difference
 
 _ALIGNMENT = 16
-# How many values to take at once. On a CPU the temporaries should stay in the cache. A GPU needs few launches.
-_AT_ONCE_ON_CPU, _AT_ONCE_ON_GPU = 1 << 17, 1 << 24
 
 
 class Landing(enum.Enum):
@@ -161,8 +160,7 @@ class Anchor:
 
     def _slices(self, index: int) -> Iterator[slice]:
         point = self.point_views[index]
-        values = _AT_ONCE_ON_CPU if point.is_cpu else _AT_ONCE_ON_GPU
-        count = max(1, values * len(point) // max(1, point.numel()))
+        count = max(1, values_at_once(point) * len(point) // max(1, point.numel()))
         return (slice(first, first + count) for first in range(0, len(point), count))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..comm.communicator import Communicator
 from ..diagnostics.stats import Meter
+from ..utils.tensors import true_indices
 from .exact import ExactAverage
 from .frozen import Frozen
 from .status import MODULUS
@@ -46,20 +47,21 @@ class Closing:
         count, projected = len(weights.parameters), weights.projected()
         ranges = _ranges([*weights.shards, *frozen.shards], comm.device)
         flags = [index in constrained or index in projected for index in range(count)]
-        numbers = [freshness * (not ranges.isnan().any()), *flags, *(c % MODULUS for c in frozen.checksums())]
+        freshness = Freshness.SPOILED if ranges.isnan().any() else freshness
+        numbers = [freshness, *flags, *(c % MODULUS for c in frozen.checksums())]
         mine = torch.cat([ranges[:, :count].flatten(), ranges.new_tensor(numbers)])
         comm.all_gather(everyones := mine.new_empty(comm.size * len(mine)), mine)
         meter.count(mine.nbytes * (comm.size - 1), elements=0)
         sizes = [count, count, 1, count, len(frozen.shards)]
         lows, highs, fresh, flagged, sums = everyones.cpu().view(comm.size, -1).split(sizes, dim=1)
-        self._sources = _indices(fresh == fresh.max())
-        self._differing = _indices((sums != sums[0]).any(0))
+        self._sources = true_indices(fresh == fresh.max())
+        self._differing = true_indices((sums != sums[0]).any(0))
         self.bounds: dict[int, tuple[float, float]] = {}
         self.averages: dict[int, ExactAverage] = {}
         if fresh.max() == Freshness.TRAINED:
             ends = lows[self._sources].amin(0).tolist(), highs[self._sources].amax(0).tolist()
             self.bounds = dict(enumerate(zip(*ends, strict=True)))
-            for index in _indices(flagged.any(0)):
+            for index in true_indices(flagged.any(0)):
                 self.averages[index] = self._average(projected.get(index, weights.held(index)))
 
     def equalize_the_rest(self) -> None:
@@ -75,7 +77,3 @@ def _ranges(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
     """A row of the least entries, and one of the greatest."""
     ends = [torch.stack(tensor.aminmax()) if tensor.numel() else tensor.new_zeros(2) for tensor in tensors]
     return torch.stack([pair.to(device, torch.float64) for pair in ends], dim=1)
-
-
-def _indices(mask: Tensor) -> list[int]:
-    return mask.flatten().nonzero().flatten().tolist()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..compat import foreach
 from ..utils.shards import local_part
+from ..utils.tensors import true_indices
 
 _WIDTH = 256
 # A projection moves the weights no further than the step before it did. The factor allows for the sketch's error.
@@ -101,11 +102,11 @@ class EditWatch:
         state = self.state
         projected = ~state["replaced"] & ~state["missed"] & (state["streak"] > 1)
         changed = state["changed"] if projections_too else state["changed"] & ~projected
-        return Edited(_indices(changed), _indices(state["replaced"]))
+        return Edited(set(true_indices(changed)), set(true_indices(state["replaced"])))
 
     def constrained(self) -> set[int]:
         """The parameters that the script seems to hold within some set, such as a box or a ball."""
-        return _indices(self.state["constrained"])
+        return set(true_indices(self.state["constrained"]))
 
     def reset(self) -> None:
         for name in ("changed", "replaced", "missed"):
@@ -164,12 +165,8 @@ class EditWatch:
             return known[1:]
         order = sorted(range(shard.dim()), key=shard.stride, reverse=True)
         flat, rows, row = shard.detach().permute(order).reshape(-1), shard.numel() // _WIDTH, self._now[index]
-        whole, remainder = flat[: rows * _WIDTH].view(rows, _WIDTH), flat[rows * _WIDTH :]
-        views = whole.T, self._signs[:rows], row, row[: len(remainder)], remainder
+        whole, remainder = flat[: rows * _WIDTH].view(_WIDTH, rows), flat[rows * _WIDTH :]
+        views = whole, self._signs[:rows], row, row[: len(remainder)], remainder
         if flat.data_ptr() == shard.data_ptr():  # or else it is a copy
             self._views[index] = shard.data_ptr(), *views
         return views
-
-
-def _indices(mask: Tensor) -> set[int]:
-    return set(mask.nonzero().flatten().tolist())

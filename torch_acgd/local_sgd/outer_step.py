@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import struct
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from ..comm.topology import Topology
 from ..settings import Settings
 from ..utils.shards import local_part
+from ..utils.tensors import inner_product
 from .flattening import hidden_matrices, tables
 from .status import FULL_FLATNESS, GroupStatus
 from .unmoved import Unmoved
@@ -77,10 +77,7 @@ class OuterRule:
         return self._norm(tensors[index] for index in self.hidden) if self.hidden else 0.0
 
     def _norm(self, tensors: Iterable[Tensor]) -> float:
-        norms = (
-            torch.linalg.vector_norm(t, dtype=torch.promote_types(t.dtype, torch.float32)) for t in tensors
-        )
-        return math.sqrt(sum(self._over_shards([norm.double().square() for norm in norms])))
+        return math.sqrt(sum(self._over_shards([inner_product(tensor, tensor) for tensor in tensors])))
 
     def _over_shards(self, numbers: Sequence[Tensor]) -> list[float]:
         sums = torch.stack([number.to(self._topology.across.device, torch.float64) for number in numbers])
@@ -121,7 +118,7 @@ class OuterRule:
         """Where the ranks went against the momentum, it restarts (O'Donoghue and Candès, 2015)."""
         if not self._settings.flatten:
             return set()
-        products = [torch.dot(d.view(-1), v.view(-1)) for d, v in zip(average, velocity, strict=True)]
+        products = list(map(inner_product, average, velocity))
         return {index for index, product in enumerate(self._over_shards(products)) if product < 0}
 
     def _gain(self, status: GroupStatus, norm_of_average: float) -> float:
@@ -153,7 +150,7 @@ def as_bits(number: float) -> int:
 
 
 def as_float(bits: int) -> float:
-    return struct.unpack("f", struct.pack("i", bits))[0]
+    return float(torch.tensor(bits, dtype=torch.int32, device="cpu").view(torch.float32))
 
 
 def _rounded(gain: float) -> float:

@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 
 from .. import compat
 from ..utils.shards import local_part
+from ..utils.tensors import all_finite
 from .anchor import Landing
 from .channel import Intent, explaining_errors
 from .closing import Closing, Freshness
@@ -88,18 +89,16 @@ class Schedule:
 
     def _send_if_overflowed(self) -> None:
         with self._weights.writing():
-            gradients = (p.grad for p in self._weights.parameters if p.grad is not None)
-            values = [stored for g in gradients if (stored := compat.stored_values(local_part(g))).numel()]
-            ends = [end.to(self._rounds.anchor.points) for each in values for end in each.aminmax()]
-            finite = torch.stack([*ends, self._rounds.anchor.points.new_zeros(())]).isfinite().all().int()
+            gradients = [p.grad for p in self._weights.parameters if p.grad is not None]
+            finite = torch.tensor(int(all_finite(gradients)), device=self._rounds.anchor.points.device)
             if shards := self._rounds.topology.shards:
                 shards.all_reduce(finite, dist.ReduceOp.MIN)
             if finite:
                 return
             self._rounds.send(self._counter.begun, overflowed=True)
             if self._rounds.outgoing and not self._rounds.outgoing.status.healthy:
-                for each in values:  # they come from spoiled weights, and would spoil the recovered ones
-                    each.zero_()
+                for each in gradients:  # they come from spoiled weights, and would spoil the recovered ones
+                    compat.stored_values(local_part(each)).zero_()
                 self._counter.note_gradient()
 
     def before_step(self, optimizer: Optimizer) -> None:
