@@ -21,7 +21,7 @@ from unittest import mock
 import pytest
 import torch
 
-from torch_acgd.bench import data, forecast, links, micro, network, quality, soak, target, tasks
+from torch_acgd.bench import advice, data, forecast, links, micro, network, quality, soak, target, tasks
 from torch_acgd.bench.launch import launch
 from torch_acgd.bench.models import small_cnn
 from torch_acgd.bench.recipes import Recipe
@@ -303,7 +303,7 @@ def test_the_race_runs_both_peers_and_draws_its_plots(capfd, tmp_path):
 @pytest.mark.slow
 def test_bench_under_torchrun_reaches_a_target_and_gives_advice(image_folder):
     torchrun = "--nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
-    bench = f"--models resnet18 --methods fp32 rotated:2 --repeats 1 --target-loss 2.2 --data {image_folder} --json"
+    bench = f"--models resnet18 --methods fp32 balanced:2 --repeats 1 --target-loss 2.2 --data {image_folder} --json"
     isolation = network.namespace_prefix() or []  # without it, other programs' bytes are counted too
     command = [
         *isolation,
@@ -318,7 +318,7 @@ def test_bench_under_torchrun_reaches_a_target_and_gives_advice(image_folder):
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     rows = {row["method"]: row for row in result["timings"]}
-    for method, bits in (("fp32", 32), ("rotated:2", 2.125)):
+    for method, bits in (("fp32", 32), ("balanced:2", 2.25)):
         excess = rows[method]["sent"] / (11_181_642 * bits / 8)
         assert excess > 1 and (excess < 1.05 or not isolation)
         (steps,) = result["steps_to_target"][method]
@@ -363,7 +363,7 @@ def test_bench_starts_its_own_ranks(capfd):
 @pytest.mark.parametrize("link", [1e9, 5.41e9, 11e9, 13e9, 1e11])
 @pytest.mark.parametrize("plain", [0.09, 0.101, 0.104, 0.3])
 def test_a_verdict_agrees_with_itself(link, plain):
-    verdict = forecast.advise([timing("fp32", plain), timing("balanced:2", 0.1)], 2, link)
+    verdict = advice.advise([timing("fp32", plain), timing("balanced:2", 0.1)], 2, link)
     pays = verdict.endswith("state = torch_acgd.register(model, optimizer)")
     assert pays == (plain > 0.103) == ("gains nothing" not in verdict)
     assert ("above about 12 Gbit/s" in verdict) == (pays == (link < 12e9))
@@ -412,13 +412,36 @@ def test_only_compressed_shares_cross_the_link_between_two_nodes(capfd):
     assert plain["crossed"] > 12 * nodes["crossed"] and flat["crossed"] > 1.5 * nodes["crossed"]
 
 
+def test_the_line_to_paste_suits_the_kind_of_script():
+    from test_huggingface import gpt2
+    from test_lightning import Model
+
+    timings = [timing("no communication", 0.05), timing("fp32", 0.3), timing("balanced:2", 0.1)]
+    for model, line in (
+        (torch.nn.Linear(1, 1), 'state = torch_acgd.register(model, optimizer, local_steps="auto")'),
+        (Model(), 'trainer = Trainer(callbacks=[CompressedTraining(local_steps="auto")])'),
+        (gpt2(lora=True), 'compress(trainer, local_steps="auto")'),
+    ):
+        assert advice.advise(timings, 2, script=advice.script_for(model)).endswith(line)
+
+
+@pytest.mark.slow
+@can_cap
+def test_bench_times_the_automatic_setting_on_a_real_link(capfd):
+    arguments = ("--models", "linear-1M", "--links", "200mbit", "--repeats", "1", "--local-steps", "8")
+    (result,) = run(capfd, "bench", "--suite", "auto", *arguments)["results"]["linear-1M"]
+    assert "in rounds" in result["setting"] and 0 < result["claimed_seconds"] < 2 * result["plain_seconds"]
+
+
 @quick
 def test_advice_and_forecasts():
-    ours = [timing("rotated:1", 0.100, 5e5), timing("rotated:2", 0.102)]
-    assert '"rotated:2": 3.0 times' in forecast.advise([timing("fp32", 0.306), *ours], 2)
-    assert "Keep plain DDP" in forecast.advise([timing("fp32", 0.101), *ours], 2)
-    assert "torch's fp16" in forecast.advise([timing("fp32", 0.3), timing("fp16", 0.05), *ours], 2)
-    assert forecast.break_even(ours[1], 2) == pytest.approx(8 * 15e6 / 0.01)
+    ours = [timing("balanced:1", 0.05, 5e5), timing("balanced:2", 0.102)]
+    verdict = advice.advise([timing("fp32", 0.306), timing("powersgd", 0.05), *ours], 2)
+    assert "default is 3.0 times" in verdict and "balanced:1" not in verdict and "powersgd" not in verdict
+    assert "For advice" in advice.advise([timing("fp32", 0.306), ours[0], timing("rotated:2", 0.1)], 2)
+    assert "Keep plain DDP" in advice.advise([timing("fp32", 0.101), *ours], 2)
+    assert "torch's fp16" in advice.advise([timing("fp32", 0.3), timing("fp16", 0.05), *ours], 2)
+    assert advice.break_even(ours[1], 2) == pytest.approx(8 * 15e6 / 0.01)
     assert forecast.forecast(10**9, 2.125, 1024, 1e9, 0).sent == pytest.approx(2 * 2.125e9 / 8, rel=0.3)
     runs = {n: [timing("no communication", 0.05), timing("fp32", 1, 16e6), ours[1]] for n in (2, 8)}
     assert "| 1024" in bench_tables.scaling(runs, 1e8, 2)

@@ -166,8 +166,8 @@ def test_evaluating_and_resuming_change_no_bit(ranks, tmp_path):
 
 
 def _refusals(rank):
-    with pytest.raises(ValueError, match="need DDP"):
-        torch_acgd.register(sharded(), compressor="auto")
+    with pytest.raises(ValueError, match="needs DDP"):
+        torch_acgd.register(model := sharded(), ADIANA.from_theory(model.parameters(), L=1.0, mu=0.1))
     model = sharded()
     with pytest.raises(RuntimeError, match="register"):
         steps(model, ADIANA(model.parameters(), compressor="natural"), [0], rank)

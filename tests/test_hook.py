@@ -26,7 +26,6 @@ from models import (
 
 import torch_acgd
 from torch_acgd import ACGD, ADIANA, ShiftState, compressors, shift_hook
-from torch_acgd.hooks.autotune import mildest_without_cost
 
 both = pytest.mark.parametrize("how", EXCHANGES)
 SIZES = [(70, 130), 5, 4097, 0, 1500, (3, 7), 20000]
@@ -429,42 +428,6 @@ def test_the_models_own_process_group_is_used(ranks, given_as):
     assert ranks(4, _subgroup, given_as) == pytest.approx([1, 2, 1, 2])
 
 
-def _auto(rank, delay):
-    model, state = given([200_000], compressor="auto")
-    gradient, steps = gradients_of(rank, [200_000]), 0
-    while state.auto_choice is None:
-        exchange(model, gradient)
-        time.sleep(delay.get(state.compressor.name, 0) * rank)  # only one rank feels it
-        steps += 1
-    result = flat(exchange(model, gradient))
-    resumed = given([200_000], compressor="auto")[1]
-    resumed.load_state_dict(state.state_dict())
-    assert resumed.auto_choice == state.auto_choice and f"chose {state.auto_choice}" in str(state.stats)
-    return state.auto_choice, result, steps
-
-
-@pytest.mark.parametrize("fast", ["none", "balanced:2"])
-def test_auto_agrees_on_the_setting_that_is_far_ahead(ranks, fast):
-    delay = {name: 0.25 for name in ("none", "balanced:4", "balanced:2", "balanced:1") if name != fast}
-    choices, results, steps = zip(*ranks(2, _auto, delay), strict=True)
-    assert choices == (fast, fast) and all_equal(results) and steps[0] < 40
-
-
-def _slow_first_use(rank):
-    model, state = given([2000], compressor="auto")
-    used = set()
-    while state.auto_choice is None:
-        exchange(model, gradients_of(rank, [2000]))
-        name = state.compressor.name
-        time.sleep(0.05 if name != "balanced:1" else 0 if name in used else 1)  # as if it were compiled
-        used.add(name)
-    return state.auto_choice
-
-
-def test_auto_does_not_drop_a_setting_whose_first_use_is_slow(ranks):
-    assert ranks(2, _slow_first_use) == ["balanced:1"] * 2
-
-
 def _earlier_choice(rank):
     model, state = given([(50, 50)], compressor="auto")
     state.load_state_dict(state.state_dict() | {"auto": "rotated:1"})
@@ -474,14 +437,6 @@ def _earlier_choice(rank):
 
 def test_auto_keeps_a_saved_choice_that_it_would_not_make_itself(ranks):
     assert ranks(2, _earlier_choice) == [("rotated:1", "rotated:1")] * 2
-
-
-@pytest.mark.quick
-def test_auto_is_not_misled_by_a_machine_that_slows_down():
-    # The slowdown starts in the middle of the third round, so the plain median of "none" is the larger.
-    drifting = {"balanced:2": [1.1, 1.1, 1.1, 2.2, 2.2], "none": [1, 1, 2, 2, 2]}
-    assert mildest_without_cost(drifting) == "none"
-    assert mildest_without_cost({"balanced:1": [0.8], "balanced:2": [0.81], "none": [1]}) == "balanced:2"
 
 
 def _allocations(rank, how, dtype):

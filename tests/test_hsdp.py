@@ -158,7 +158,7 @@ def test_under_local_steps_a_replica_trains_as_one_rank_with_its_batches(ranks):
 def _overflow_and_another_shard(rank):
     model = hybrid()
     optimizer = local.OPTIMIZERS["adamw"](model.parameters())
-    state = torch_acgd.register(model, optimizer, local_steps="auto")
+    state = torch_acgd.register(model, optimizer, local_steps=4)
     steps(model, optimizer, range(3), rank)
     (loss_at(model, 3, rank) * (torch.inf if rank == 3 else 1)).backward()
     with local.our_warnings() as caught:

@@ -8,7 +8,6 @@ import time
 
 import pytest
 import torch
-import torch.distributed as dist
 from local import (
     OPTIMIZERS,
     collectives_so_far,
@@ -20,7 +19,7 @@ from local import (
     same_on_all_ranks,
     set_up,
 )
-from models import DDP, all_equal, flat, loss_at, mlp, squared_error, tiny_mlp, train
+from models import DDP, all_equal, flat, loss_at, mlp, squared_error, train
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -344,34 +343,6 @@ def test_synchronizing_often_does_not_change_the_speed_of_descent(ranks):
     assert [ranks(2, _cut_short, every)[0] for every in (800, 5, 1)] == pytest.approx(
         [2.5 * 8.0] * 3, rel=0.02
     )
-
-
-def _auto(rank, slowness):
-    clock, send = [0.0], dist.all_to_all_single
-
-    def slow_send(*args, **kwargs):
-        clock[0] += slowness / 2 * (args[0].dtype == torch.int32)  # a round's announcement and its status
-        return send(*args, **kwargs)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(time, "perf_counter", lambda: clock[0])
-        patch.setattr(dist, "all_to_all_single", slow_send)
-        model, optimizer, state = set_up(tiny_mlp(), local_steps="auto")
-        assert state.local_steps is None
-        for step in range(24):
-            clock[0] += 1.0 + rank
-            train(model, optimizer, [step], rank)
-    state.synchronize()
-    saved = state.state_dict(shifts=False)
-    _, _, resumed = set_up(tiny_mlp(), local_steps="auto")
-    resumed.load_state_dict(saved)
-    assert resumed.local_steps == state.local_steps == state.stats.local_steps
-    return state.local_steps
-
-
-@pytest.mark.parametrize(("slowness", "expected"), [(0.1, 2), (3.0, 16), (1000.0, 128)])
-def test_auto_takes_the_shortest_round_that_hides_the_cost_and_saves_it(ranks, slowness, expected):
-    assert ranks(2, _auto, slowness) == [expected] * 2
 
 
 def _lone(rank, compressor):

@@ -116,6 +116,15 @@ def fsdp_unit(module: nn.Module) -> object:
     return _private(module, "_get_fsdp_state")()
 
 
+def fsdp_holds_parameters(module: Any) -> bool:
+    return _private(fsdp_unit(module), "_fsdp_param_group") is not None
+
+
+def fsdp_all_gather(module: Any) -> Any:
+    """What gathers the weights of a `fully_shard` call. A script may have set its own."""
+    return _private(fsdp_unit(module), "_fsdp_param_group._all_gather_comm")
+
+
 def fsdp_parameters(module: Any) -> list[Any]:
     """The sharded parameters of a `fully_shard` call, in the order in which their gradients are flattened."""
     return [
@@ -139,7 +148,7 @@ def fsdp_modules_of(parameters: set[Tensor]) -> list[Any]:
         for m in _private(torch.distributed, "_composable_state._module_state_mapping")
         if isinstance(m, FSDPModule)
     ]
-    holding = [module for module in modules if _private(fsdp_unit(module), "_fsdp_param_group")]
+    holding = filter(fsdp_holds_parameters, modules)
     return [module for module in holding if not parameters.isdisjoint(fsdp_parameters(module))]
 
 

@@ -13,9 +13,6 @@ from typing import Any
 
 import torch
 
-# Compressors that ``compressor="auto"`` could choose in format 1. A checkpoint that holds one keeps it.
-EARLIER_AUTO_CHOICES = ("rotated:4", "rotated:2", "rotated:1")
-
 # For each module that stored pickles name: each name in it, and where that is today.
 _MOVED = {
     "shifts": {"Turn": "gradient_source.NextGradient", "Message": "kernels.hashing.Purpose"},

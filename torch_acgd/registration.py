@@ -1,10 +1,11 @@
 """`register` and `ShiftState`. They join a model, its optimizers, and a hook or local steps."""
 
 import dataclasses
+import os
 import sys
 import warnings
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from . import compat
+from .automatic import AutoState, explain_no_rounds
 from .comm.communicator import Communicator
 from .comm.exchanges import EXCHANGES, AllGather
 from .comm.settings import CompressionSettings
@@ -21,10 +23,12 @@ from .gradient_source import announce_hook, hook_on
 from .hooks.ddp import DDPState, shift_hook
 from .hooks.state import HookState
 from .local_sgd import checks
+from .local_sgd.channel import Channel
 from .local_sgd.state import LocalState
 from .local_sgd.wrappers import Replicated, Sharded, Wrapper
 from .optim.unwrap import Optimizers, our_optimizers, unwrapped
 from .settings import Settings
+from .single import SingleState
 from .state import RankState
 from .utils.arguments import check_parameter
 
@@ -37,6 +41,7 @@ def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> R
 
     Args:
         ddp: a ``DistributedDataParallel`` model, or one sharded by ``fully_shard``. Its process group is used.
+            In a single process it may be a plain module, and nothing is changed.
         optimizer: any optimizer, or a list of them. Ours hand their compression over to the hook.
 
     Keyword Args:
@@ -52,8 +57,10 @@ def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> R
         overrides: compressors by parameter, such as ``{"embed.*": "none"}``. The keys are shell patterns on the
             unwrapped model's parameter names, and the first that matches wins.
         local_steps: above 1, each rank takes so many steps alone, and then all take one compressed outer step.
-            ``"auto"`` takes the fewest that hide the link, up to 128. It needs DDP or HSDP, and the `optimizer`. Call
+            That needs DDP or HSDP, and the `optimizer`. ``"auto"`` times the steps and the link, and chooses among no
+            compression, compression at every step, and rounds that grow with the run. With either, call
             ``state.synchronize()`` before you validate or export the model.
+        total_steps: the run's length in optimizer steps, if it is known. It limits the rounds of ``"auto"``.
         delay: the steps that run while a round's exchange is under way; by default 2, or 1 in rounds of
             fewer than 32 steps, or 0 in those of fewer than 16.
         outer_lr: the outer step's rate; 1 by default.
@@ -74,6 +81,13 @@ def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> R
 
 def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
     """If it raises, it has changed neither the model nor the optimizers."""
+    state = _register_any(ddp, optimizer, settings)
+    if settings.total_steps:
+        state.expect(settings.total_steps)
+    return state
+
+
+def _register_any(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
     modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
     for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's
         if isinstance(model, DistributedDataParallel) and set(model.parameters()) == set(ddp.parameters()):
@@ -83,10 +97,14 @@ def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> 
 
         if any(isinstance(module, FSDPModule) for module in modules):
             return _register_fsdp(ddp, optimizer, settings)
+    if (
+        modules
+        and (dist.get_world_size() if dist.is_initialized() else int(os.environ.get("WORLD_SIZE", 1))) == 1
+    ):
+        return SingleState(ddp, unwrapped(optimizer))
     raise TypeError(
         f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(ddp).__name__}. Wrap the model "
-        "first and pass the wrapper. With Hugging Face's Trainer, call compress(trainer) from torch_acgd.huggingface. "
-        "In a single process, give the optimizer compressor= instead."
+        "first and pass the wrapper. With Hugging Face's Trainer, call compress(trainer) from torch_acgd.huggingface."
     )
 
 
@@ -140,10 +158,12 @@ def _register_ddp(ddp: DistributedDataParallel, optimizer: Optimizers, settings:
     if compat.has_comm_hook(ddp):
         raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
     _check_same_method(Communicator(ddp.process_group, next(ddp.parameters()).device), settings)
-    if settings.local_steps != 1:
-        return _register_local_steps(ddp, Replicated(ddp, settings), optimizer, settings)
-    ddp.register_comm_hook(state := RegisteredState(ddp, optimizer, settings), shift_hook)
-    return state
+
+    def hook(settings: Settings) -> HookState:
+        ddp.register_comm_hook(state := RegisteredState(ddp, optimizer, settings), shift_hook)
+        return state
+
+    return _build(ddp, lambda: Replicated(ddp, settings), hook, optimizer, settings)
 
 
 def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
@@ -157,31 +177,63 @@ def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) 
         )
     sharded = ShardedModel(model)
     _check_same_method(sharded.topology.everyone, settings)
-    if settings.local_steps != 1:
-        return _register_local_steps(model, Sharded(model, sharded), optimizer, settings)
-    if settings.compressor == "auto" or any(ours.theoretical for ours in our_optimizers(optimizer)):
-        raise ValueError("compressor='auto' and from_theory need DDP. With FSDP2, name a compressor.")
-    state = FSDPState(model, sharded, _fit_to_optimizers(settings, optimizer, sharded.parameters))
-    _connect(state, optimizer, sharded.parameters)
-    return state
+
+    def hook(settings: Settings) -> HookState:
+        if any(ours.theoretical for ours in our_optimizers(optimizer)):
+            raise ValueError("from_theory needs DDP. With FSDP2, use the optimizer's constructor.")
+        state = FSDPState(model, sharded, _fit_to_optimizers(settings, optimizer, sharded.parameters))
+        _connect(state, optimizer, sharded.parameters)
+        return state
+
+    return _build(model, lambda: Sharded(model, sharded), hook, optimizer, settings)
 
 
 def _check_same_method(comm: Communicator, settings: Settings) -> None:
     """These settings decide which collectives come next, so ranks that differ in them would never compare the rest."""
-    mine = {"local_steps": settings.local_steps, "node_size": settings.node_size or 1}
+    mine = {
+        "local_steps": settings.local_steps,
+        "node_size": settings.node_size or 1,
+        "delay": settings.delay,
+        "flatten": settings.flatten,
+        "outer_lr and outer_momentum": settings.outer_step(),
+    }
     check_same_settings(comm.all_gather_objects(mine))
 
 
-def _register_local_steps(
-    outer: nn.Module, wrapper: Wrapper, optimizer: Optimizers, settings: Settings
+def _build(
+    outer: nn.Module,
+    wrap: Callable[[], Wrapper],
+    hook: Callable[[Settings], HookState],
+    optimizer: Optimizers,
+    settings: Settings,
 ) -> RankState:
-    optimizers = unwrapped(optimizer)
-    checks.check(wrapper.model, [p for p in wrapper.parameters if p.requires_grad], optimizers)
-    state = LocalState(
-        outer, wrapper, optimizers, _fit_to_optimizers(settings, optimizers, wrapper.parameters)
-    )
-    _connect(state, optimizers, wrapper.parameters)
-    return state
+    """Build a `hook`, or local steps on what `wrap` returns, or a state that moves between the two."""
+    if settings.local_steps == 1:
+        return hook(settings)
+    optimizers, automatic = unwrapped(optimizer), settings.local_steps == "auto"
+    try:
+        wrapper = wrap()
+        checks.check([p for p in wrapper.parameters if p.requires_grad], optimizers)
+    except (ValueError, TypeError) as error:
+        if not automatic:
+            raise
+        exact = any(ours.theoretical for ours in our_optimizers(optimizer, inside_zero=True))
+        state = hook(settings.without_local_steps() if exact else settings)
+        if dist.get_rank() == 0:
+            explain_no_rounds(str(error))
+        return state
+    fitted, channel = _fit_to_optimizers(settings, optimizers, wrapper.parameters), Channel(wrapper.topology)
+    if automatic:
+        state = hook(settings)
+        if state.tuner is None or state.workers == 1:
+            return state
+        return AutoState(outer, wrapper, channel, optimizers, fitted, state, state.tuner)
+    checks.warn_of_communication(wrapper.model)
+    local = LocalState(wrapper, channel, optimizers, fitted)
+    local.check_ranks_agree()
+    local.attach(outer)
+    _connect(local, optimizers, wrapper.parameters)
+    return local
 
 
 def _connect(
@@ -208,7 +260,7 @@ def _fit_to_optimizers(
     stepped = {p for each in our_optimizers(optimizer) for p in each.all_parameters()}
     if stepped and stepped.isdisjoint(trainable):
         message = "optimizer holds none of this model's parameters. Build it from the model that you wrapped."
-        warnings.warn(message, stacklevel=7)
+        warnings.warn(message, stacklevel=10)
     compressor = settings.compressor or next((each.compressor for each in ours if each.compressor), None)
     seed = settings.seed or next((each.seed for each in ours), 0)
     if not any(each.theoretical for each in ours):

@@ -1,12 +1,14 @@
 """The keywords of `register` and of the trainers' callbacks: those of compression, and those of local steps."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from .comm.settings import CompressionSettings
 from .utils.arguments import check_integer, check_range
 
-LONGEST_AUTO_ROUND = 128
+LONGEST_AUTO_ROUND = 512
+SHORT_ROUND = 10  # with so few steps, even a run of ten rounds has kept its loss
 _MOST_MOMENTUM = 0.6
 
 
@@ -19,9 +21,12 @@ class Settings(CompressionSettings):
     outer_lr: float | None = None
     outer_momentum: float | None = None
     flatten: bool = True
+    total_steps: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.total_steps is not None:
+            object.__setattr__(self, "total_steps", check_integer("total_steps", self.total_steps, 1))
         if self.local_steps != "auto":
             object.__setattr__(self, "local_steps", check_integer("local_steps", self.local_steps, 1))
         if self.local_steps == 1:
@@ -33,11 +38,11 @@ class Settings(CompressionSettings):
                     f"{given[0]} applies only to local steps. Pass local_steps too, or leave it out."
                 )
             return
-        if self.compressor == "auto":
+        if self.compressor == "auto" and self.local_steps != "auto":
             raise ValueError(
-                "compressor='auto' cannot work with local_steps. Use local_steps='auto' instead."
+                "compressor='auto' cannot work with a number of local_steps. Use local_steps='auto' instead."
             )
-        if self.shift_rate:
+        if self.shift_rate and self.local_steps != "auto":
             raise ValueError("Local steps keep no shifts. Leave shift_rate out.")
         if self.delay is not None:
             object.__setattr__(self, "delay", check_integer("delay", self.delay))
@@ -47,6 +52,13 @@ class Settings(CompressionSettings):
             raise TypeError(f"flatten cannot be {self.flatten!r}. Choose True or False.")
         check_range("outer_lr", self.outer_step()[0], ends="()")
         check_range("outer_momentum", self.outer_step()[1], high=1)
+
+    @property
+    def tunes(self) -> bool:
+        return super().tunes or self.local_steps == "auto"
+
+    def without_local_steps(self) -> Self:
+        return replace(self, local_steps=1, delay=None, outer_lr=None, outer_momentum=None, flatten=True)
 
     def outer_step(self, length: int = LONGEST_AUTO_ROUND) -> tuple[float, float]:
         """The rate and the momentum, for rounds of so many steps.

@@ -21,8 +21,12 @@ class RankState(GradientSource, Protocol):
     )
 
     @property
+    def step(self) -> int:
+        """The optimizer steps of the whole run. A hook alone counts its exchanges in their place."""
+
+    @property
     def compressor(self) -> Compressor:
-        """The one in use. Set it between steps, and alike on all ranks. That ends the default's fine start."""
+        """The one in use. Set it between steps, and alike on all ranks. That ends the fine start and any tuning."""
 
     @compressor.setter
     def compressor(self, compressor: str | Compressor) -> None: ...
@@ -37,8 +41,8 @@ class RankState(GradientSource, Protocol):
     def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
         """A copy of this rank's part, on the CPU. It does not communicate.
 
-        Without shifts, or with ``shifts=False``, it is tiny and the same on all ranks. Shifts that were left out
-        are learned anew, and under local steps a new round begins from the model's weights.
+        Without shifts, or with ``shifts=False``, it is tiny, and any rank's serves all. Shifts that were left
+        out are learned anew, and under local steps a new round begins from the model's weights.
         """
 
     def gathered_state_dict(self) -> dict[str, Any]:
@@ -62,7 +66,7 @@ class RankState(GradientSource, Protocol):
 
     @property
     def auto_choice(self) -> str | None:
-        """The setting that ``compressor="auto"`` settled on, or None."""
+        """The compressor that "auto" has settled on, or None. ``"balanced:2"`` stands for the default."""
         return None
 
     @property
@@ -87,6 +91,10 @@ class RankState(GradientSource, Protocol):
     def local_steps(self) -> int | None:
         """The steps in a round. Under ``local_steps="auto"`` it is None until the choice is made."""
         return 1
+
+    def expect(self, total_steps: int) -> None:
+        """Tell it the run's length, as the keyword `total_steps` does. Call it on all ranks, before they train."""
+        return
 
     def synchronize(self) -> None:
         """End the round of local steps now, so that all ranks hold the same model. All ranks must call it.

@@ -31,7 +31,7 @@ class Contestant(ExitStack):
         # Where whole training steps are timed, the peer that does not communicate does without DDP too.
         alone = recipe.hook == hooks.NO_COMMUNICATION and self.optimizers
         if recipe.hook == peers.DILOCO:
-            self.enter_context(peers.diloco(model, self.optimizers[0], recipe.local_steps, **options))
+            self.enter_context(peers.diloco(model, self.optimizers[0], int(recipe.local_steps), **options))
         elif recipe.hook != peers.DEMO and not alone:
             options |= {
                 "shift_rate": recipe.shift_rate,

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ..comm.communicator import Communicator
 from ..messages.shifts import PRACTICAL_RATE
-from . import tasks
+from . import network, tasks
 from .data import load_images, load_text
 from .hooks import DEFAULT
 from .recipes import Recipe
@@ -54,23 +54,31 @@ def _local(optimizer: str, local_steps: int) -> Recipe:
     return Recipe(optimizer, DEFAULT, local_steps=local_steps)
 
 
+def _automatic(optimizer: str, link: str = "10mbit") -> Recipe:
+    return Recipe(optimizer, DEFAULT, local_steps="auto", link=link)
+
+
 def _one_bit_with(reply: str) -> Recipe:
     return Recipe("AdamW", "balanced:1", options=(("reply_compressor", reply),))
 
 
 def _on_two_and_four(job: str, optimizer: str, *on_both: Recipe, on_two: list[Recipe]) -> dict[str, Study]:
-    recipes = [*_each(optimizer, "fp32", DEFAULT), *on_both, _local(optimizer, 10)]
+    automatic = _automatic(optimizer, "100mbit") if job == "finetune" else _automatic(optimizer)
+    recipes = [*_each(optimizer, "fp32", DEFAULT), *on_both, _local(optimizer, 10), automatic]
     return {job: Study(job, 2, recipes + on_two), f"{job}-4": Study(job, 4, recipes)}
 
 
 _PLAIN, _DEFAULT = _each("AdamW", "fp32", DEFAULT)
+_AUTO = _automatic("AdamW")
 _ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT) for optimizer in ("ADIANA", "adaptive ADIANA"))
 _SHIFTS = [
     *_each("SGD", "fp32", DEFAULT, sorted_shards=True),
     Recipe("SGD", DEFAULT, shift_rate=PRACTICAL_RATE, sorted_shards=True),
     _local("SGD", 10)._replace(sorted_shards=True),
+    _automatic("SGD")._replace(sorted_shards=True),
 ]
-_QUIET = [_PLAIN, _DEFAULT, _DEFAULT._replace(shift_rate=PRACTICAL_RATE), _local("AdamW", 10)]
+_QUIET = [_PLAIN, _DEFAULT, _DEFAULT._replace(shift_rate=PRACTICAL_RATE), _local("AdamW", 10), _AUTO]
+_LARGE = [_PLAIN, _DEFAULT, _local("AdamW", 16), _automatic("AdamW", "100mbit")]
 STUDIES = {
     **_on_two_and_four("cnn", "SGD", on_two=_each("SGD", "balanced:1", "powersgd") + _ADIANA),
     **_on_two_and_four("resnet", "SGD", on_two=_ADIANA),
@@ -85,11 +93,12 @@ STUDIES = {
     "sorted-4": Study("cnn", 4, _SHIFTS),
     **{f"quiet-{ranks}": Study("quiet", ranks, _QUIET, lr=0.01) for ranks in (2, 4)},
     **{
-        f"long-{ranks}": Study("long", ranks, [_PLAIN, _DEFAULT, _local("AdamW", 96)], lr=0.007)
+        f"long-{ranks}": Study("long", ranks, [_PLAIN, _DEFAULT, _local("AdamW", 96), _AUTO], lr=0.007)
         for ranks in (2, 4, 8)
     },
     "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),
-    "large": Study("large", 2, [_PLAIN, _DEFAULT, _local("AdamW", 16)]),
+    "large": Study("large", 2, _LARGE),
+    "large-4": Study("large", 4, _LARGE),
 }
 
 
@@ -139,6 +148,7 @@ def run_study(
     if lr is None:  # the winner on one seed may diverge on the next, so the best two run on all seeds
         finalists = sorted(JOBS[study.job].rates, key=lambda rate: badness(rate, 1))[:2]
         lr = min(finalists, key=lambda rate: badness(rate, seeds))
-    recipes = [recipe._replace(lr=lr) for recipe in study.recipes]
+    can_cap = network.in_own_namespace()
+    recipes = [recipe._replace(lr=lr) for recipe in study.recipes if can_cap or not recipe.link]
     progress = tqdm(recipes, name, disable=dist.get_rank() > 0, unit="method")
     return [Row(recipe, scores(recipe, seeds), runs(recipe)[1]) for recipe in progress]

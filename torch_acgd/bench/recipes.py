@@ -18,12 +18,14 @@ class Recipe(NamedTuple):
     seed: int = 0
     shift_rate: float | None = None
     sorted_shards: bool = False
-    local_steps: int = 1
+    local_steps: int | str = 1
     options: tuple[tuple[str, Any], ...] = ()  # further keywords, for `register` or for the peer
+    link: str | None = None  # such as "10mbit", for a method whose result depends on it
 
     def describe(self) -> str:
         """How it communicates."""
-        words = [self.hook, *([f"H={self.local_steps}"] if self.local_steps > 1 else [])]
+        words = [self.hook, *([f"H={self.local_steps}"] if self.local_steps != 1 else [])]
+        words += [self.link] if self.link else []
         words += [f"{name}={value}" for name, value in self.options]
         words += ["no shifts"] * (self.shift_rate == 0) + [f"shift_rate={self.shift_rate}"] * bool(
             self.shift_rate

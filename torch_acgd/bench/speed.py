@@ -190,9 +190,12 @@ def compare(
     """Time the `recipes` on the workload `name`, on `each` link. They take turns, since a machine's speed drifts."""
     warnings.filterwarnings("ignore", ".*few rounds")
     work, order, timings = workload(name), random.Random(0), []  # the order is the same on all ranks
-    longest = max(recipe.local_steps for recipe in recipes.values())
+    lengths = {method: int(recipe.local_steps) for method, recipe in recipes.items()}
     # The baseline without communication takes as many steps as the longest round, so that the two can be compared.
-    steps = {m: longest if r.hook == hooks.NO_COMMUNICATION else r.local_steps for m, r in recipes.items()}
+    steps = {
+        m: max(lengths.values()) if r.hook == hooks.NO_COMMUNICATION else lengths[m]
+        for m, r in recipes.items()
+    }
     # These runs are thrown away, so that nobody's memory is charged for loading libraries.
     TimedRun(Recipe(None, "fp32"), work, device, steps=1).close()
     for method, recipe in recipes.items():

@@ -14,7 +14,7 @@ from tqdm import trange
 from ..comm.communicator import Communicator
 from ..kernels.hashing import checksums
 from ..optim.unwrap import our_optimizers
-from . import network
+from . import links, network
 from .contestant import Contestant
 from .recipes import Recipe
 from .tasks import Task
@@ -83,6 +83,10 @@ def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> O
 
     with Contestant(model, recipe) as run:
         state, losses = run.state, training_steps(run, task, recipe, factor)
+        if recipe.link:
+            run.enter_context(links.using(links.Link.parse(recipe.link)))
+        if state and recipe.local_steps == "auto":
+            state.expect(steps)
         dist.barrier()
         start, sent = time.perf_counter(), network.bytes_sent()
         for _ in trange(steps, desc=label, disable=not label or dist.get_rank() > 0, mininterval=0.5):

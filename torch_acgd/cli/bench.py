@@ -9,7 +9,20 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..bench import devices, forecast, hooks, micro, network, nodes, peers, rounds, speed, target, workloads
+from ..bench import (
+    advice,
+    automatic,
+    devices,
+    hooks,
+    micro,
+    network,
+    nodes,
+    peers,
+    rounds,
+    speed,
+    target,
+    workloads,
+)
 from ..bench.data import Images, load_images
 from ..bench.devices import CPU
 from ..bench.launch import cores, launch
@@ -32,14 +45,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--suite",
         choices=_SUITES,
         default="hooks",
-        help=f"{suites}; ranks: 2 to 8, and a projection; nodes: two, of --ranks each",
+        help=f"{suites}; auto: local_steps='auto'; ranks: 2 to 8, and a projection; nodes: two, of --ranks each",
     )
     add("--models", "--model", nargs="+", default=["resnet18", "transformer"], help=workloads.WORKLOADS)
     links = f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)}; for your own model, 1gbit)"
-    add("--links", nargs="+", help=f"{links}; for rounds, also with latency, such as 100mbit+50ms")
+    add("--links", nargs="+", help=f"{links}; for rounds and auto, also with latency, such as 100mbit+50ms")
     methods = f"for rounds: {rounds.METHODS}, to which {peers.DILOCO!r} and {peers.DEMO!r} can be added"
     add("--methods", nargs="+", help=f"default: {_METHODS}; {methods}")
-    add("--local-steps", type=positive, default=32, metavar="H", help="for rounds (default: %(default)s)")
+    add(
+        "--local-steps",
+        type=positive,
+        default=32,
+        metavar="H",
+        help="for rounds and auto (default: %(default)s)",
+    )
     add("--ranks", type=positive, default=2, help="local ranks (default: %(default)s)")
     add(
         "--device",
@@ -50,6 +69,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--backend",
         choices=("nccl", "gloo"),
         help="under torchrun (default: nccl if each rank has its own GPU)",
+    )
+    add(
+        "--script",
+        choices=advice.SCRIPTS,
+        help="your kind of script, for the advice (default: by the model's class)",
     )
     add("--bucket-mb", type=positive, metavar="MB", help="DDP's bucket_cap_mb, for all methods")
     add("--repeats", type=positive, default=15, help="default: %(default)s")
@@ -122,11 +146,12 @@ def _hooks(args: argparse.Namespace) -> Report | None:
         isolated, place = network.namespace_prefix() is not None, device.type
         timings, progress, link = launch(_measure, ranks, args, rates, data, device, isolated=isolated)
     sections = [f"{ranks} ranks on {place}. Uncapped, an all-reduce runs at {describe_rate(link)}."]
-    advice, arrivals, step_times = {}, {}, {}
+    verdicts, arrivals, step_times = {}, {}, {}
     for model, rate in itertools.product(args.models, rates):
         group = [timing for timing in timings if (timing.model, timing.rate) == (model, rate)]
         title = f"{model}, {describe_rate(rate)}"
-        advice[title] = forecast.advise(group, ranks, rate or link)
+        script = args.script or advice.script_for(workloads.workload(model).build())
+        verdicts[title] = advice.advise(group, ranks, rate or link, script)
         sections.append(f"{title}\n\n{bench_tables.steps(group)}")
         if model == args.models[0]:
             step_times[rate] = {timing.method: 1e3 * timing.seconds for timing in group}
@@ -138,14 +163,14 @@ def _hooks(args: argparse.Namespace) -> Report | None:
         panels["seconds to the target loss"] = arrivals
         sections.append(f"Seconds to a training loss of {args.target_loss}")
         sections.append(bench_tables.arrivals(arrivals, progress))
-    sections.append("\n\n".join(f"{title}: {words}" for title, words in advice.items()))
+    sections.append("\n\n".join(f"{title}: {words}" for title, words in verdicts.items()))
     if args.plot:
         from ..bench.plot import draw
 
         draw(
             {title: {describe_rate(r): row for r, row in p.items()} for title, p in panels.items()}, args.plot
         )
-    result: dict[str, Any] = {"ranks": ranks, "device": device.type, "link_speed": link, "advice": advice}
+    result: dict[str, Any] = {"ranks": ranks, "device": device.type, "link_speed": link, "advice": verdicts}
     result["timings"] = [timing._asdict() for timing in timings]
     result["steps_to_target"] = {method: found.steps for method, found in progress.items()}
     result["seconds_to_target"] = {describe_rate(rate): seconds for rate, seconds in arrivals.items()}
@@ -180,14 +205,29 @@ def _ranks(args: argparse.Namespace) -> Report:
     return Report(bench_tables.scaling(runs, rate, cores()), {"timings": data})
 
 
-def _rounds(args: argparse.Namespace) -> Report:
+def _links_for_rounds(args: argparse.Namespace) -> tuple[list[Link], bool]:
+    """The links, and whether the ranks get a network namespace."""
     if args.local_steps == 1 or "LOCAL_RANK" in os.environ:
         raise ValueError(
-            "--suite rounds needs --local-steps of 2 or more, and starts its ranks without torchrun."
+            f"--suite {args.suite} needs --local-steps of 2 or more, and starts its ranks without torchrun."
         )
-    peers.check_installed(args.methods)
     links = list(dict.fromkeys(Link.parse(text) for text in args.links or _LINKS))
-    isolated = links != [Link(None)] or network.namespace_prefix() is not None
+    return links, links != [Link(None)] or network.namespace_prefix() is not None
+
+
+def _auto(args: argparse.Namespace) -> Report:
+    (links, isolated), sections, data = _links_for_rounds(args), [], {}
+    for model in args.models:
+        jobs = ((model, link, args.repeats, args.local_steps) for link in links)
+        results = [launch(automatic.measure, args.ranks, *job, isolated=isolated) for job in jobs]
+        sections += [f"{model}, {args.ranks} ranks, H={args.local_steps}", bench_tables.automatic(results)]
+        data[model] = [{**result._asdict(), "link": str(result.link)} for result in results]
+    return Report("\n\n".join(sections), {"results": data})
+
+
+def _rounds(args: argparse.Namespace) -> Report:
+    links, isolated = _links_for_rounds(args)
+    peers.check_installed(args.methods)
     recipes = {method: rounds.recipe(method, args.local_steps) for method in args.methods}
     sections, data = [], {}
     for model in args.models:
@@ -216,7 +256,14 @@ def _nodes(args: argparse.Namespace) -> Report:
     return Report(text, {"timings": rows})
 
 
-_SUITES = {"hooks": _hooks, "nodes": _nodes, "rounds": _rounds, "kernels": _kernels, "ranks": _ranks}
+_SUITES = {
+    "hooks": _hooks,
+    "nodes": _nodes,
+    "rounds": _rounds,
+    "auto": _auto,
+    "kernels": _kernels,
+    "ranks": _ranks,
+}
 
 
 def run(args: argparse.Namespace) -> Report | None:

@@ -2,6 +2,7 @@
 
 from statistics import median
 
+from ..bench.automatic import AUTO, SHORT_RUN, Result
 from ..bench.forecast import codec_seconds, forecast
 from ..bench.hooks import NO_COMMUNICATION, PEERS
 from ..bench.network import describe_rate
@@ -38,6 +39,19 @@ def rounds(timings: list[Timing]) -> str:
     return table(
         ("Method", "ms a step", "Against no communication", "MB sent a step", "Model sizes held"), rows
     )
+
+
+def automatic(results: list[Result]) -> str:
+    """A ratio is the median over the repeats of a method's step over the bare model's."""
+    late, short = [], []
+    for link, seconds, plain, claimed, setting, steps in results:
+        bare, *others = steps.values()
+        ratios = [median(a / b for a, b in zip(each, bare, strict=True)) for each in others]
+        late.append((str(link), _in_ms(median(bare)), *(f"{ratio:.2f}" for ratio in ratios), setting))
+        short.append((str(link), *(f"{each:.1f}" for each in (plain, seconds, plain - seconds, claimed))))
+    header = ("Link", f"Plain DDP, seconds for {SHORT_RUN} steps", AUTO, "Difference", "stats.seconds_saved")
+    methods = list(results[0].steps)[1:]
+    return f"{table(('Link', 'Bare step, ms', *methods, 'Its setting'), late)}\n\n{table(header, short)}"
 
 
 def nodes(timings: list[Timing]) -> str:

@@ -2,7 +2,7 @@
 
 import io
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
@@ -82,6 +82,32 @@ class Communicator:
         with self._on_device():
             dist.all_gather_object(items, item, self.group)
         return items
+
+    def all_gather_numbers(self, numbers: Sequence[float]) -> list[list[float]]:
+        """A row for each rank. It takes one trip over the link."""
+        mine = torch.tensor([numbers] * self.size, dtype=torch.float64, device=self.device)
+        self.all_to_all(rows := torch.empty_like(mine), mine)
+        return rows.tolist()
+
+    def broadcast_object(self, item: Any) -> tuple[Any, int]:
+        """Rank 0's `item`, whose tensors must be on the CPU, and the bytes of those. They travel as in `gather`."""
+        pickler = _WithoutTensors(outline := io.BytesIO())
+        pickler.dump(item)
+        outlines, sizes = [outline.getvalue()], []
+        with self._on_device():
+            dist.broadcast_object_list(outlines, group=self.group, group_src=0)
+
+        def share(tensor: Tensor, source: int) -> None:
+            sizes.append(tensor.nbytes)
+            for chunk in _chunks(tensor):
+                self.broadcast(staged := chunk.to(self._staging_device), source)
+                chunk.copy_(staged)
+
+        if self.rank > 0:
+            item = _WithTensors(outlines[0], share, 0).load()
+        for tensor in pickler.tensors:
+            share(tensor.contiguous(), 0)
+        return item, sum(sizes)
 
     def gather(self, item: Any) -> list[Any]:
         """On rank 0, every rank's `item`, whose tensors must be on the CPU. The other ranks get an empty list.

@@ -1,5 +1,6 @@
 """The reducer, which averages tensors over the ranks of one communicator, with compression."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence, Set
 
 import torch
@@ -60,6 +61,7 @@ class Reducer:
         self._all_segments = self.exchange_class.layout(self.specs, comm.size).segments
         self._compresses_small = settings.compresses_small([spec.numel for spec in specs])
         self._omegas: dict[str, float] = {}  # by compressor, since "auto" changes that at every step
+        self._bits: dict[str, float] = {}
         self.omega = self._largest_omega()
         self.shifts = self.new_shifts(wanted=False)
         self.meter, self._errors = Meter(comm.size), ErrorSampler(names, specs[0].device)
@@ -81,7 +83,14 @@ class Reducer:
 
     def stats(self) -> Stats:
         error = self._errors.error() if self.omega > 0 else 0.0
-        return self.meter.read(self.compressor.name, self.exchange_class.name, self.omega, error)
+        stats = self.meter.read(self.compressor.name, self.exchange_class.name, self.omega, error)
+        return dataclasses.replace(stats, bits=self._bits_a_value())
+
+    def _bits_a_value(self) -> float:
+        if (name := self.compressor.name) not in self._bits:
+            nbytes = sum(piece.nbytes(dtype) for piece, dtype in self._all_pieces())
+            self._bits[name] = round(8 * nbytes / max(1, sum(spec.numel for spec in self.specs)), 1)
+        return self._bits[name]
 
     def report(self) -> Report:
         return Report.of(self._all_pieces(), self._names, self.sparse, self._errors)
@@ -181,7 +190,7 @@ class Reducer:
             uncompressed &= all(segment.compressor == UNCOMPRESSED for segment in segments)
             # Beyond two ranks, all-reduce adds in an order that depends on the buckets, which spoils an exact
             # resume. "auto" accepts that, since it is there for speed.
-            any_order_will_do = self.comm.size <= 2 or self.settings.compressor == "auto"
+            any_order_will_do = self.comm.size <= 2 or self.settings.tunes
             all_reduces = not bucket.segments or (uncompressed and any_order_will_do)
             kind = AllReduce if all_reduces else self.exchange_class
             bucket.exchanges[key] = kind(segments, values, self.comm.rank, self.comm.size, self.meter)

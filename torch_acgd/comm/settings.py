@@ -14,7 +14,6 @@ from .exchanges import EXCHANGES
 from .overrides import Overrides, check_overrides
 
 DEFAULT_COMPRESSOR = "balanced:2"
-AUTO_CANDIDATES = ("none", "balanced:4", "balanced:2", "balanced:1")  # the mildest first
 _MIN_NUMEL = 1024
 _SMALL_SHARE = 0.01  # of all values. In fp32, that share adds a seventh to a message of 2 bits a value.
 
@@ -71,6 +70,11 @@ class CompressionSettings:
 
     def without_compression(self) -> Self:
         return replace(self, compressor=UNCOMPRESSED, overrides=None, reply_compressor=None)
+
+    @property
+    def tunes(self) -> bool:
+        """Whether a tuner decides if a step is compressed."""
+        return self.compressor == "auto"
 
     @property
     def active_scaler(self) -> torch.amp.GradScaler | None:

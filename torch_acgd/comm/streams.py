@@ -1,4 +1,4 @@
-"""CUDA streams and futures. On a CPU, both functions here add nothing."""
+"""CUDA streams and futures. On a CPU, these functions add nothing."""
 
 import functools
 from collections.abc import Iterator
@@ -11,6 +11,12 @@ from torch.futures import Future
 def new_future(device: torch.device) -> Future[torch.Tensor]:
     """On a GPU, whoever waits for this future also waits for the stream that completed it."""
     return Future(devices=None if device.type == "cpu" else [device])
+
+
+def wait_for(device: torch.device) -> None:
+    """Make the host wait for the current stream, so that its clock includes the device's work."""
+    if device.type != "cpu":
+        torch.accelerator.current_stream(device).synchronize()
 
 
 @functools.cache

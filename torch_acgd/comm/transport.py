@@ -2,17 +2,20 @@
 
 import itertools
 import logging
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
+from ..diagnostics.savings import Link
 from ..kernels.hashing import checksums
 from ..messages.layout import UNCOMPRESSED, TensorSpec
 from ..utils.shards import is_sharded, local_part
 from . import overrides
 from .exchanges.base import Exchange
+from .link_probe import measure_link
 from .masks import MaskWatch
 from .nodes import NodeReducer
 from .reducer import Reducer
@@ -20,6 +23,8 @@ from .settings import CompressionSettings
 from .topology import Topology
 
 logger = logging.getLogger("torch_acgd")
+# The bytes of one all-reduce that measures the link. A fixed setting needs only an estimate, and sends little for it.
+_LEAST_TO_TUNE, _MOST_TO_MEASURE, _SHARE_TO_ESTIMATE = 1 << 20, 1 << 25, 16
 
 
 class Transport:
@@ -61,6 +66,26 @@ class Transport:
         self.reducer.masked = MaskWatch(model, self.trainable)
         self.layout_name = self._name_layout(layout_details)
         self._explain_if_all_are_small(specs)
+        self.link, self.seconds_measuring = Link(), 0.0
+        self._share_bytes = sum(p.numel() * p.element_size() for p in self.trainable)
+        self._share_bytes //= topology.within.size if topology.within else 1
+
+    @property
+    def plain_bytes(self) -> float:
+        """What this rank would send in one uncompressed all-reduce of the gradients across the workers."""
+        workers = self.topology.across.size
+        return 2 * self._share_bytes * (workers - 1) / workers
+
+    @property
+    def plain_seconds(self) -> float:
+        return self.link.seconds(self.plain_bytes)
+
+    def measure_link(self) -> None:
+        """All ranks must call it."""
+        share, start = self._share_bytes, time.perf_counter()
+        most = max(_LEAST_TO_TUNE, share) if self.settings.tunes else share // _SHARE_TO_ESTIMATE
+        self.link = measure_link(self.topology, min(most, _MOST_TO_MEASURE))
+        self.seconds_measuring += time.perf_counter() - start
 
     def warn_once(self, text: str) -> None:
         if not self._warned and self.topology.everyone.rank == 0:

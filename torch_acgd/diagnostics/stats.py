@@ -9,9 +9,10 @@ from dataclasses import asdict, dataclass
 
 @dataclass(frozen=True)
 class Stats:
-    """This rank's totals since the hook was set up. Bytes are those of the messages, without network headers.
+    """This rank's totals for the whole run, and the setting in use. Bytes are those of the messages.
 
-    Encoding and decoding are timed on the processor's clock. On a GPU that covers only launching the work.
+    They leave out network headers, and the few all-reduces that measure the link. Encoding and decoding are timed
+    on the processor's clock. On a GPU that covers only launching the work.
     """
 
     compressor: str
@@ -27,6 +28,11 @@ class Stats:
     omega: float
     rounds: int = 0  # of local steps
     local_steps: int = 1
+    seconds_saved: float = 0.0  # against plain DDP on this link; an estimate, and negative where we cost time
+    bits: float = 32.0  # that a message takes for each value, under the compressor in use
+    replicas: int = 1  # the workers that took part in the latest exchange
+    bytes_of_weights: int = 0  # of FSDP2's all-gathers, which are uncompressed and part of both counts above
+    apart: bool = False  # whether "auto" holds its rounds back because the ranks pull apart
 
     @property
     def bytes_saved(self) -> int:
@@ -37,8 +43,14 @@ class Stats:
         """How many times fewer bytes than fp32."""
         return self.bytes_fp32 / self.bytes_sent if self.bytes_sent else 1.0
 
+    @property
+    def setting(self) -> str:
+        """The one in use, in words."""
+        when = f"in rounds of {self.local_steps} steps" if self.local_steps > 1 else "at every step"
+        return f"{self.compressor} {when}" + ", since the ranks pull apart" * self.apart
+
     def as_dict(self) -> dict[str, float | str]:
-        return {**asdict(self), "bytes_saved": self.bytes_saved, "ratio": self.ratio}
+        return {**asdict(self), "bytes_saved": self.bytes_saved, "ratio": self.ratio, "setting": self.setting}
 
     def __str__(self) -> str:
         if not self.steps:
@@ -46,12 +58,24 @@ class Stats:
         units = (("GB", 1e9), ("MB", 1e6))
         unit, size = next(((unit, size) for unit, size in units if self.bytes_sent >= size), ("kB", 1e3))
         seconds = (self.encode_seconds + self.decode_seconds - self.start_seconds) / max(1, self.steps - 1)
-        rounds = f" ({self.rounds} rounds, local_steps={self.local_steps})" if self.local_steps > 1 else ""
+        rounds = (
+            f" ({self.rounds} rounds, local_steps={self.local_steps})"
+            if self.rounds or self.local_steps > 1
+            else ""
+        )
+        verdict = "saved" if self.seconds_saved >= 0 else "lost"
+        notes = ". Rounds are held back, since the ranks pull apart" * self.apart
+        if 2 * self.bytes_of_weights > self.bytes_sent:
+            notes += (
+                f". {self.bytes_of_weights / self.bytes_sent:.0%} of the bytes are FSDP2's all-gathers of the weights, "
+                "which are not compressed. HSDP keeps those within a machine"
+            )
         return (
             f"{self.compressor} by {self.exchange}: {self.bytes_sent / size:.1f} {unit} sent by this rank in "
             f"{self.steps} steps{rounds}, {self.ratio:.1f} times fewer than fp32; "
             f"squared error {self.error:.3f} of the gradient's (up to {2 * self.omega:.2f} is normal); "
-            f"{1e3 * seconds:.1f} ms a step to encode and decode"
+            f"{1e3 * seconds:.1f} ms a step to encode and decode; "
+            f"about {abs(self.seconds_saved):.1f} s {verdict} against plain DDP{notes}"
         )
 
 
@@ -62,7 +86,7 @@ class Meter:
         self._world_size, self._lock = world_size, threading.Lock()
         self._seconds = {"encode": 0.0, "wire": 0.0, "decode": 0.0}
         self._start_seconds = 0.0
-        self.steps = self._sent = self._elements = 0
+        self.steps = self.sent = self._elements = self._weights = 0
 
     def add_seconds(self, phase: str, seconds: float) -> None:
         with self._lock:
@@ -76,25 +100,38 @@ class Meter:
         self.add_seconds(phase, clock() - start)
 
     def count(self, sent: int, elements: int) -> None:
-        self._sent += sent
+        self.sent += sent
         self._elements += elements
+
+    def count_weights(self, sent: int) -> None:
+        self._weights += sent
+
+    @property
+    def bytes_fp32(self) -> int:
+        return 8 * self._elements * (self._world_size - 1) // self._world_size  # 4 bytes, twice
+
+    @property
+    def codec_seconds(self) -> float:
+        return self._seconds["encode"] + self._seconds["decode"]
 
     def next_step(self) -> None:
         self.steps += 1
         if self.steps == 2:
-            self._start_seconds = self._seconds["encode"] + self._seconds["decode"]
+            self._start_seconds = self.codec_seconds
 
     def read(self, compressor: str, exchange: str, omega: float, error: float) -> Stats:
         return Stats(
             compressor,
             exchange,
             self.steps,
-            bytes_sent=self._sent,
-            bytes_fp32=8 * self._elements * (self._world_size - 1) // self._world_size,  # 4 bytes, twice
+            bytes_sent=self.sent + self._weights,
+            bytes_fp32=self.bytes_fp32 + self._weights,
             error=error,
             encode_seconds=self._seconds["encode"],
             wire_seconds=self._seconds["wire"],
             decode_seconds=self._seconds["decode"],
             start_seconds=self._start_seconds,
             omega=omega,
+            replicas=self._world_size,
+            bytes_of_weights=self._weights,
         )

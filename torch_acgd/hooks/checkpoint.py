@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .. import compat
+from .. import compat, compressors
 from ..checkpoint import all_ranks_gathering, check, refusal
 from ..comm.transport import Transport, counterparts_differ
 from ..messages.shifts import Shifts
+from ..tuning.tuner import Timings
 from ..utils.arguments import is_dense
 from .consistency import fingerprint
 
@@ -23,6 +24,7 @@ def rank_key(rank: int, state: dict[str, Any]) -> str:
 class Loaded(NamedTuple):
     step: int
     auto_choice: str | None
+    timings: Timings | None
     shifts: Mapping[str, Tensor] | None  # None: start from zeros
     problem: str | None  # why the saved shifts do not fit
 
@@ -41,10 +43,19 @@ def room_for_shifts(rank: int, state: dict[str, Any], new_shifts: Callable[[bool
     return {"ranks": {key: shifts}} if fits else {}
 
 
-def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor]) -> Loaded:
-    """What this rank should take from `saved`. `live` is its own state without shifts."""
+def auto_choice(name: str, main: str) -> str | None:
+    """The run that saved it may have had another compressor, which stays until "auto" looks again."""
+    try:
+        return (name if name in ("", main) else compressors.get(name).name) or None
+    except ValueError:
+        raise refusal(f"its 'auto' is {name!r}, which names no compressor") from None
+
+
+def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor], main: str) -> Loaded:
+    """What this rank should take from `saved`. `live` is its own header, and `main` its compressor's name."""
     check(saved, live["shapes"])
-    loaded = Loaded(saved["step"], saved["auto"] or None, shifts=None, problem=None)
+    timings = Timings(**saved["timings"]) if saved.get("timings") else None
+    loaded = Loaded(saved["step"], auto_choice(saved["auto"], main), timings, shifts=None, problem=None)
     if not saved["has_shifts"] or not buffers:
         return loaded
     if saved["world_size"] != live["world_size"]:

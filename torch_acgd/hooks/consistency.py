@@ -17,6 +17,7 @@ from ..comm.reducer import Reducer
 from ..comm.transport import Transport, counterparts_differ
 from ..kernels.hashing import checksums
 from ..messages.shifts import Placement, Shifts
+from ..tuning.tuner import Timings
 from .schedule import CompressorSchedule
 
 # Rounding leaves a relative gap of about 1e-6, and one bucket that missed one step leaves about 1e-1.
@@ -33,7 +34,7 @@ class Sketch(NamedTuple):
 
 class RankSummary(NamedTuple):
     step: int
-    auto_choice: str | None
+    auto: tuple[str | None, Timings | None]
     load_problem: str | None
     column: int  # in the topology
     holds_shifts: bool
@@ -62,7 +63,7 @@ def summaries(
     reducer, found = transport.reducer, fingerprint(transport.reducer.shifts)
     mine = RankSummary(
         schedule.count,
-        schedule.auto_choice,
+        (schedule.auto_choice, schedule.timings),
         load_problem,
         transport.topology.column,
         holds_shifts=bool(reducer.shifts.by_name),

@@ -62,15 +62,17 @@ class DDPState(HookState):
         # A step shows in the weight's version or, since fused optimizers leave that alone, in a new gradient.
         # Accumulating into the old gradient would raise its version.
         weight, gradient = (compat.write_count(cast(Tensor, each)) for each in (parameter, parameter.grad))
-        self._unsent += weight != self._versions[0] or gradient <= self._versions[1]
+        self._unsent += (weight != self._versions[0] or gradient <= self._versions[1]) and not self._within
         self._versions = weight, gradient
         if self._unsent > _STEPS_WITHOUT_EXCHANGE and hook_on(parameter) is self:
-            self._transport.warn_once(
+            self.transport.warn_once(
                 "the model takes steps under no_sync(), as in Accelerate's LocalSGD, so its gradients are not sent "
                 "and nothing is compressed. Use register(model, optimizer, local_steps=...) in place of that."
             )
 
     def _reduce_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        if self._within:
+            return self._within(bucket)
         # In static_graph's first step, every bucket claims to be the first and none the last. So we also count.
         index, ids = bucket.index(), [id(parameter) for parameter in bucket.parameters()]
         first = index == 0 and (not self._seen or ids[0] in self._seen)
@@ -89,6 +91,9 @@ class DDPState(HookState):
             self._buckets[index] = ids, converted
         return self._reduce(converted, bucket.buffer(), out=bucket.buffer(), first=first, last=last)
 
+    def _forget_buckets(self) -> None:
+        self._buckets, self._unsent = {}, 0
+
     def _convert(self, bucket: dist.GradBucket) -> Bucket:
         if bucket.buffer().is_sparse:
             self._reducer.sparse.update(self._indices[p] for p in bucket.parameters() if p in self._indices)
@@ -102,7 +107,7 @@ class DDPState(HookState):
                 )
             floats = 2 if parameter.is_complex() else 1  # the buffer is real, but the offsets count entries
             offsets[self._indices[parameter]] = floats * int(gradient.storage_offset() - start)
-        return self._transport.entry.bucket(offsets)
+        return self.transport.entry.bucket(offsets)
 
 
 def shift_hook(state: DDPState, bucket: dist.GradBucket) -> Future[Tensor]:

@@ -11,7 +11,7 @@ from ..comm.reducer import Bucket
 from ..comm.settings import CompressionSettings
 from ..comm.transport import Transport
 from ..messages.layout import UNCOMPRESSED, UNKNOWN_PARAMETER, Part
-from .fsdp_units import ReduceScatterStandIn, ReplicasStandIn, ShardedModel
+from .fsdp_units import CountedAllGather, ReduceScatterStandIn, ReplicasStandIn, ShardedModel
 from .state import HookState
 
 logger = logging.getLogger("torch_acgd")
@@ -47,7 +47,23 @@ class FSDPState(HookState):
         self._buckets: dict[int, tuple[object, Bucket]] = {}  # by unit, with the width and dtype that it has
         self._seen: set[int] = set()  # the units that this step has reduced
         self._told_of: set[bool] = set()  # of unfrozen parameters, and of unused ones
-        for index, unit in enumerate(units):
+        self._units = units
+        self._take_over_reductions()
+        if not topology.is_hsdp:  # under HSDP, the weights travel only within a replica
+            for unit in sharded.all_units:
+                counted = CountedAllGather(compat.fsdp_all_gather(unit.module), self._reducer.meter)
+                unit.module.set_custom_all_gather(counted)  # type: ignore[arg-type]
+
+    def resume(self) -> None:
+        super().resume()
+        self._take_over_reductions()
+
+    def _forget_buckets(self) -> None:
+        self._buckets, self._seen = {}, set()
+
+    def _take_over_reductions(self) -> None:
+        topology = self.transport.topology
+        for index, unit in enumerate(self._units):
             average = functools.partial(self._reduce_unit, index)
             if topology.is_hsdp:
                 compat.replace_replicas(unit.module, ReplicasStandIn(topology.across, average))

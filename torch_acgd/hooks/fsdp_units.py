@@ -1,4 +1,4 @@
-"""An FSDP2 model's units, its mesh, and the two places where its reductions can be replaced."""
+"""An FSDP2 model's units, its mesh, and the places where its collectives can be replaced."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ from torch.distributed.fsdp import FSDPModule
 from .. import compat
 from ..comm.communicator import Communicator
 from ..comm.topology import Topology
+from ..diagnostics.stats import Meter
 from ..gradient_source import hook_on
 from ..kernels.bands import matrix_width
 from ..kernels.formats import ceil_div
@@ -59,6 +60,7 @@ class ShardedModel:
     def __init__(self, model: nn.Module) -> None:
         found: dict[int, Unit] = {}
         _find_units(model, found, enclosing=[])
+        self.all_units = [unit for unit in found.values() if compat.fsdp_holds_parameters(unit.module)]
         self.units = [unit for unit in found.values() if unit.parameters]
         self.parameters: list[Any] = [
             *dict.fromkeys(check_parameter(p) for u in self.units for p in u.parameters)
@@ -110,6 +112,22 @@ class ReduceScatterStandIn(NamedTuple):
             self.average(input_tensor, output_tensor)
         if op == dist.ReduceOp.SUM:
             output_tensor.mul_(group.size())
+
+
+class CountedAllGather(NamedTuple):
+    """The interface that `set_custom_all_gather` asks for. It leaves the work to the `inner` one."""
+
+    inner: Any
+    meter: Meter
+
+    def allocate(self, size: Sequence[int], *, dtype: torch.dtype, device: torch.device) -> Tensor:
+        return self.inner.allocate(size, dtype=dtype, device=device)
+
+    def __call__(
+        self, output_tensor: Tensor, input_tensor: Tensor, group: Any, async_op: bool = False
+    ) -> Any:
+        self.meter.count_weights(output_tensor.nbytes - input_tensor.nbytes)
+        return self.inner(output_tensor, input_tensor, group, async_op)
 
 
 class ReplicasStandIn:

@@ -5,6 +5,7 @@ weights, by parameter name) and `hook` (a hook's state, or None). Each `torch_ac
 """
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -17,11 +18,13 @@ from ..optim.base import CompressedOptimizer
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..registration import register_with
 from ..settings import Settings
+from ..single import warn_of_dropped_shifts
 from ..state import RankState
 from ..utils.arguments import check_format
 from ..utils.tensors import all_finite
 
 FORMAT = 1
+_LOGGED = ("bytes_saved", "ratio", "error", "seconds_saved", "bits", "local_steps", "rounds")
 
 
 def _memory_of(tensor: Tensor) -> tuple[Any, ...]:
@@ -101,10 +104,15 @@ class Fit:
             self.state = register_with(wrapper, optimizers, dataclasses.replace(settings, scaler=scaler))
             if saved is not None:
                 self.state.load_state_dict(saved)
-        elif saved is not None and saved["has_shifts"]:
-            reason = f"they were saved on {saved['world_size']} ranks and loaded on 1, which needs none"
-            warnings.warn(f"torch_acgd dropped the shifts: {reason}.", stacklevel=2)
+        elif saved is not None:
+            warn_of_dropped_shifts(saved)
+        self._knows_length = settings.total_steps is not None
         self.weights = EvaluationWeights(our_optimizers(optimizers) if swaps else [], model, self.state)
+
+    def expect(self, total_steps: float) -> None:
+        """The trainer's count, which is not positive or not finite if it does not know. The user's own comes first."""
+        if self.state is not None and not self._knows_length and 0 < total_steps < math.inf:
+            self.state.expect(int(total_steps))
 
     def synchronize(self) -> None:
         if self.state is not None:
@@ -132,9 +140,7 @@ class Fit:
         if self.state is None:
             return {}
         stats = self.state.stats
-        return {
-            f"compression/{name}": float(getattr(stats, name)) for name in ("bytes_saved", "ratio", "error")
-        }
+        return {f"compression/{name}": float(getattr(stats, name)) for name in _LOGGED}
 
     def finish(self) -> None:
         """Leave all ranks with the same evaluation weights."""

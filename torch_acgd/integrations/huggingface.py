@@ -96,7 +96,7 @@ class Compression(TrainerCallback):
                 self._fit.abandon()
                 self._fit = None
 
-    def on_train_begin(self, args: TrainingArguments, *_: Any, **__: Any) -> None:
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any) -> None:
         trainer, fit = self._trainer, self._fit
         if fit is not None:  # auto_find_batch_size starts again after running out of memory
             fit.let_go()
@@ -110,6 +110,7 @@ class Compression(TrainerCallback):
             optimizer.train()
         self._fit = Fit(trainer.model, trainer.optimizer, wrapper, self._settings, scaler, self._load())
         self.state = self._fit.state
+        self._fit.expect(state.max_steps)
 
     def _load(self) -> dict[str, Any] | None:
         """Put the training weights back, and return this rank's saved state or, without one, another rank's."""

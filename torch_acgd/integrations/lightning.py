@@ -1,5 +1,6 @@
 """The Lightning callback."""
 
+import dataclasses
 import functools
 import signal
 import threading
@@ -91,7 +92,12 @@ class CompressedTraining(Callback):
                 raise ValueError("Exact ADIANA cannot run under a scaler. Use 'bf16-mixed', or tuned=True.")
         # A callback that averages weights chooses which to validate and export, so beside one we never swap.
         averaging = any(isinstance(c, _AVERAGING) for c in others)
-        if averaging and self._settings.local_steps != 1 and trainer.world_size > 1:
+        settings = self._settings
+        if averaging and settings.local_steps == "auto":
+            settings = dataclasses.replace(
+                settings.without_local_steps(), compressor=settings.compressor or "auto"
+            )
+        if averaging and settings.local_steps != 1 and trainer.world_size > 1:
             raise ValueError(
                 "local_steps cannot work with weight averaging, which would differ by rank. Drop one."
             )
@@ -100,9 +106,7 @@ class CompressedTraining(Callback):
             name = type(trainer.strategy).__name__
             raise ValueError(f"CompressedTraining cannot work under {name}. Use 'ddp' or 'ddp_spawn'.")
         loaded, self._loaded = self._loaded, None
-        self._fit = Fit(
-            pl_module, trainer.optimizers, wrapper, self._settings, scaler, loaded, swaps=not averaging
-        )
+        self._fit = Fit(pl_module, trainer.optimizers, wrapper, settings, scaler, loaded, swaps=not averaging)
         self.state = state = self._fit.state
         if state is None:
             rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
@@ -123,6 +127,7 @@ class CompressedTraining(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
             optimizer.train()
+        self._fit.expect(trainer.estimated_stepping_batches)
         self._watch_requeues(trainer, pl_module)
         self._may_save_alone = False
 

@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import compat, migrations
+from .. import migrations
 from ..checkpoint import refusal
 from ..utils.arguments import is_dense
-from ..utils.nested import copy_to_cpu, from_paths, outline, with_integer_keys
+from ..utils.nested import copy_to_cpu, outline, with_integer_keys
 from . import saved_optimizers
 from .pending_sync import Outgoing
 from .rounds import Rounds
@@ -32,7 +32,7 @@ _BY_INDEX = ("anchors", "owed", "frozen")
 def save(rounds: Rounds, whole: bool) -> Saved:
     """Unless it is `whole`, it holds only counts."""
     length, anchor = rounds.length, rounds.anchor
-    counts = length.chosen, rounds.number, length.steps, length.rounds, rounds.rule.flatness
+    counts = length.current, rounds.number, length.steps, length.rounds, rounds.rule.flatness
     saved: Saved = dict(zip(COUNTS, counts, strict=True))
     if not whole:
         return saved
@@ -68,26 +68,6 @@ def gather(rounds: Rounds) -> Saved:
         return save(rounds, whole=False)
     saved = save(rounds, whole=True)
     return {**saved, "ranks": dict(enumerate(comm.gather(saved["ranks"][0])))}
-
-
-def room_to_load() -> Saved | None:
-    """While torch.distributed.checkpoint loads, an empty entry in the shape of the saved one."""
-    if not (loading := compat.being_loaded()):
-        return None
-    metadata, key = loading
-    paths = {name: path for name, path in metadata.planner_data.items() if path[0] == key}
-    starts = [path[:-1] for path in paths.values() if path[-2:] == ("rounds", "number")]
-    if len(starts) != 1:
-        return None
-    depth, entries = len(starts[0]), {}
-    for name, path in paths.items():
-        if path[:depth] == starts[0]:
-            entry = metadata.state_dict_metadata[name]
-            is_tensor = hasattr(entry, "size")
-            entries[path[depth:]] = (
-                torch.empty(entry.size, dtype=entry.properties.dtype, device="cpu") if is_tensor else None
-            )
-    return from_paths(entries)
 
 
 def checked(saved: Any, rounds: Rounds) -> Saved:
@@ -210,9 +190,9 @@ def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
     rounds.counter.close()
     rounds.number, length.steps, length.rounds = saved["number"], saved["steps"], saved["rounds"]
     rounds.rule.flatness = saved["flatness"]
-    if length.automatic:
-        length.chosen = saved["local_steps"]
-        length.restart_probing()
+    rounds.clock.restart()
+    if length.planner:
+        length.current = max(length.planner.shortest, saved["local_steps"])
     if not parts:
         rounds.start_from_the_weights()
         return None

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import LBFGS, Optimizer
@@ -11,11 +12,14 @@ from torch.optim import LBFGS, Optimizer
 from .. import compat
 from ..optim.unwrap import our_optimizers
 from ..utils.arguments import check_parameter
+from ..utils.shards import local_part
+from .weights import is_familiar
 
 _COMMUNICATING = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
+_BYTES_A_VALUE = 16  # the anchor and its three buffers take 10, and the rest is for temporaries
 
 
-def check(model: nn.Module, trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
+def check(trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
     stepped = {p for optimizer in optimizers for group in optimizer.param_groups for p in group["params"]}
     if stepped.isdisjoint(map(check_parameter, trainable)):
         raise ValueError(
@@ -35,7 +39,32 @@ def check(model: nn.Module, trainable: Sequence[Tensor], optimizers: Sequence[Op
         raise ValueError("No theorem covers local_steps. Use the optimizer's constructor, not from_theory.")
     if len({parameter.device for parameter in trainable}) > 1:
         raise ValueError("local_steps needs each rank's trainable parameters on one device. Move them there.")
-    if any(isinstance(module, nn.SyncBatchNorm) for module in model.modules()):
+
+
+def _synchronizes_batch_norm(model: nn.Module) -> bool:
+    return any(isinstance(module, nn.SyncBatchNorm) for module in model.modules())
+
+
+def reason_to_avoid(model: nn.Module, optimizers: Sequence[Optimizer]) -> str | None:
+    """Why "auto" takes no local steps, although a number would be accepted."""
+    if _synchronizes_batch_norm(model):
+        return "SyncBatchNorm communicates at every step."
+    if foreign := [type(optimizer).__name__ for optimizer in optimizers if not is_familiar(optimizer)]:
+        return f"it does not know all that {foreign[0]} does to the weights. To try them, pass a number."
+    return None
+
+
+def lacks_memory(trainable: Sequence[Tensor]) -> bool:
+    """Whether the rounds' buffers might not fit on the GPU beside the most that training has used so far."""
+    if (device := trainable[0].device).type != "cuda":
+        return False
+    room = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+    needed = _BYTES_A_VALUE * sum(local_part(parameter).numel() for parameter in trainable)
+    return room - torch.cuda.max_memory_allocated(device) < needed
+
+
+def warn_of_communication(model: nn.Module) -> None:
+    if _synchronizes_batch_norm(model):
         message = (
             "torch_acgd: SyncBatchNorm communicates at every step, even under local_steps. Use BatchNorm."
         )

@@ -61,7 +61,7 @@ class OuterRule:
         self._tables = {index for index, parameter in enumerate(parameters) if parameter in found}
         self._matrices = [p for p in model.parameters() if p in hidden and p.is_floating_point()]
         self._settings, self._topology = settings, topology
-        self._rounds_apart, self._warns = 0, topology.everyone.rank == 0
+        self._rounds_apart, self._warns = 0, topology.everyone.rank == 0 and settings.local_steps != "auto"
         self.flatness = 0  # the most that any round has called for, up to FULL_FLATNESS
 
     def flatness_for(self, progress: Sequence[Tensor]) -> int:
@@ -134,14 +134,21 @@ class OuterRule:
     def _watch_agreement(self, agreement: float) -> None:
         """It is 1 for unrelated progress, and more where data are alike. Less means that ranks undo each other."""
         self._rounds_apart = self._rounds_apart + 1 if agreement < _LEAST_AGREEMENT else 0
-        if self._rounds_apart == _ROUNDS_APART and self._warns:
+
+    def ranks_are_apart(self) -> bool:
+        """Call it after each round. It says so once for each few rounds in a row in which they undid each other."""
+        if self._rounds_apart < _ROUNDS_APART:
+            return False
+        self._rounds_apart = 0
+        if self._warns:
             self._warns = False
             warnings.warn(
                 "torch_acgd: the ranks keep moving the model in opposite directions, as happens when their data differ "
                 "in kind. Local steps then train worse than plain DDP, and may diverge. Shuffle the data across "
-                "the ranks, or leave local_steps out.",
+                'the ranks, or pass local_steps="auto".',
                 stacklevel=2,
             )
+        return True
 
 
 def as_bits(number: float) -> int:

@@ -46,7 +46,7 @@ class PendingSync:
             self._status_work = self._comm.all_to_all(self._numbers, copies, async_op=True)
         self._meter.count(mine.nbytes * (self._comm.size - 1), elements=0)
         self._average: Future[Tensor] | None = None
-        self.replied = False
+        self.replied, self.own_steps = False, status.steps
         self._works: list[Any] = []
         self.buffers: dict[int, Tensor] = {}  # those that this rank must take
         self.exact: dict[int, ExactAverage] = {}  # of the parameters whose anchors differ

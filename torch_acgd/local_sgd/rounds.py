@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import torch
 import torch.distributed as dist
@@ -11,6 +11,7 @@ from ..comm.transport import Transport
 from .anchor import Anchor, Landing
 from .buffers import Buffers, checksum
 from .channel import Announcement, Channel, Intent
+from .clock import RoundClock
 from .closing import Closing
 from .edits import EditWatch
 from .frozen import Frozen
@@ -45,6 +46,7 @@ class Rounds:
         self.rule, self.length, self.channel, self.topology = rule, length, channel, transport.topology
         self._transport, self.meter = transport, transport.reducer.meter
         self.counter, self.watch = StepCounter(), EditWatch(weights.parameters, anchor.points.dtype)
+        self.clock = RoundClock(anchor.points.device)
         self.number = 0  # of the round that is sent next
         self.at_anchor = True  # no step was attempted since all ranks last had the same weights
         self.idle = False  # whether it has stopped training, and attended a round of the others
@@ -94,11 +96,13 @@ class Rounds:
         self.rebased |= rebased
         self.replaced |= rebased & edited.replaced
 
-    def send(self, steps: int, *, announce: bool = True, overflowed: bool = False) -> PendingSync:
-        """End a round of so many steps."""
+    def send(
+        self, steps: int, times: Sequence[int] = (0, 0, 0), *, announce: bool = True, overflowed: bool = False
+    ) -> PendingSync:
+        """End a round of so many steps. The `times` are those of the clock's lap."""
         self.land(self.owed)
         self._follow_edits()
-        figures = [not self.anchor.measure(), *self.length.microseconds()]
+        figures = [not self.anchor.measure(), *times]
         if shards := self.topology.shards:  # they must all decide alike, since they flatten together
             worst = torch.tensor(figures, device=self.anchor.points.device)
             shards.all_reduce(worst, dist.ReduceOp.MAX)
@@ -112,7 +116,7 @@ class Rounds:
         buffers = self.buffers.snapshot()
         mine = RankStatus(
             self.number,
-            self.length.chosen,
+            self.length.current,
             steps,
             int(self.idle),
             int(healthy),
@@ -163,7 +167,8 @@ class Rounds:
         closing: Closing | None = None,
     ) -> None:
         """Wait for the average, and take the outer step. It lands later on any parameters beyond `only_on`."""
-        pending.wait()
+        with self.clock.waiting():
+            pending.wait()
         self.buffers.write(pending.buffers)
         status, anchor = pending.status, self.anchor
         self.pending = self.outgoing = None
@@ -188,7 +193,7 @@ class Rounds:
         self.watch.accept(tuple(landed))
         self.owed = set(self.watch.everything).difference(landed, edited)
         self.number = status.ranks[status.leader].number + status.anyone_stepped
-        self.length.update(status)
+        self.length.update(status, pending.own_steps, self.rule.ranks_are_apart())
         self._warn_of_repairs(status)
 
     def land(self, indices: Iterable[int]) -> None:

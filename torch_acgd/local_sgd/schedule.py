@@ -6,7 +6,8 @@ under way. A round without a delay is the exception. It is sent in its last step
 gradients have overflowed. All ranks then finish that round at the next forward pass.
 """
 
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 import torch.distributed as dist
@@ -30,8 +31,12 @@ class Schedule:
         self._rounds, self._counter, self._length = rounds, rounds.counter, rounds.length
         self._weights, self._watch = rounds.weights, rounds.watch
         self._stepping: Optimizer | None = None
-        self._round_began = time.perf_counter()
-        rounds.channel.add(self)
+        self._clock = rounds.clock
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with self._clock.working(), self._weights.writing():
+            yield
 
     def advance(self) -> None:
         """Do what is due after the steps that have finished. Repeating it changes nothing."""
@@ -41,40 +46,45 @@ class Schedule:
         if counter.finished >= length.delay:
             self._finish_for_later()
         if counter.finished >= length.current:
-            with self._weights.writing():
-                if length.delay:
-                    rounds.send(counter.finished)
-                else:
-                    self._exchange(counter.finished, Landing.LATER)
+            if length.delay:
+                self._send(counter.finished)
+            else:
+                self._exchange(counter.finished, Landing.LATER)
         if counter.finished >= length.delay // 2:
             self.reply()
 
     def reply(self) -> None:
         """Do all that other ranks need of this one for the round in flight."""
         if (pending := self._rounds.pending) and not pending.replied:
-            with self._weights.writing():
+            with self._weights.writing(), self._clock.waiting():
                 pending.reply()
 
     def _finish_for_later(self) -> None:
         if pending := self._rounds.pending:
-            with self._weights.writing():
+            with self._working():
                 self._rounds.finish(pending)
 
+    def _send(self, steps: int) -> None:
+        """End a round whose exchange runs behind the next steps."""
+        times = self._clock.lap(steps)
+        with self._working():
+            pending = self._rounds.send(steps, times)
+            if self._length.is_timed:
+                with self._clock.waiting(whole_exchange=True):
+                    pending.wait()
+
     def _exchange(self, steps: int, landing: Landing) -> None:
-        """A whole round without a delay, which is timed for "auto"."""
-        started = time.perf_counter()
-        pending = self._rounds.send(steps)
-        sent = time.perf_counter()
-        if landing is not Landing.LATER and any(rank.overflowed for rank in pending.status.ranks):
-            return
-        pending.wait()
-        wire = time.perf_counter() - sent
-        self._rounds.finish(pending, landing)
+        """A whole round without a delay."""
+        times = self._clock.lap(steps)
+        with self._working():
+            pending = self._rounds.send(steps, times)
+            with self._clock.waiting(whole_exchange=True):
+                if landing is not Landing.LATER and any(rank.overflowed for rank in pending.status.ranks):
+                    return
+                pending.wait()
+            self._rounds.finish(pending, landing)
         # Our optimizers' evaluation weights still differ from rank to rank.
         self._rounds.at_anchor = landing is Landing.AT_ANCHOR and not self._weights.ours
-        work = time.perf_counter() - started - wire
-        self._length.record(step=(started - self._round_began) / steps, work=work, wire=wire)
-        self._round_began = time.perf_counter()
 
     # Within a step.
 
@@ -83,9 +93,11 @@ class Schedule:
         optimizers, due = self._weights.optimizers, self._counter.begun >= self._length.current
         return due and self._length.delay == 0 and len(optimizers) == 1 and is_familiar(optimizers[0])
 
-    def after_gradient(self, parameter: Tensor) -> None:
-        if self._counter.after_gradient(parameter) and self._ends_in_this_step():
+    def after_gradient(self, parameter: Tensor) -> bool:
+        """It tells whether this is the first gradient of a backward pass."""
+        if (first := self._counter.after_gradient(parameter)) and self._ends_in_this_step():
             compat.after_backward(self._send_if_overflowed)
+        return first
 
     def _send_if_overflowed(self) -> None:
         with self._weights.writing():
@@ -107,7 +119,8 @@ class Schedule:
         self._counter.before_step(optimizer)
         self._stepping = optimizer
         self.advance()
-        self._watch.observe(self._weights.stepped_by(optimizer))
+        with self._clock.watching():
+            self._watch.observe(self._weights.stepped_by(optimizer))
         if not is_familiar(optimizer):  # it may project the weights, which must come after the outer step
             with self._watch.expecting_no_undo():
                 self._land_in_step(optimizer)
@@ -118,7 +131,8 @@ class Schedule:
             self._watch.accept(indices)
             return
         self._counter.after_step()
-        self._stepping, move = None, self._watch.stepped(indices)
+        with self._clock.watching():
+            self._stepping, move = None, self._watch.stepped(indices)
         if self._watch.was_undone(move):
             raise RuntimeError(
                 f"{type(optimizer).__name__} undid the outer step of local steps, so it seems to keep a copy of the "
@@ -127,8 +141,7 @@ class Schedule:
         if is_familiar(optimizer):
             self._land_in_step(optimizer)
         if self._ends_in_this_step():
-            with self._weights.writing():
-                self._exchange(self._counter.begun, Landing.AT_ANCHOR)
+            self._exchange(self._counter.begun, Landing.AT_ANCHOR)
 
     def _land_in_step(self, optimizer: Optimizer) -> None:
         rounds = self._rounds
@@ -137,10 +150,10 @@ class Schedule:
             return
         indices = {*self._weights.stepped_by(optimizer), *self._weights.without_optimizer()}
         if rounds.pending and is_due:
-            with self._weights.writing():
+            with self._working():
                 rounds.finish(rounds.pending, Landing.KEEPING_STEPS, indices)
         elif rounds.owed & indices:
-            with self._weights.writing():
+            with self._working():
                 rounds.land(indices)
 
     # Outside the training loop.
@@ -149,6 +162,11 @@ class Schedule:
         """If this rank skipped the step in which the others took the outer step, take it now. That sends nothing."""
         if 0 < self._length.delay <= self._counter.begun:
             self._finish_for_later()
+
+    def before_leaving(self) -> None:
+        """Complete the collectives of a round in flight, whose result a load has made useless."""
+        self._rounds.abandon_sync()
+        self._rounds.catch_up()
 
     def agree_to_gather(self) -> None:
         self._rounds.channel.reply_for_all_models()
@@ -169,7 +187,7 @@ class Schedule:
         rounds.catch_up()
         rounds.channel.attend_until_all_synchronize()
         active = Freshness.AT_ANCHOR if rounds.at_anchor else Freshness.TRAINED
-        with self._weights.writing():
+        with self._working():
             self._watch.observe(self._watch.everything)
             with explaining_errors():
                 closing = Closing(
@@ -183,6 +201,7 @@ class Schedule:
             self._end_round(Landing.FINAL, closing)
             closing.equalize_the_rest()
         rounds.at_anchor, rounds.idle = True, False
+        self._clock.restart()
 
     def _end_round(self, landing: Landing, closing: Closing | None = None) -> None:
         """All ranks know of this round already, so it is not announced."""

@@ -3,25 +3,29 @@
 import dataclasses
 import glob
 import weakref
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.utils.hooks import unserializable_hook
+from torch.utils.hooks import RemovableHandle, unserializable_hook
 
 from .. import compat, compressors
-from ..checkpoint import all_ranks_gathering, check, header
+from ..checkpoint import all_ranks_gathering, check, header, optional, room_to_load
 from ..comm.transport import Transport
 from ..compressors import Compressor
 from ..diagnostics.report import Report
+from ..diagnostics.savings import RoundSavings
 from ..diagnostics.stats import Stats
+from ..diagnostics.totals import Totals, carried_over, totals_of, with_totals
 from ..gradient_source import hook_on
 from ..kernels.bands import matrix_width
 from ..kernels.capture import refuse_capture
 from ..messages.layout import UNCOMPRESSED, TensorSpec
 from ..settings import Settings
 from ..state import RankState
+from ..tuning.planner import Planner
 from ..utils.shards import local_part, sharded_like
 from ..utils.weak_hooks import EagerHook
 from . import checkpoint, shard_checkpoint
@@ -42,7 +46,8 @@ _TABLE_COMPRESSOR = "balanced:4"  # a row is seldom moved, so later rounds do no
 
 
 def _for_progress(settings: Settings, model: nn.Module, workers: int) -> Settings:
-    settings = dataclasses.replace(settings, scaler=None)  # progress has no loss scale
+    compressor = None if settings.compressor == "auto" else settings.compressor
+    settings = dataclasses.replace(settings, compressor=compressor, scaler=None)  # progress has no loss scale
     if workers == 1:
         return settings.without_compression()
     if settings.compressor is not None or not settings.flatten:
@@ -55,14 +60,19 @@ def _for_progress(settings: Settings, model: nn.Module, workers: int) -> Setting
 
 
 class LocalState(RankState):
-    """One rank's state under ``local_steps``. `outer` is the module that the script calls."""
+    """One rank's state under ``local_steps``. Building it neither communicates nor changes the model; `attach` it."""
 
     def __init__(
-        self, outer: nn.Module, wrapper: Wrapper, optimizers: list[Optimizer], settings: Settings
+        self,
+        wrapper: Wrapper,
+        channel: Channel,
+        optimizers: list[Optimizer],
+        settings: Settings,
+        planner: Planner | None = None,
     ) -> None:
-        model, parameters, channel = wrapper.model, wrapper.parameters, Channel(wrapper.topology)
+        model, parameters, topology = wrapper.model, wrapper.parameters, channel.topology
         self._trainable = [parameter for parameter in parameters if parameter.requires_grad]
-        topology, self.workers = channel.topology, channel.topology.across.size
+        self.workers = topology.across.size
         settings = _for_progress(settings, model, self.workers)
         weights = Weights(self._trainable, optimizers, wrapper.weights_moved)
         with weights.writing():
@@ -72,13 +82,8 @@ class LocalState(RankState):
         self._transport = transport = Transport(model, parameters, specs, settings, topology, "rounds")
         transport.reducer.masked = set  # the rounds keep masks themselves; see `unmoved`
         self.exchange, self.seed = transport.reducer.exchange_class.name, settings.seed
-        of_rounds = {
-            "delay": settings.delay,
-            "outer_lr and outer_momentum": settings.outer_step(),
-            "flatten": settings.flatten,
-            "the number of buffers": len(wrapper.buffer_names),
-        }
-        transport.check_ranks_agree(self.compressor.name, of_rounds)
+        self.meter, self._measured = transport.reducer.meter, transport
+        self.length = RoundLength(settings, topology.everyone.rank == 0, self.workers, planner)
         with weights.writing():
             self._rounds = rounds = Rounds(
                 weights,
@@ -86,31 +91,83 @@ class LocalState(RankState):
                 Buffers(model, wrapper.buffer_names),
                 anchor,
                 OuterRule(model, self._trainable, settings, topology),
-                RoundLength(settings, topology.everyone.rank == 0, self.workers),
+                self.length,
                 transport,
                 channel,
             )
         rounds.counter.reduces_gradients = topology.within is not None
         self._schedule, self._warning = Schedule(rounds), OwnWeightsWarning(model, rounds)
-        self._outer, self._wrapper = weakref.ref(outer), wrapper
+        self._sizes = {
+            parameter: shard.nbytes for parameter, shard in zip(self._trainable, weights.shards, strict=True)
+        }
+        nbytes = sum(self._sizes.values())
+        self._savings = RoundSavings(nbytes, transport.plain_bytes / max(1, nbytes))
+        self._wrapper, self._handles = wrapper, list[RemovableHandle]()
+        self._carried: Totals = {}
         self._loaded: checkpoint.Loaded | None = None
-        self._attach(outer, optimizers)
-        weakref.finalize(self, rounds.length.advise)
 
-    def _attach(self, outer: nn.Module, optimizers: list[Optimizer]) -> None:
+    def check_ranks_agree(self) -> None:
+        """All ranks must call it."""
+        more = {"the number of buffers": len(self._wrapper.buffer_names)}
+        self._transport.check_ranks_agree(self.compressor.name, more)
+        self._transport.measure_link()
+
+    def attach(self, outer: Any, sees_forward: bool = True) -> None:
+        """`outer` is the module that the script calls. Unless it `sees_forward`, call `before_forward` for it."""
+        self._outer, handles = weakref.ref(outer), self._handles
         self._wrapper.take_over(outer)
-        # It must come before FSDP2's hook, which gathers the weights.
-        outer.register_forward_pre_hook(
-            EagerHook(self._before_forward, owner=self), prepend=self._wrapper.topology.is_hsdp
-        )
-        outer.register_forward_hook(EagerHook(self._wrapper.after_forward), always_call=True)
-        for optimizer in optimizers:
-            optimizer.register_step_pre_hook(EagerHook(self._before_step))
-            # The script's own hooks, such as one that clamps, must follow the outer step.
-            compat.run_first(optimizer.register_step_post_hook(EagerHook(self._after_step)))
+        self._rounds.channel.add(self._schedule)
+        if sees_forward:
+            # It must come before FSDP2's hook, which gathers the weights.
+            outer.register_forward_pre_hook(
+                EagerHook(self.before_forward, owner=self), prepend=self._wrapper.topology.is_hsdp
+            )
+            outer.register_forward_hook(EagerHook(self._wrapper.after_forward), always_call=True)
+        for optimizer in self._rounds.weights.optimizers:
+            handles.append(optimizer.register_step_pre_hook(EagerHook(self._before_step)))
+            handles.append(optimizer.register_step_post_hook(EagerHook(self._after_step)))
+            compat.run_first(
+                handles[-1]
+            )  # the script's own hooks, such as one that clamps, must follow the outer step
         after_gradient = unserializable_hook(EagerHook(self._after_gradient))
-        for parameter in self._trainable:
-            parameter.register_post_accumulate_grad_hook(after_gradient)
+        handles += [
+            parameter.register_post_accumulate_grad_hook(after_gradient) for parameter in self._trainable
+        ]
+        weakref.finalize(self, self.length.advise)
+
+    # For "auto", which takes rounds only for a part of the run.
+
+    def detach(self, outer: Any) -> None:
+        self._schedule.before_leaving()
+        self._warning.stop_watching()
+        for handle in self._handles:
+            handle.remove()
+        self._wrapper.hand_back(outer)
+
+    def begin_at(self, step: int, length: int) -> None:
+        """The step's number also keeps the compressors from repeating the random numbers of earlier rounds."""
+        self.length.steps = self._rounds.number = step
+        self.length.current = max(length, self.length.current)
+
+    def share_link_with(self, transport: Transport) -> None:
+        self._measured = transport
+
+    def restart_clock(self) -> None:
+        self._rounds.clock.restart()
+
+    def losing_time(self) -> AbstractContextManager[None]:
+        """What is done inside counts as a cost of the rounds."""
+        return self._rounds.clock.waiting()
+
+    @property
+    def in_optimizer(self) -> bool:
+        return self._rounds.counter.in_optimizer
+
+    # The protocol.
+
+    @property
+    def step(self) -> int:
+        return self.length.steps + self._rounds.counter.begun
 
     @property
     def warns_of_own_weights(self) -> bool:
@@ -135,10 +192,13 @@ class LocalState(RankState):
 
     @property
     def local_steps(self) -> int | None:
-        return self._rounds.length.chosen or None
+        return self.length.current
 
     @property
     def stats(self) -> Stats:
+        return with_totals(self._counted(), self._carried)
+
+    def _counted(self) -> Stats:
         reducer = self._transport.reducer
         stats, steps, ranks = reducer.stats(), self._rounds.counter.total, self.workers
         values = sum(segment.numel for cut in reducer.layout.segments for segment in cut)
@@ -147,8 +207,12 @@ class LocalState(RankState):
             steps=steps,
             bytes_fp32=8 * values * steps * (ranks - 1) // ranks,
             rounds=stats.steps,
-            local_steps=self._rounds.length.current,
+            local_steps=self.length.current,
+            seconds_saved=self._savings.seconds - self._rounds.clock.lost - self._transport.seconds_measuring,
         )
+
+    def expect(self, total_steps: int) -> None:
+        self.length.expect(total_steps)
 
     def report(self) -> Report:
         return self._transport.reducer.report()
@@ -160,7 +224,7 @@ class LocalState(RankState):
 
     def finish(self) -> None:
         self.synchronize()
-        self._rounds.length.advise()
+        self.length.advise()
 
     def shared_weights(self) -> dict[Tensor, Tensor]:
         if self._rounds.at_anchor:
@@ -174,17 +238,17 @@ class LocalState(RankState):
 
     def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
         self._prepare_to_save(shifts)
-        rounds = checkpoint.room_to_load() or shard_checkpoint.save(self._rounds, whole=shifts)
-        return {**header(self._transport, self._rounds.number), "rounds": rounds}
+        return self._with_header(room_to_load("rounds") or shard_checkpoint.save(self._rounds, whole=shifts))
+
+    def _with_header(self, rounds: dict[str, Any]) -> dict[str, Any]:
+        totals = optional("totals", totals_of(self.stats))
+        return {**header(self._transport, self._rounds.number), **totals, "rounds": rounds}
 
     def gathered_state_dict(self) -> dict[str, Any]:
         self._prepare_to_save(whole=True)
         with all_ranks_gathering():
             self._schedule.agree_to_gather()
-            return {
-                **header(self._transport, self._rounds.number),
-                "rounds": shard_checkpoint.gather(self._rounds),
-            }
+            return self._with_header(shard_checkpoint.gather(self._rounds))
 
     def _prepare_to_save(self, whole: bool) -> None:
         self._finish_loading()
@@ -202,6 +266,11 @@ class LocalState(RankState):
         self._loaded = checkpoint.load(mine, world_size, self._rounds)
         if not self._rounds.at_anchor:
             self._warning.watch()
+        if totals := state_dict.get("totals"):
+            self._carried = carried_over(totals, self._counted())
+            self._carried["rounds"] = self._carried.get("rounds", 0) - bool(
+                self._rounds.outgoing
+            )  # it is sent again
 
     def _finish_loading(self) -> None:
         loaded, self._loaded = self._loaded, None
@@ -218,7 +287,7 @@ class LocalState(RankState):
         """The optimizer's hooks outlast the wrapper, and the model may have been wrapped anew."""
         return self._outer() is not None and hook_on(self._trainable[0]) is self
 
-    def _before_forward(self, outer: nn.Module, inputs: object) -> None:
+    def before_forward(self, outer: nn.Module, inputs: object) -> None:
         self._wrapper.before_forward(outer)
         self._warning.before_forward()
         counter = self._rounds.counter
@@ -232,11 +301,14 @@ class LocalState(RankState):
 
     def _after_gradient(self, parameter: Tensor) -> None:
         if self._in_charge:
-            self._schedule.after_gradient(parameter)
+            if self._schedule.after_gradient(parameter):
+                self._savings.begin_backward()
+            self._savings.add_gradient(self._measured.link, self._sizes.get(parameter, 0))
 
     def _before_step(self, optimizer: Optimizer, *_: object) -> None:
         if self._in_charge:
             self._prepare_to_train()
+            self._savings.end_step(self._measured.link)
             self._schedule.before_step(optimizer)
 
     def _after_step(self, optimizer: Optimizer, *_: object) -> None:

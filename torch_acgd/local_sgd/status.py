@@ -9,12 +9,12 @@ FULL_FLATNESS = 255
 
 class RankStatus(NamedTuple):
     number: int  # of the round, which seeds the compressors
-    length: int  # of a whole round, or 0 while "auto" has not chosen
+    length: int  # of a whole round
     steps: int  # that this rank attempted
     idle: int  # whether it has waited in `synchronize` for a whole round or more
     healthy: int  # whether its progress is finite
     spoiled_buffers: int  # how many are not finite
-    step_time: int  # these three are in microseconds, for "auto"
+    step_time: int  # these three are for "auto"; see `RoundClock.lap`
     work_time: int
     wire_time: int
     overflowed: int  # whether it sends before its last step, which a scaler may skip

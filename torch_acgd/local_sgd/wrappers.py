@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks
+from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import compat
@@ -29,6 +31,16 @@ class Wrapper:
     def take_over(self, outer: Any) -> None:
         raise NotImplementedError
 
+    def hand_back(self, outer: Any) -> None:
+        """Undo `take_over`, where a hook will then reduce the gradients."""
+        return
+
+    def average_within(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        """What becomes of a bucket that DDP reduces during a round."""
+        if node := self.topology.nodes:
+            return default_hooks.allreduce_hook(node.group, bucket)  # type: ignore[arg-type]
+        return debugging_hooks.noop_hook(None, bucket)
+
     def before_forward(self, outer: Any) -> None:
         return
 
@@ -44,7 +56,11 @@ class Replicated(Wrapper):
 
     def __init__(self, ddp: DistributedDataParallel, settings: Settings) -> None:
         checks.check_ddp(ddp)
-        self._syncs = ddp.require_backward_grad_sync
+        self._syncs, self._static_graph, self._group = (
+            ddp.require_backward_grad_sync,
+            ddp.static_graph,
+            ddp.process_group,
+        )
         self.model, self.parameters = ddp.module, compat.reduced_parameters(ddp)
         self.buffer_names = compat.synchronized_buffers(ddp)
         self.topology = Topology.of_group(ddp.process_group, settings.node_size, self.parameters[0].device)
@@ -52,10 +68,17 @@ class Replicated(Wrapper):
     def take_over(self, outer: DistributedDataParallel) -> None:
         if node := self.topology.nodes:
             compat.move_to_group(outer, node.group)
-            outer.register_comm_hook(node.group, default_hooks.allreduce_hook)
+            hook = node.group, default_hooks.allreduce_hook
         else:
             outer.static_graph = False  # or DDP would reduce the first step's gradients
-            outer.register_comm_hook(None, debugging_hooks.noop_hook)
+            hook = None, debugging_hooks.noop_hook
+        if not compat.has_comm_hook(outer):  # or else it is ours, and calls `average_within`
+            outer.register_comm_hook(*hook)
+
+    def hand_back(self, outer: DistributedDataParallel) -> None:
+        outer.static_graph = self._static_graph
+        if self.topology.nodes:
+            compat.move_to_group(outer, self._group)
 
     def before_forward(self, outer: DistributedDataParallel) -> None:
         self._syncs = outer.require_backward_grad_sync

@@ -14,6 +14,9 @@ class AllReduce(Exchange):
     def bytes_sent(self, values: Tensor) -> int:
         return 2 * (self.world_size - 1) * stored_values(values).nbytes // self.world_size
 
+    def encode(self, reduction: Reduction) -> None:
+        reduction.values.div_(self.world_size)
+
     def send(self, reduction: Reduction, comm: Communicator) -> Future[Tensor]:
-        work = comm.all_reduce(reduction.values.div_(self.world_size), async_op=True)
+        work = comm.all_reduce(reduction.values, async_op=True)
         return self.on_arrival(work, reduction.values, decode=lambda: None, comm=comm)

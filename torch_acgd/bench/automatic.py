@@ -1,0 +1,105 @@
+"""Times ``local_steps="auto"``: what it says that it saved in a short run, and its step late in a long one."""
+
+import functools
+import itertools
+import math
+import statistics
+import warnings
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from ..comm.settings import DEFAULT_COMPRESSOR
+from ..state import RankState
+from . import hooks, links, rounds
+from .contestant import Contestant
+from .devices import CPU
+from .links import Link
+from .recipes import Recipe
+from .speed import timed
+from .workloads import Workload, call, workload
+
+AUTO = "auto"
+SHORT_RUN, LONG_RUN = 48, 100_000  # steps
+_BATCHES, _TURN_SECONDS = 32, 1.5
+
+
+class Result(NamedTuple):
+    link: Link
+    short_seconds: float
+    plain_seconds: float  # of the short run under plain DDP, from the time of a few steps if they are slow
+    claimed_seconds: float  # `stats.seconds_saved` after it
+    setting: str  # late in the long run
+    steps: dict[str, list[float]]  # there, the seconds of each method's step in each repeat
+
+
+class _Run(Contestant):
+    def __init__(self, recipe: Recipe, work: Workload) -> None:
+        torch.manual_seed(dist.get_rank())
+        self._work, self._batches = work, itertools.cycle([work.inputs() for _ in range(_BATCHES)])
+        torch.manual_seed(0)
+        super().__init__(work.build(), recipe)
+
+    def _loss(self, inputs: object, model: nn.Module) -> Tensor:
+        return self._work.loss(call(model, inputs))
+
+    def seconds_a_step(self, steps: int) -> float:
+        batches = itertools.islice(self._batches, steps)
+        return (
+            timed(lambda: [self.step(functools.partial(self._loss, each)) for each in batches], CPU) / steps
+        )
+
+    def take_turn(self, seconds: float = _TURN_SECONDS) -> float:
+        """A step's seconds, over one whole round, or else over about so many `seconds`."""
+        if self.state and (length := self.state.stats.local_steps) > 1:
+            return self.seconds_a_step(length)
+        first = self.seconds_a_step(1)
+        return first if first > seconds else self.seconds_a_step(min(SHORT_RUN, math.ceil(seconds / first)))
+
+
+def _skip_ahead(state: RankState) -> None:
+    """Make it seem that the run has taken many steps."""
+    saved = state.state_dict(shifts=False)
+    saved["step"] = saved["totals"]["steps"] = LONG_RUN
+    if "rounds" in saved:
+        saved["rounds"]["steps"] = LONG_RUN
+    state.load_state_dict(saved)
+
+
+def measure(name: str, link: Link, repeats: int, local_steps: int) -> Result:
+    """The peers are a bare model, plain DDP, the default after its start, and rounds of `local_steps`."""
+    warnings.filterwarnings("ignore", ".*few rounds")
+    methods, work = (hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR, rounds.LOCAL), workload(name)
+    with ExitStack() as stack:
+        runs = {
+            method: stack.enter_context(_Run(rounds.recipe(method, local_steps), work)) for method in methods
+        }
+        for run in runs.values():
+            run.seconds_a_step(3)
+        auto = stack.enter_context(
+            _Run(rounds.recipe(rounds.LOCAL, local_steps)._replace(local_steps=AUTO), work)
+        )
+        state, plain = auto.state, runs["fp32"]
+        assert state is not None
+        stack.enter_context(links.using(link))
+        plain_steps = [plain.take_turn(4.0)]
+        short = SHORT_RUN * auto.seconds_a_step(SHORT_RUN) + timed(state.synchronize, CPU)
+        claimed, is_slow = state.stats.seconds_saved, plain_steps[0] > _TURN_SECONDS
+        plain_steps += [] if is_slow else [plain.take_turn(4.0)]
+        _skip_ahead(state)
+        auto.seconds_a_step(2 * state.stats.local_steps + 4)  # the rounds take their new length
+        steps: dict[str, list[float]] = {method: [] for method in (*runs, AUTO)}
+        for _ in range(repeats):
+            before = runs[hooks.NO_COMMUNICATION].take_turn()
+            steps[AUTO].append(auto.take_turn())
+            for method, run in runs.items():
+                steps[method].append(plain_steps[0] if run is plain and is_slow else run.take_turn())
+            steps[hooks.NO_COMMUNICATION][-1] = (before + steps[hooks.NO_COMMUNICATION][-1]) / 2
+        setting = state.stats.setting
+        for run in (auto, *runs.values()):
+            if run.state:
+                run.state.synchronize()
+    return Result(link, short, SHORT_RUN * statistics.fmean(plain_steps), claimed, setting, steps)

@@ -1,0 +1,71 @@
+"""What `register` returns in a single process, where there is nothing to send."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+
+from . import checkpoint, compressors
+from .compressors import Compressor
+from .diagnostics.report import Report
+from .diagnostics.stats import Stats
+from .messages.layout import UNCOMPRESSED
+from .state import RankState
+from .utils.weak_hooks import EagerHook
+
+
+class SingleState(RankState):
+    """It only counts the first optimizer's steps, so that a script for several ranks runs unchanged."""
+
+    exchange, seed = "none", 0
+
+    def __init__(self, model: nn.Module, optimizers: Sequence[Optimizer]) -> None:
+        self._shapes, self._step = [list(parameter.shape) for parameter in model.parameters()], 0
+        for optimizer in optimizers[:1]:
+            optimizer.register_step_post_hook(EagerHook(self._after_step))
+
+    def _after_step(self, *_: object) -> None:
+        self._step += 1
+
+    @property
+    def step(self) -> int:
+        return self._step
+
+    @property
+    def compressor(self) -> Compressor:
+        return UNCOMPRESSED
+
+    @compressor.setter
+    def compressor(self, compressor: str | Compressor) -> None:
+        compressors.get(compressor)
+
+    @property
+    def stats(self) -> Stats:
+        return Stats(UNCOMPRESSED.name, self.exchange, self._step, 0, 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+    def report(self) -> Report:
+        report = Report("One process sends nothing, so no parameter is compressed.")
+        report.parameters = []
+        return report
+
+    def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
+        return checkpoint.bare_header(self._step, 1, self.exchange, "", self._shapes)
+
+    def gathered_state_dict(self) -> dict[str, Any]:
+        return self.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        checkpoint.check(state_dict, self._shapes)
+        warn_of_dropped_shifts(state_dict)
+        self._step = checkpoint.steps_of(state_dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self.state_dict(),)
+
+
+def warn_of_dropped_shifts(saved: dict[str, Any]) -> None:
+    if saved["has_shifts"]:
+        reason = f"they were saved on {saved['world_size']} ranks and loaded on 1, which needs none"
+        warnings.warn(f"torch_acgd dropped the shifts: {reason}.", stacklevel=3)
