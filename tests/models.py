@@ -136,3 +136,8 @@ def train(model, optimizer, steps, rank=0):
 
 def all_equal(tensors):
     return all(torch.equal(tensor, tensors[0]) for tensor in tensors)
+
+
+def ratio_of_gradients(stats):
+    """Without FSDP2's all-gathers of the weights."""
+    return (stats.bytes_fp32 - stats.bytes_of_weights) / (stats.bytes_sent - stats.bytes_of_weights)

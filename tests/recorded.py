@@ -230,7 +230,8 @@ def _summary(model, optimizer, state=None):
         summary["state"] = (
             f"{stats.exchange} {saved['layout']} step={saved['step']} variance={state.variance:.6g}"
         )
-        summary["bytes"] = f"{stats.bytes_sent // stats.steps} a step, {stats.ratio:.2f} times fewer"
+        sent, fp32 = (count - stats.bytes_of_weights for count in (stats.bytes_sent, stats.bytes_fp32))
+        summary["bytes"] = f"{sent // stats.steps} a step, {fp32 / sent if sent else 1:.2f} times fewer"
     return summary
 
 

@@ -39,11 +39,10 @@ class SimulatedLink(contextlib.ExitStack):
         def timed(tensor, *args, **kwargs):
             work = collective(tensor, *args, **kwargs)
             groups = [each for each in (*args, *kwargs.values()) if isinstance(each, dist.ProcessGroup)]
-            if (
-                dist.get_world_size() == 4
-                and groups
-                and dist.get_process_group_ranks(groups[0]) in ([0, 1], [2, 3])
-            ):
+            members = (
+                dist.get_process_group_ranks(groups[0]) if groups and dist.get_world_size() == 4 else None
+            )
+            if members in ([0, 1], [2, 3]) or isinstance(kwargs.get("group"), ReplicasStandIn):
                 return work
             self.under_way += factor(*args) * tensor.nbytes / 1e6 * self.seconds_a_megabyte
             if work is None or torch._C._current_graph_task_id() != -1:  # DDP's own wait cannot be seen

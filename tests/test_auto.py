@@ -109,7 +109,7 @@ def _changing_link(rank, build, name, settings):
     assert state.step == state.stats.steps == step
     assert [name for name, _ in ends] == ["none", "balanced:2"] * 2, ends
     assert [length > 1 for _, length in ends] == [False, True] * 2
-    train(plain := build(), OPTIMIZERS[name](plain.parameters()), range(step), rank)
+    timed_steps(link, plain := build(), OPTIMIZERS[name](plain.parameters()), state, range(step), rank)
     return held_out_loss(model) / held_out_loss(plain)
 
 

@@ -21,7 +21,19 @@ from unittest import mock
 import pytest
 import torch
 
-from torch_acgd.bench import advice, data, forecast, links, micro, network, quality, soak, target, tasks
+from torch_acgd.bench import (
+    advice,
+    data,
+    forecast,
+    links,
+    micro,
+    network,
+    quality,
+    replica_soak,
+    soak,
+    target,
+    tasks,
+)
 from torch_acgd.bench.launch import launch
 from torch_acgd.bench.models import small_cnn
 from torch_acgd.bench.recipes import Recipe
@@ -431,6 +443,14 @@ def test_bench_times_the_automatic_setting_on_a_real_link(capfd):
     arguments = ("--models", "linear-1M", "--links", "200mbit", "--repeats", "1", "--local-steps", "8")
     (result,) = run(capfd, "bench", "--suite", "auto", *arguments)["results"]["linear-1M"]
     assert "in rounds" in result["setting"] and 0 < result["claimed_seconds"] < 2 * result["plain_seconds"]
+
+
+@pytest.mark.slow
+def test_a_short_soak_of_replicas_keeps_their_anchors_alike(tmp_path, image_folder):
+    pytest.importorskip("torchft")
+    result = replica_soak.soak(tmp_path, replicas=3, steps=1500, events=2, seed=0, images=image_folder)
+    assert sum(result.events.values()) == 2 and result.rounds > 30 and result.differing_rounds == 0
+    assert 0 < max(result.losses) < 0.5
 
 
 @quick

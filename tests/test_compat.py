@@ -26,7 +26,8 @@ READERS = [
     and name not in ("_private", "find_ddp", "show_scaler_to", "unwrapped_name", "after_backward")
     # These read nothing from their arguments. test_fsdp, test_huggingface and test_kernel_cache show that they work.
     and name not in ("fsdp_modules_of", "let_accelerate_prepare_again", "set_numba_cache")
-    and name != "being_loaded"  # it has no arguments, and test_stored shows that it works
+    # These have no arguments. test_stored and test_sharded_trainers show that they work.
+    and name not in ("being_loaded", "saved_by_rank_zero")
 ]
 
 

@@ -20,6 +20,7 @@ from models import (
     gradients_of,
     loss_at,
     mlp,
+    ratio_of_gradients,
     reducing,
     squared_error,
     train,
@@ -31,6 +32,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_acgd
 from torch_acgd import ADIANA, kernels
+from torch_acgd.bench import lighthouse
 from torch_acgd.kernels import cuda, torch_backend
 
 pytestmark = needs_gpu
@@ -224,6 +226,35 @@ def test_auto_makes_the_same_choice_on_all_ranks(group):
     assert len(set(choices)) == 1 and all_equal(results)
 
 
+def _changing_link(rank, device):
+    import test_auto
+
+    return test_auto._changing_link(rank, lambda: DDP(mlp().to(device)), "adamw", {})
+
+
+@in_groups("nccl-2", "gloo-2")
+def test_auto_moves_between_the_hook_and_rounds(group):
+    assert on_ranks(group, _changing_link)[0] < 1.2
+
+
+def _replicas(rank, device, address):
+    model = mlp().to(device)
+    torch.nn.init.normal_(model[0].weight, 0.01 * rank, 0.1)  # so one takes the other's state
+    optimizer = local.OPTIMIZERS["adamw"](model.parameters())
+    state = torch_acgd.register(model, optimizer, local_steps=4, delay=1, lighthouse=address, min_replicas=2)
+    while state.step < 40:
+        train(model, optimizer, [state.step], rank)
+    state.finish()
+    assert local.held_out_loss(model) < 0.3 * local.held_out_loss(mlp())
+    return flat(model.parameters()).cpu()
+
+
+def test_replicas_learn_and_end_alike():
+    pytest.importorskip("torchft")
+    with lighthouse.running(address := lighthouse.free_address()):
+        assert all_equal(on_ranks("gloo-2", _replicas, address))
+
+
 def _sharded(rank, device):
     plain, model = DDP(mlp().to(device)), mlp().to(device)
     mesh = init_device_mesh(KIND, (dist.get_world_size(),))
@@ -236,7 +267,7 @@ def _sharded(rank, device):
         optimizer.zero_grad()
         loss_at(model, step, rank).backward()
         optimizer.step()
-    assert state.stats.steps == 30 and state.stats.ratio > 3
+    assert state.stats.steps == 30 and ratio_of_gradients(state.stats) > 3
     return local.held_out_loss(model), local.held_out_loss(plain), local.held_out_loss(mlp())
 
 

@@ -340,7 +340,7 @@ def _refusals(rank):
 def test_bad_arguments_are_named(ranks):
     ranks(1, _refusals)
     with pytest.raises(TypeError, match="ddp must be a DistributedDataParallel"):
-        torch_acgd.register(mlp())
+        torch_acgd.register(mlp().parameters())
     with pytest.raises(RuntimeError, match="init_process_group"):
         ShiftState(mlp().parameters())
 

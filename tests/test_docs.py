@@ -14,6 +14,7 @@ from test_huggingface import as_under_torchrun, trainer_for
 from test_lightning import Model
 
 import torch_acgd
+from torch_acgd.bench import lighthouse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,13 +38,18 @@ def _run(rank, code, folder):
         as_under_torchrun(rank)
     if "compress(trainer)" in code:
         names["trainer"] = trainer_for(rank, folder)
-    with contextlib.chdir(folder):
+    with contextlib.chdir(folder), contextlib.ExitStack() as stack:
+        if "lighthouse" in code:
+            names["address"] = lighthouse.free_address()
+            stack.enter_context(lighthouse.running(names["address"]))
         exec(code, names)
 
 
 @pytest.mark.parametrize("code", BLOCKS.values(), ids=BLOCKS)
 def test_code_runs(ranks, tmp_path, code):
     dump_svmlight_file(*make_classification(100, random_state=0), str(tmp_path / "a5a"))  # a stand-in
+    if "lighthouse" in code:
+        pytest.importorskip("torchft")
     if "register" in code or "compress(" in code:
         ranks(4 if "node_size" in code else 2, _run, code, tmp_path)
     else:

@@ -5,11 +5,14 @@ import re
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from pydoc_data.topics import topics
 
 import pytest
 import torch
+
+from torch_acgd.bench import lighthouse
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -55,7 +58,7 @@ def small_gpt2(tmp_path):
 
     text, tokenizer = EXAMPLES.parent / "LICENSE", ByteLevelBPETokenizer()
     tokenizer.train([str(text)], vocab_size=300, show_progress=False)
-    PreTrainedTokenizerFast(tokenizer_object=tokenizer._tokenizer).save_pretrained(tmp_path)
+    PreTrainedTokenizerFast(tokenizer_object=tokenizer._tokenizer, eos_token="!").save_pretrained(tmp_path)
     config = GPT2Config(
         vocab_size=300, n_positions=64, n_embd=128, n_layer=1, n_head=2, bos_token_id=0, eos_token_id=0
     )
@@ -113,3 +116,44 @@ def test_two_nodes(tmp_path):
             agent.terminate()
     assert [agent.returncode for agent in agents] == [0, 0]
     assert figure(r"accuracy ([\d.]+)%", output) > 85 and sent_4_bits(output)
+
+
+@pytest.mark.slow
+def test_sft(ranks, tmp_path):
+    text = small_gpt2(tmp_path)
+    output = ranks.script(tmp_path, EXAMPLES / "sft.py", "--text", text, "--model", tmp_path)
+    assert figure(r"held-out loss ([\d.]+)", output) < math.log(300) - 0.05 and "against plain DDP" in output
+
+
+@pytest.mark.slow
+def test_lightning_hsdp(tmp_path):
+    words = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 4"
+    command = [
+        sys.executable,
+        *words.split(),
+        EXAMPLES / "lightning_hsdp.py",
+        "--shards",
+        "2",
+        "--steps",
+        "40",
+    ]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert (
+        figure(r"loss[=:]\s*([\d.]+)", done.stdout) < 2 and "in 40 steps" in done.stderr
+    )  # guessing gives 4.2
+    assert len(list(tmp_path.rglob("torch_acgd_rank_*.pt"))) == 4
+
+
+@pytest.mark.slow
+def test_replicas():
+    pytest.importorskip("torchft")
+    with lighthouse.running(address := lighthouse.free_address()):
+        options = f"--lighthouse {address} --min-replicas 2 --steps 400".split()
+        command = [sys.executable, EXAMPLES / "replicas.py", *options]
+        with ThreadPoolExecutor() as pool:
+            outputs = list(
+                pool.map(lambda _: subprocess.check_output(command, text=True, timeout=120), range(2))
+            )
+    first, second = (figure(r"accuracy ([\d.]+)%", output) for output in outputs)
+    assert first == second > 80

@@ -11,7 +11,19 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from models import DDP, Given, all_equal, exchange, flat, gradients_of, loss_at, mlp, squared_error, train
+from models import (
+    DDP,
+    Given,
+    all_equal,
+    exchange,
+    flat,
+    gradients_of,
+    loss_at,
+    mlp,
+    ratio_of_gradients,
+    squared_error,
+    train,
+)
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
@@ -65,7 +77,7 @@ def _converges(rank, reduce_dtype, floor, compressor, ratio):
         )
         assert all(p.grad.to_local().isfinite().all() == (step != 2) for p in model[2].parameters())
     assert 0.01 < errors[0] < 0.2 and errors[-1] < floor
-    assert state.stats.steps == 40 and state.stats.ratio > ratio
+    assert state.stats.steps == 40 and ratio_of_gradients(state.stats) > ratio
 
 
 @pytest.mark.slow_after_first

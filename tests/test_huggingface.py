@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from local import collectives_so_far, held_out_loss, our_warnings
-from models import DDP, all_equal, flat, given, loss_at, mlp, train
+from models import DDP, all_equal, flat, given, loss_at, mlp, ratio_of_gradients, train
 
 import torch_acgd
 from torch_acgd import ADIANA
@@ -51,8 +51,10 @@ def trainer_for(rank, folder, optimizer="adamw", lora=False, **settings):
     usual = {"max_steps": 12, "learning_rate": 3e-3, "per_device_train_batch_size": 2, "save_strategy": "no"}
     usual |= {"use_cpu": True, "disable_tqdm": True, "ddp_backend": "gloo" if dist.is_initialized() else None}
     args = TrainingArguments(str(folder), **usual | settings)
-    ours = OPTIMIZERS[optimizer]([p for p in model.parameters() if p.requires_grad])
-    return Trainer(model, args, train_dataset=data[8:], eval_dataset=data[:8], optimizers=(ours, None))
+    given = {"optimizers": (OPTIMIZERS[optimizer]([p for p in model.parameters() if p.requires_grad]), None)}
+    if "fsdp" in settings and optimizer == "adiana":  # the Trainer must then build it
+        given = {"optimizer_cls_and_kwargs": (ADIANA, {"lr": 3e-3, "adaptive": True})}
+    return Trainer(model, args, train_dataset=data[8:], eval_dataset=data[:8], **given)
 
 
 def compress(trainer, **keywords):
@@ -191,7 +193,7 @@ def test_an_overflow_is_skipped_and_another_number_of_ranks_resumes(ranks, tmp_p
 def _alone(rank, folder):
     trainer = trainer_for(rank, folder, "adiana")
     adiana = trainer.optimizer
-    with pytest.raises(TypeError, match=r"compress\(trainer\)"):
+    with mock.patch.dict(os.environ, WORLD_SIZE="2"), pytest.raises(TypeError, match=r"compress\(trainer\)"):
         torch_acgd.register(trainer.model)
     with pytest.raises(ValueError, match="local_steps cannot be 0"):
         compress(trainer, local_steps=0)
@@ -233,7 +235,7 @@ def _accelerate(rank, sharded):
     with ours.evaluating():
         loss = held_out_loss(model)
     optimizer.eval()
-    assert held_out_loss(model) == loss < 0.2 * held_out_loss(mlp()) and state.stats.ratio > 5
+    assert held_out_loss(model) == loss < 0.2 * held_out_loss(mlp()) and ratio_of_gradients(state.stats) > 5
     optimizer.train()
     assert held_out_loss(model) != loss
 

@@ -225,7 +225,10 @@ def test_threads_share_one_check_that_leaves_no_trace(unchecked):
 )
 def report(request):
     architecture, half = request.param
-    formats = [*cases.FORMATS, "step"][half::2]
+    return compiled(architecture, [*cases.FORMATS, "step"][half::2])
+
+
+def compiled(architecture, formats):
     command = [sys.executable, Path(__file__).with_name("triton_compile.py"), str(architecture), *formats]
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     variants = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
@@ -250,6 +253,21 @@ def test_no_kernel_spills_registers(report):
     assert not spilled
 
 
+@pytest.mark.slow
+def test_a_block_has_the_registers_that_its_threads_take(report):
+    assert max(32 * b["warps"] * b["registers"] for each in report[1].values() for b in each) <= 65536
+
+
+@pytest.mark.slow
+def test_the_defaults_kernels_compile_for_amd_without_a_spill():
+    binaries = [
+        b for each in compiled("gfx942", ["balanced:2", "balanced:4", "step"])[1].values() for b in each
+    ]
+    assert {b["kernel"] for b in binaries} == {"survey", "encode", "refine", "combine", "step"}
+    assert all(b["registers"] <= 512 and not b["stack"] for b in binaries)
+
+
+@pytest.mark.slow
 def test_the_ptx_rounds_as_the_reference_does(report):
     for binaries in report[1].values():
         for binary in binaries:

@@ -1,4 +1,4 @@
-"""Compiles the kernels of some formats for one CUDA architecture, with no GPU, and prints a report as JSON.
+"""Compiles the kernels of some formats for one architecture of NVIDIA or AMD, with no GPU, and prints a report as JSON.
 
     python tests/triton_compile.py 80 balanced:2 rotated:2 step
 
@@ -24,7 +24,11 @@ from torch_acgd.kernels.updates import Operands, Update
 
 class AbsentGPU:
     def __init__(self, architecture):
-        self.target = GPUTarget("cuda", architecture, 32)
+        self.target = (
+            GPUTarget("cuda", int(architecture), 32)
+            if architecture.isdecimal()
+            else GPUTarget("hip", architecture, 64)
+        )
 
     def get_current_target(self):
         return self.target
@@ -84,7 +88,32 @@ def resources(binary):
     return {"registers": registers, "stack": stack, "shared": binary.metadata.shared}
 
 
+def describe(binary):
+    if "amdgcn" in binary.asm:
+        text = binary.asm["amdgcn"]
+        registers, stack = (
+            int(re.search(rf"\.{name}:\s+(\d+)", text)[1])
+            for name in ("vgpr_count", "private_segment_fixed_size")
+        )
+        return {
+            "kernel": binary.name,
+            "registers": registers,
+            "stack": stack,
+            "warps": binary.metadata.num_warps,
+        }
+    return {
+        "kernel": binary.name,
+        **resources(binary),
+        "warps": binary.metadata.num_warps,
+        "cubin": len(binary.asm["cubin"]),
+        "target": re.search(r"\.target (\w+)", binary.asm["ptx"])[1],
+        "instructions": sorted(set(re.findall(r"^\s+(?:@\S+ )?([a-z][\w.]+)", binary.asm["ptx"], re.M))),
+    }
+
+
 def main(architecture, formats):
+    if not architecture.isdecimal():
+        launch.IS_ROCM = True
     triton.runtime.driver.set_active(AbsentGPU(architecture))
     binaries, report = {}, {}
     for kernel in (survey.survey, passes.encode, flags.refine, passes.combine, stepping.step):
@@ -97,20 +126,9 @@ def main(architecture, formats):
             else:
                 for sizes, joined in (([7], False), ([(50, 100), 16, 1], True)):
                     vary_everything(spaced_plan(compressors.get(name), dtype, sizes, joined))
-            report[f"{name} {dtype}"] = [
-                {
-                    "kernel": binary.name,
-                    **resources(binary),
-                    "cubin": len(binary.asm["cubin"]),
-                    "target": re.search(r"\.target (\w+)", binary.asm["ptx"])[1],
-                    "instructions": sorted(
-                        set(re.findall(r"^\s+(?:@\S+ )?([a-z][\w.]+)", binary.asm["ptx"], re.M))
-                    ),
-                }
-                for binary in binaries.values()
-            ]
+            report[f"{name} {dtype}"] = [describe(binary) for binary in binaries.values()]
     print(json.dumps(report))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2:])
+    main(sys.argv[1], sys.argv[2:])

@@ -167,12 +167,10 @@ class AutoState(RankState):
 
     # Checkpoints.
 
-    def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
+    def own_part(self, shifts: bool) -> dict[str, Any]:
         if (stored := checkpoint.room_to_load("rounds")) is not None:
-            return self._hook.state_dict(shifts=shifts and not stored) | (
-                {"rounds": stored} if stored else {}
-            )
-        return self._completed(self._active.state_dict(shifts=shifts))
+            return self._hook.own_part(shifts=shifts and not stored) | ({"rounds": stored} if stored else {})
+        return self._completed(self._active.own_part(shifts=shifts))
 
     def gathered_state_dict(self) -> dict[str, Any]:
         return self._completed(self._active.gathered_state_dict())
@@ -205,7 +203,7 @@ class AutoState(RankState):
             self._carried = carried_over(totals, self._counted())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self.state_dict(shifts=self._local is None),)
+        return dict, (self.own_part(shifts=self._local is None),)
 
     # Following the script.
 

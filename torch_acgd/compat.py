@@ -18,6 +18,11 @@ from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
 
 _DCP_LOADER = "torch.distributed.checkpoint.state_dict_loader"
+_SAVERS = {
+    ("accelerate.accelerator", "save_state"),
+    ("lightning.fabric.fabric", "save"),
+    ("lightning_fabric.fabric", "save"),
+}
 
 
 def _private(owner: Any, name: str) -> Any:
@@ -25,7 +30,7 @@ def _private(owner: Any, name: str) -> Any:
         return operator.attrgetter(name)(owner)
     except AttributeError:
         raise RuntimeError(
-            f"torch_acgd relies on {name}, which the installed torch or Lightning does not have. "
+            f"torch_acgd relies on {name}, which the installed torch or trainer does not have. "
             "Upgrade torch-acgd, or install the versions in docs/contributing.md."
         ) from None
 
@@ -125,6 +130,15 @@ def fsdp_all_gather(module: Any) -> Any:
     return _private(fsdp_unit(module), "_fsdp_param_group._all_gather_comm")
 
 
+def reshard(module: Any) -> None:
+    """Make the next forward pass gather the weights anew, after all that the current stream holds by then.
+
+    If the script has called `set_post_optim_event`, FSDP2 would wait only for that event.
+    """
+    _private(fsdp_unit(module), "_state_ctx").post_optim_event = None
+    module.reshard()
+
+
 def fsdp_parameters(module: Any) -> list[Any]:
     """The sharded parameters of a `fully_shard` call, in the order in which their gradients are flattened."""
     return [
@@ -186,6 +200,15 @@ def being_loaded() -> tuple[Any, str] | None:
     return None
 
 
+def saved_by_rank_zero() -> bool:
+    """Whether this is inside Accelerate's `save_state` or Fabric's `save`.
+
+    They call `state_dict()` on all ranks and keep rank 0's, and have no public way to tell an object so.
+    """
+    frames = traceback.walk_stack(inspect.currentframe())
+    return any((frame.f_globals.get("__name__"), frame.f_code.co_name) in _SAVERS for frame, _ in frames)
+
+
 def run_first(handle: Any) -> None:
     """Put a hook before the others of its kind. An optimizer's methods have no `prepend`."""
     _private(handle, "hooks_dict_ref")().move_to_end(handle.id, last=False)
@@ -218,6 +241,11 @@ def thin_out_sigterm_broadcasts(trainer: Any, interval: Callable[[], int]) -> Ca
     return lambda: delattr(loop, name)
 
 
+def saves_folders(strategy: Any) -> bool:
+    """Whether Lightning's `ModelParallelStrategy` writes sharded checkpoints."""
+    return _private(strategy, "_save_distributed_checkpoint")
+
+
 def logs_this_step(trainer: Any) -> bool:
     return _private(trainer, "_logger_connector.should_update_logs")
 
@@ -225,6 +253,20 @@ def logs_this_step(trainer: Any) -> bool:
 def let_accelerate_prepare_again(model: nn.Module) -> None:
     """An evaluation before training marks the model as prepared, and Accelerate would then leave DDP out."""
     vars(model).pop("_is_accelerate_prepared", None)
+
+
+def trl_metrics(trainer: Any) -> dict[str, list[float]]:
+    """What a trainer of TRL has measured in training since its last log."""
+    return _private(trainer, "_metrics")["train"]
+
+
+def trl_tokens(trainer: Any) -> int:
+    return _private(trainer, "_total_train_tokens")
+
+
+def set_trl_tokens(trainer: Any, count: int) -> None:
+    trl_tokens(trainer)  # it raises if the name is gone
+    trainer._total_train_tokens = count
 
 
 def set_numba_cache(dispatcher: Any, cache: object) -> None:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
 
 from . import compat
 from .automatic import AutoState, explain_no_rounds
@@ -19,6 +20,7 @@ from .comm.exchanges import EXCHANGES, AllGather
 from .comm.settings import CompressionSettings
 from .comm.transport import check_same_settings
 from .compressors import Compressor
+from .elastic.state import ElasticState, Replica
 from .gradient_source import announce_hook, hook_on
 from .hooks.ddp import DDPState, shift_hook
 from .hooks.state import HookState
@@ -67,6 +69,9 @@ def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> R
         outer_momentum: its Nesterov momentum; by default log2(local_steps) / 8 up to 0.6, or 0 without `flatten`.
         flatten: even out the singular values of each hidden matrix's progress before it is sent, and adapt the
             outer step to each tensor; on by default.
+        lighthouse: the address of a torchft Lighthouse. The model is then one replica of a run whose replicas may die,
+            leave and join, and may be a plain module. It needs a number of `local_steps`. Go by ``state.step``.
+        min_replicas: with `lighthouse`, training waits while there are fewer.
         reply_compressor: takes the place of `compressor` in the second of two stages.
         node_size: so many consecutive ranks share a fast link, and only what goes between such nodes is compressed.
 
@@ -76,11 +81,13 @@ def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> R
     Returns:
         The state, with `synchronize`, `stats`, `report`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """
-    return register_with(ddp, optimizer, Settings(**settings))
+    state = register_with(ddp, optimizer, Settings(**settings))
+    state.join()
+    return state
 
 
 def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
-    """If it raises, it has changed neither the model nor the optimizers."""
+    """If it raises, it has changed neither the model nor the optimizers. The state has yet to `join` any run."""
     state = _register_any(ddp, optimizer, settings)
     if settings.total_steps:
         state.expect(settings.total_steps)
@@ -88,6 +95,8 @@ def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> 
 
 
 def _register_any(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
+    if settings.lighthouse is not None and isinstance(ddp, nn.Module):
+        return _register_replica(Replica(ddp), unwrapped(optimizer), settings, settings.lighthouse)
     modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
     for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's
         if isinstance(model, DistributedDataParallel) and set(model.parameters()) == set(ddp.parameters()):
@@ -97,10 +106,8 @@ def _register_any(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> 
 
         if any(isinstance(module, FSDPModule) for module in modules):
             return _register_fsdp(ddp, optimizer, settings)
-    if (
-        modules
-        and (dist.get_world_size() if dist.is_initialized() else int(os.environ.get("WORLD_SIZE", 1))) == 1
-    ):
+    ranks = dist.get_world_size() if dist.is_initialized() else int(os.environ.get("WORLD_SIZE", 1))
+    if modules and ranks == 1 and not any(isinstance(module, DistributedDataParallel) for module in modules):
         return SingleState(ddp, unwrapped(optimizer))
     raise TypeError(
         f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(ddp).__name__}. Wrap the model "
@@ -186,6 +193,21 @@ def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) 
         return state
 
     return _build(model, lambda: Sharded(model, sharded), hook, optimizer, settings)
+
+
+def _register_replica(
+    replica: Replica, optimizers: list[Optimizer], settings: Settings, address: str
+) -> RankState:
+    trainable = [parameter for parameter in replica.parameters if parameter.requires_grad]
+    checks.check(trainable, optimizers)
+    if isinstance(replica.outer, DistributedDataParallel) and compat.has_comm_hook(replica.outer):
+        raise ValueError("ddp already has a communication hook. With lighthouse, leave that out.")
+    state = ElasticState(
+        replica, optimizers, _fit_to_optimizers(settings, optimizers, replica.parameters), address
+    )
+    state.attach(replica.outer)
+    _connect(state, optimizers, replica.parameters)
+    return state
 
 
 def _check_same_method(comm: Communicator, settings: Settings) -> None:

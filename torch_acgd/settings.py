@@ -22,6 +22,8 @@ class Settings(CompressionSettings):
     outer_momentum: float | None = None
     flatten: bool = True
     total_steps: int | None = None
+    lighthouse: str | None = None
+    min_replicas: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -29,6 +31,7 @@ class Settings(CompressionSettings):
             object.__setattr__(self, "total_steps", check_integer("total_steps", self.total_steps, 1))
         if self.local_steps != "auto":
             object.__setattr__(self, "local_steps", check_integer("local_steps", self.local_steps, 1))
+        self._check_lighthouse()
         if self.local_steps == 1:
             given = [
                 name for name in ("delay", "outer_lr", "outer_momentum") if getattr(self, name) is not None
@@ -52,6 +55,26 @@ class Settings(CompressionSettings):
             raise TypeError(f"flatten cannot be {self.flatten!r}. Choose True or False.")
         check_range("outer_lr", self.outer_step()[0], ends="()")
         check_range("outer_momentum", self.outer_step()[1], high=1)
+
+    def _check_lighthouse(self) -> None:
+        object.__setattr__(self, "min_replicas", check_integer("min_replicas", self.min_replicas, 1))
+        if self.lighthouse is None:
+            if self.min_replicas > 1:
+                raise ValueError("min_replicas applies only with lighthouse. Pass that too, or leave it out.")
+        elif not isinstance(self.lighthouse, str):
+            raise TypeError(f'lighthouse cannot be {self.lighthouse!r}. Write it like "host:29510".')
+        elif self.local_steps in (1, "auto"):
+            raise ValueError(
+                "Replicas join and leave between rounds, so lighthouse needs local_steps of 2 or more."
+            )
+        elif self.node_size not in (None, 1):
+            raise ValueError(
+                "With lighthouse, each machine's ranks are a replica of their own. Leave node_size out."
+            )
+
+    @property
+    def takes_newcomers(self) -> bool:
+        return self.lighthouse is not None
 
     @property
     def tunes(self) -> bool:

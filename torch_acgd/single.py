@@ -50,11 +50,11 @@ class SingleState(RankState):
         report.parameters = []
         return report
 
-    def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
+    def own_part(self, shifts: bool) -> dict[str, Any]:
         return checkpoint.bare_header(self._step, 1, self.exchange, "", self._shapes)
 
     def gathered_state_dict(self) -> dict[str, Any]:
-        return self.state_dict()
+        return self.own_part(shifts=True)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         checkpoint.check(state_dict, self._shapes)
@@ -62,7 +62,7 @@ class SingleState(RankState):
         self._step = checkpoint.steps_of(state_dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self.state_dict(),)
+        return dict, (self.own_part(shifts=True),)
 
 
 def warn_of_dropped_shifts(saved: dict[str, Any]) -> None:

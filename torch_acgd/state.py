@@ -4,6 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor
 
+from . import compat
 from .compressors import Compressor
 from .diagnostics.report import Report
 from .diagnostics.stats import Stats
@@ -41,9 +42,15 @@ class RankState(GradientSource, Protocol):
     def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
         """A copy of this rank's part, on the CPU. It does not communicate.
 
-        Without shifts, or with ``shifts=False``, it is tiny, and any rank's serves all. Shifts that were left
-        out are learned anew, and under local steps a new round begins from the model's weights.
+        Without shifts, or with ``shifts=False``, it is tiny, and any rank's serves all. Shifts that were left out
+        are learned anew, and under local steps a new round begins from the model's weights.
+
+        Accelerate's ``save_state`` and Fabric's ``save`` keep only rank 0's result, so they get `gathered_state_dict`.
         """
+        return self.gathered_state_dict() if shifts and compat.saved_by_rank_zero() else self.own_part(shifts)
+
+    def own_part(self, shifts: bool) -> dict[str, Any]:
+        """`state_dict`, whoever asks for it."""
 
     def gathered_state_dict(self) -> dict[str, Any]:
         """On rank 0, every rank's part in one dict that any rank can load. All ranks must call it.
@@ -94,6 +101,10 @@ class RankState(GradientSource, Protocol):
 
     def expect(self, total_steps: int) -> None:
         """Tell it the run's length, as the keyword `total_steps` does. Call it on all ranks, before they train."""
+        return
+
+    def join(self) -> None:
+        """With a Lighthouse, wait for the end of a round and take the state of the run. `register` calls it."""
         return
 
     def synchronize(self) -> None:

@@ -103,3 +103,14 @@ def measure(name: str, link: Link, repeats: int, local_steps: int) -> Result:
             if run.state:
                 run.state.synchronize()
     return Result(link, short, SHORT_RUN * statistics.fmean(plain_steps), claimed, setting, steps)
+
+
+def medians_in_ms(results: list[Result]) -> dict[str, dict[str, float]]:
+    """By link, and by the names that a reader of the README knows."""
+    names = {hooks.NO_COMMUNICATION: hooks.NO_COMMUNICATION, "fp32": "plain DDP", AUTO: 'local_steps="auto"'}
+    return {
+        str(result.link): {
+            name: 1e3 * statistics.median(result.steps[method]) for method, name in names.items()
+        }
+        for result in results
+    }

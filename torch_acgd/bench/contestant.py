@@ -4,10 +4,13 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
+from .. import register
+from ..comm.communicator import Communicator
 from ..state import RankState
-from . import hooks, peers
+from . import hooks, lighthouse, peers
 from .recipes import Recipe
 
 
@@ -32,6 +35,17 @@ class Contestant(ExitStack):
         alone = recipe.hook == hooks.NO_COMMUNICATION and self.optimizers
         if recipe.hook == peers.DILOCO:
             self.enter_context(peers.diloco(model, self.optimizers[0], int(recipe.local_steps), **options))
+        elif recipe.hook == hooks.REPLICAS:  # each rank is one
+            address, ranks = (
+                Communicator().all_gather_objects(lighthouse.free_address())[0],
+                dist.get_world_size(),
+            )
+            if dist.get_rank() == 0:
+                self.enter_context(lighthouse.running(address))
+            options = {"local_steps": recipe.local_steps, "lighthouse": address, "min_replicas": ranks}
+            self.state = register(model, self.optimizers, **options)
+            self.callback(dist.barrier)
+            self.callback(self.state.finish)
         elif recipe.hook != peers.DEMO and not alone:
             options |= {
                 "shift_rate": recipe.shift_rate,

@@ -14,7 +14,7 @@ from ..comm.communicator import Communicator
 from ..optim.unwrap import Optimizers
 from ..state import RankState
 
-NO_COMMUNICATION, DEFAULT = "no communication", "default"
+NO_COMMUNICATION, DEFAULT, REPLICAS = "no communication", "default", "replicas"
 PEERS = ("fp32", "fp16", "bf16", "powersgd", "batched-powersgd")
 _POWERSGD = {"powersgd": powerSGD_hook.powerSGD_hook, "batched-powersgd": powerSGD_hook.batched_powerSGD_hook}
 

@@ -71,7 +71,7 @@ def by_time(
     task: Task, recipes: dict[str, Recipe], target: float, each: list[Link], file: Path | None
 ) -> dict[str, Arrival]:
     """Find each method's shortest whole run, with its own decay, that ends at the target. Then time it on each link."""
-    arrivals, unit = {}, recipes[LOCAL].local_steps
+    arrivals, unit = {}, int(recipes[LOCAL].local_steps)
     for name, recipe in tqdm(recipes.items(), f"Time to a loss of {target}", disable=dist.get_rank() > 0):
         budgets = (count * unit for count in _BUDGETS)
         steps = next((steps for steps in budgets if Runs(task, steps, file)(recipe)[0] <= target), None)

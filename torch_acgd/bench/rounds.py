@@ -5,7 +5,7 @@ from ..local_sgd.round_length import default_delay
 from . import hooks, peers
 from .recipes import Recipe
 
-LOCAL = "local steps"
+LOCAL, REPLICAS = "local steps", hooks.REPLICAS
 METHODS = (hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR, LOCAL)
 _LR = 1e-3
 
@@ -13,6 +13,8 @@ _LR = 1e-3
 def recipe(method: str, local_steps: int) -> Recipe:
     if method == LOCAL:
         return Recipe("SGD", hooks.DEFAULT, _LR, local_steps=local_steps)
+    if method == REPLICAS:
+        return Recipe("SGD", method, _LR, local_steps=local_steps)
     if method == peers.DILOCO:  # it gets as many steps to hide its exchange as we do
         options = (("delay", default_delay(local_steps)),)
         return Recipe("SGD", method, _LR, local_steps=local_steps, options=options)

@@ -39,7 +39,7 @@ def _digest(tensors: Any) -> str:
     return hashlib.sha256(b"".join(t.detach().numpy().tobytes() for t in tensors)).hexdigest()
 
 
-def _memory() -> int:
+def resident_bytes() -> int:
     """Resident bytes, less the pages of libraries: the system evicts those at will, which could hide a leak."""
     info = psutil.Process().memory_info()
     return info.rss - getattr(info, "shared", 0)
@@ -92,7 +92,7 @@ def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "defaul
             # Under local steps, every other checkpoint is from the middle of a round, where the ranks differ.
             if together := state.local_steps == 1 or (step + 1) // interval % 2 == 0 or step + 1 == steps:
                 state.synchronize()
-            reports = Communicator().all_gather_objects((_digest(model.parameters()), _memory()))
+            reports = Communicator().all_gather_objects((_digest(model.parameters()), resident_bytes()))
             log["step"], log["weights"] = step + 1, reports[0][0]
             log["identical"] &= not together or all(digest == log["weights"] for digest, _ in reports)
             log["memory"].append(max(memory for _, memory in reports))

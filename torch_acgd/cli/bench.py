@@ -14,6 +14,7 @@ from ..bench import (
     automatic,
     devices,
     hooks,
+    lockstep,
     micro,
     network,
     nodes,
@@ -32,7 +33,7 @@ from ..bench.speed import Timing
 from ..comm.settings import DEFAULT_COMPRESSOR
 from . import bench_tables
 from .options import add_images, positive
-from .report import Report
+from .report import Report, table
 
 _LINKS = ["10gbit", "1gbit", "100mbit"]
 _METHODS = [hooks.NO_COMMUNICATION, *hooks.PEERS, DEFAULT_COMPRESSOR, "balanced:1", "auto"]
@@ -45,12 +46,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--suite",
         choices=_SUITES,
         default="hooks",
-        help=f"{suites}; auto: local_steps='auto'; ranks: 2 to 8, and a projection; nodes: two, of --ranks each",
+        help=f"{suites}; auto: local_steps='auto'; ranks: 2 to 8, and a projection; nodes: two, of --ranks each; "
+        "trl: SFTTrainer with ranks that sleep in turn",
     )
     add("--models", "--model", nargs="+", default=["resnet18", "transformer"], help=workloads.WORKLOADS)
     links = f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)}; for your own model, 1gbit)"
     add("--links", nargs="+", help=f"{links}; for rounds and auto, also with latency, such as 100mbit+50ms")
-    methods = f"for rounds: {rounds.METHODS}, to which {peers.DILOCO!r} and {peers.DEMO!r} can be added"
+    methods = (
+        f"for rounds: {rounds.METHODS}, to which {rounds.REPLICAS, peers.DILOCO, peers.DEMO} can be added"
+    )
     add("--methods", nargs="+", help=f"default: {_METHODS}; {methods}")
     add(
         "--local-steps",
@@ -222,6 +226,10 @@ def _auto(args: argparse.Namespace) -> Report:
         results = [launch(automatic.measure, args.ranks, *job, isolated=isolated) for job in jobs]
         sections += [f"{model}, {args.ranks} ranks, H={args.local_steps}", bench_tables.automatic(results)]
         data[model] = [{**result._asdict(), "link": str(result.link)} for result in results]
+        if args.plot and model == args.models[0]:
+            from ..bench.plot import draw
+
+            draw({f"{model}: ms a step": automatic.medians_in_ms(results)}, args.plot)
     return Report("\n\n".join(sections), {"results": data})
 
 
@@ -248,6 +256,14 @@ def _rounds(args: argparse.Namespace) -> Report:
     return Report("\n\n".join(sections), {"timings": data})
 
 
+def _trl(args: argparse.Namespace) -> Report:
+    seconds = launch(lockstep.compare, args.ranks)
+    rows = [(name, f"{1e3 * each:.0f}", f"{each / seconds['Trainer']:.2f}") for name, each in seconds.items()]
+    return Report(
+        table((f"H={lockstep.LOCAL_STEPS}", "ms a step", "Against the Trainer"), rows), {"seconds": seconds}
+    )
+
+
 def _nodes(args: argparse.Namespace) -> Report:
     links = list(dict.fromkeys(Link(network.parse_rate(text)) for text in args.links or _LINKS))
     timings = launch(nodes.compare, 2 * args.ranks, args.models[0], links, args.repeats, isolated=True)
@@ -261,6 +277,7 @@ _SUITES = {
     "nodes": _nodes,
     "rounds": _rounds,
     "auto": _auto,
+    "trl": _trl,
     "kernels": _kernels,
     "ranks": _ranks,
 }
@@ -272,7 +289,7 @@ def run(args: argparse.Namespace) -> Report | None:
     for name in args.models:
         workloads.workload(name)
     for name in args.methods:
-        if args.suite != "rounds" or name not in (rounds.LOCAL, peers.DILOCO, peers.DEMO):
+        if args.suite != "rounds" or name not in (rounds.LOCAL, rounds.REPLICAS, peers.DILOCO, peers.DEMO):
             hooks.check_name(name)
     if (args.device == "cuda" or args.backend) and args.suite != "kernels" and "LOCAL_RANK" not in os.environ:
         raise ValueError(

@@ -9,20 +9,24 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from ..bench import network, soak
+from ..bench import network, replica_soak, soak
 from ..hooks.consistency import MOST_DRIFT
-from .options import positive
+from .options import add_images, positive
 from .report import Report, table
 
-_MOST_GROWTH = 1.02
+_MOST_GROWTH, _MOST_LOSS, _LONGEST_STALL = 1.02, 1.02, 15.0
+_REPLICAS = "replicas"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=positive, default=20_000, help="default: %(default)s")
     parser.add_argument("--ranks", type=positive, default=4, help="default: %(default)s")
-    parser.add_argument("--kills", type=positive, default=3, help="default: %(default)s")
-    parser.add_argument("--mode", choices=soak.MODES, default="default", help="nodes have two ranks each")
+    parser.add_argument("--kills", type=positive, help="default: 3; for replicas, 36 kills, pauses and joins")
+    parser.add_argument(
+        "--mode", choices=[*soak.MODES, _REPLICAS], default="default", help="nodes have two ranks each"
+    )
     parser.add_argument("--seed", type=int, default=0, help="of the kills' ranks and moments")
+    add_images(parser)
 
 
 def _torchrun(args: argparse.Namespace, kills: int) -> dict[str, Any]:
@@ -37,9 +41,51 @@ def _torchrun(args: argparse.Namespace, kills: int) -> dict[str, Any]:
         return json.loads(Path(folder, "result.json").read_text())
 
 
+def _report(checks: dict[str, tuple[bool, str]], summary: str, data: dict[str, Any]) -> Report:
+    rows = [(name.replace("_", " "), "yes" if ok else "NO", detail) for name, (ok, detail) in checks.items()]
+    holds = {name: ok for name, (ok, _) in checks.items()}
+    text = f"{table(('Check', 'Holds', 'Figure'), rows)}\n\n{summary}"
+    return Report(text, {**holds, **data}, status=0 if all(holds.values()) else 1)
+
+
+def _replicas(args: argparse.Namespace) -> Report:
+    if args.ranks < 3:
+        raise ValueError(f"--ranks {args.ranks} leaves no two replicas to go on. Give 3 or more.")
+    print("First an undisturbed run, then one with kills, pauses and joins.")
+    results = []
+    for events in (0, args.kills):
+        with tempfile.TemporaryDirectory() as folder:
+            results.append(
+                replica_soak.soak(Path(folder), args.ranks, args.steps, events, args.seed, args.data)
+            )
+    (calm, shaken), stalls = results, results[1].stalls
+    (early, late), loss, calm_loss = shaken.memory, max(shaken.losses), max(calm.losses)
+    checks = {
+        "anchors_identical": (
+            not (calm.differing_rounds or shaken.differing_rounds),
+            f"after {shaken.rounds} rounds",
+        ),
+        "short_stalls": (
+            stalls.get("kill", 0) <= _LONGEST_STALL,
+            ", ".join(f"{s:.1f} s after a {k}" for k, s in stalls.items()),
+        ),
+        "memory_flat": (
+            late < _MOST_GROWTH * early,
+            f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end",
+        ),
+        "loss_kept": (loss < _MOST_LOSS * calm_loss, f"{loss:.4f} against {calm_loss:.4f}"),
+    }
+    listed = ", ".join(f"{count} {kind}s" for kind, count in shaken.events.items())
+    data = {"undisturbed": calm._asdict(), "disturbed": shaken._asdict()}
+    return _report(checks, f"{args.steps} steps on {args.ranks} replicas, with {listed}.", data)
+
+
 def run(args: argparse.Namespace) -> Report:
+    args.kills = args.kills or (36 if args.mode == _REPLICAS else 3)
     if args.steps < (least := 10 * (args.kills + 1)):
         raise ValueError(f"--steps {args.steps} leaves no room for {args.kills} kills. Give {least} or more.")
+    if args.mode == _REPLICAS:
+        return _replicas(args)
     if args.mode == "nodes" and (args.ranks < 4 or args.ranks % 2):
         raise ValueError(f"--ranks {args.ranks} does not make several nodes of two. Give 4, 6 or 8.")
     print("First an unbroken run, then one with kills. Each kill makes the other ranks print errors.")
@@ -55,8 +101,5 @@ def run(args: argparse.Namespace) -> Report:
         "no_drift": (drift < MOST_DRIFT, f"the mean shift is within {drift:.1e} of the ranks' average"),
         "memory_flat": (flat, f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end"),
     }
-    rows = [(name.replace("_", " "), "yes" if ok else "NO", detail) for name, (ok, detail) in checks.items()]
-    text = table(("Check", "Holds", "Figure"), rows)
-    text += f"\n\n{args.steps} steps on {args.ranks} ranks, {calm['skipped']} skipped; accuracy {calm['accuracy']:.1%}."
-    holds = {name: ok for name, (ok, _) in checks.items()}
-    return Report(text, {**holds, "unbroken": calm, "killed": killed}, status=0 if all(holds.values()) else 1)
+    summary = f"{args.steps} steps on {args.ranks} ranks, {calm['skipped']} skipped; accuracy {calm['accuracy']:.1%}."
+    return _report(checks, summary, {"unbroken": calm, "killed": killed})

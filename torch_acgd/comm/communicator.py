@@ -54,7 +54,12 @@ class Communicator:
 
     def runs_on(self, device: torch.device) -> bool:
         """Whether the collectives run on this GPU itself, as NCCL's do. gloo's go through the host."""
-        return device.type == "cuda" and "cuda:gloo" not in dist.get_backend_config(self.group)
+        return device.type == "cuda" and "cuda:gloo" not in self.backends
+
+    @property
+    def backends(self) -> str:
+        """Such as "cpu:gloo,cuda:nccl"."""
+        return dist.get_backend_config(self.group)
 
     def all_reduce(self, tensor: Tensor, op: Any = dist.ReduceOp.SUM, *, async_op: bool = False) -> Any:
         return dist.all_reduce(tensor, op, self.group, async_op)
@@ -123,13 +128,20 @@ class Communicator:
             return [item, *(_WithTensors(outlines[i], self._receive, i).load() for i in range(1, self.size))]
         for tensor in pickler.tensors:
             for chunk in _chunks(tensor.contiguous()):
-                dist.send(chunk.to(self._staging_device), group=self.group, group_dst=0)
+                self._with_one(dist.isend, chunk.to(self._staging_device), peer=0)
         return []
 
     def _receive(self, tensor: Tensor, source: int) -> None:
         for chunk in _chunks(tensor):
-            dist.recv(staged := chunk.to(self._staging_device), group=self.group, group_src=source)
+            self._with_one(dist.irecv, staged := chunk.to(self._staging_device), peer=source)
             chunk.copy_(staged)
+
+    def _with_one(self, operation: Callable[..., Any], tensor: Tensor, peer: int) -> None:
+        """For a plain send or recv, NCCL would make and keep a further communicator for each peer."""
+        for work in dist.batch_isend_irecv(
+            [dist.P2POp(operation, tensor, group=self.group, group_peer=peer)]
+        ):
+            work.wait()
 
     @property
     def _staging_device(self) -> torch.device:

@@ -76,6 +76,10 @@ class Reducer:
         self.compressor = compressor
         self.omega = self._largest_omega()
 
+    def share_errors_of(self, other: "Reducer") -> None:
+        """Let what this one samples show in the `other`'s statistics."""
+        self._errors = other._errors
+
     def new_shifts(self, wanted: bool) -> Shifts:
         """Shifts at zero. There are none unless they are `wanted`."""
         groups = self.layout.groups if wanted else {}

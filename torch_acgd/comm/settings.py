@@ -77,6 +77,11 @@ class CompressionSettings:
         return self.compressor == "auto"
 
     @property
+    def takes_newcomers(self) -> bool:
+        """Whether there may be more workers later than now."""
+        return False
+
+    @property
     def active_scaler(self) -> torch.amp.GradScaler | None:
         return self.scaler if self.scaler is not None and self.scaler.is_enabled() else None
 

@@ -1,11 +1,12 @@
 """One model's transport: its topology, its settings and its reducer. The hooks and local steps each own one."""
 
+import copy
 import itertools
 import logging
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 
@@ -47,7 +48,7 @@ class Transport:
         self.topology, self._warned = topology, False
         self.trainable = [parameter for parameter in parameters if parameter.requires_grad]
         self.shapes = [list(parameter.shape) for parameter in parameters]
-        if topology.within and topology.across.size == 1:
+        if topology.within and topology.across.size == 1 and not settings.takes_newcomers:
             settings = settings.without_compression()
             self.warn_once(
                 f"all {topology.within.size} ranks make up one node or one replica, and only what goes between "
@@ -61,6 +62,7 @@ class Transport:
         def build(specs: Sequence[TensorSpec]) -> Reducer:
             return Reducer(specs, self.names, settings, topology.across, exchange)
 
+        self._specs = specs
         self.entry = NodeReducer(specs, topology.nodes, build) if topology.nodes else build(specs)
         self.reducer = self.entry.inner if isinstance(self.entry, NodeReducer) else self.entry
         self.reducer.masked = MaskWatch(model, self.trainable)
@@ -86,6 +88,15 @@ class Transport:
         most = max(_LEAST_TO_TUNE, share) if self.settings.tunes else share // _SHARE_TO_ESTIMATE
         self.link = measure_link(self.topology, min(most, _MOST_TO_MEASURE))
         self.seconds_measuring += time.perf_counter() - start
+
+    def on_other_ranks(self, topology: Topology) -> Self:
+        """The same transport, with the same meter, for a `topology` that has no nodes."""
+        other = copy.copy(self)
+        other.entry = other.reducer = Reducer(self._specs, self.names, self.settings, topology.across)
+        other.topology, other.reducer.meter = topology, self.reducer.meter
+        other.reducer.use(self.reducer.compressor)
+        other.reducer.share_errors_of(self.reducer)
+        return other
 
     def warn_once(self, text: str) -> None:
         if not self._warned and self.topology.everyone.rank == 0:

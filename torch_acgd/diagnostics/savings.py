@@ -66,7 +66,7 @@ class RoundSavings:
     """
 
     def __init__(self, nbytes: int, factor: float) -> None:
-        self.seconds, self._nbytes, self._factor = 0.0, nbytes, factor
+        self.seconds, self._nbytes, self.factor = 0.0, nbytes, factor
         self.begin_backward()
 
     def begin_backward(self) -> None:
@@ -75,13 +75,13 @@ class RoundSavings:
     def add_gradient(self, link: Link, nbytes: int) -> None:
         self._filled, self._latest = self._filled + nbytes, time.perf_counter()
         if self._filled >= (_BUCKET_BYTES if self._sent else _FIRST_BUCKET_BYTES):
-            self._plain.send(link, self._factor * self._filled, self._latest)
+            self._plain.send(link, self.factor * self._filled, self._latest)
             self._sent, self._filled = self._sent + self._filled, 0
 
     def end_step(self, link: Link) -> None:
         """Of several backward passes in a step, only the last counts, as under ``no_sync()``."""
         if self._sent or self._filled:
             if self._sent < self._nbytes:
-                self._plain.send(link, self._factor * (self._nbytes - self._sent), self._latest)
+                self._plain.send(link, self.factor * (self._nbytes - self._sent), self._latest)
             self.seconds += self._plain.seconds
             self.begin_backward()

@@ -18,7 +18,7 @@ from ..kernels.bands import matrix_width
 from ..kernels.formats import ceil_div
 from ..messages.layout import Part, TensorSpec
 from ..utils.arguments import check_parameter
-from ..utils.shards import is_sharded
+from ..utils.shards import device_of, is_sharded
 
 
 class Unit(NamedTuple):
@@ -37,12 +37,7 @@ class Unit(NamedTuple):
                 parts.append(Part(indices[parameter], start, math.prod(shape), matrix_width(shape)))
                 start += parts[-1].numel
         dtype = compat.fsdp_reduce_dtype(self.module) or self.parameters[0].dtype
-        return TensorSpec(rows * start, dtype, _device_of(self.parameters[0]), tuple(parts))
-
-
-def _device_of(parameter: Any) -> torch.device:
-    """Where its gradients are reduced. An offloaded parameter itself is on the CPU."""
-    return torch.empty((), device=parameter.device_mesh.device_type).device
+        return TensorSpec(rows * start, dtype, device_of(self.parameters[0]), tuple(parts))
 
 
 def _find_units(module: nn.Module, units: dict[int, Unit], enclosing: list[Tensor]) -> None:
@@ -73,7 +68,7 @@ class ShardedModel:
                 "Shard model over a single mesh: of one dimension, or of replicas and shards that together cover all "
                 "ranks. Tensor parallelism is not supported."
             )
-        self.topology = Topology.of_mesh(meshes.pop(), _device_of(self.parameters[0]))
+        self.topology = Topology.of_mesh(meshes.pop(), device_of(self.parameters[0]))
 
     @staticmethod
     def _is_data_parallel(parameter: Any) -> bool:
@@ -82,13 +77,6 @@ class ShardedModel:
             mesh.ndim == 2 and mesh.size() == dist.get_world_size() and parameter.placements[0].is_replicate()
         )
         return mesh.ndim == 1 or hybrid
-
-
-def reshard(model: nn.Module) -> None:
-    """After a forward pass with no backward, the root keeps its gathered weights and would use them again."""
-    for module in model.modules():
-        if isinstance(module, FSDPModule):
-            module.reshard()
 
 
 def _check_operation(op: Any) -> None:

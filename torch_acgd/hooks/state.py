@@ -247,7 +247,7 @@ class HookState(RankState):
 
     # Checkpoints.
 
-    def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
+    def own_part(self, shifts: bool) -> dict[str, Any]:
         state, rank = header(self.transport, self._schedule.count), self._everyone.rank
         state |= optional("totals", totals_of(self.stats))
         if self.tuner:
@@ -261,7 +261,7 @@ class HookState(RankState):
         return state
 
     def gathered_state_dict(self) -> dict[str, Any]:
-        state = self.state_dict()
+        state = self.own_part(shifts=True)
         return checkpoint.gather(state, self.transport) if self._votes or self._unchecked else state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -279,4 +279,4 @@ class HookState(RankState):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy or a pickle is the `state_dict`: a process group cannot be copied, but a DDP model can."""
-        return dict, (self.state_dict(),)
+        return dict, (self.own_part(shifts=True),)

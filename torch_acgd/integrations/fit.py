@@ -2,18 +2,22 @@
 
 In format 1, Lightning's ``checkpoint["torch_acgd"]`` and the Trainer's `torch_acgd.pt` have `format`, `x` (the training
 weights, by parameter name) and `hook` (a hook's state, or None). Each `torch_acgd_rank_R.pt` is a hook's state.
+Beside such files, `stamp` and `has_ranks` say that they belong together; see `rank_files`.
 """
 
 import dataclasses
 import math
+import uuid
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..comm.communicator import Communicator
 from ..optim.base import CompressedOptimizer
 from ..optim.unwrap import Optimizers, our_optimizers
 from ..registration import register_with
@@ -21,14 +25,24 @@ from ..settings import Settings
 from ..single import warn_of_dropped_shifts
 from ..state import RankState
 from ..utils.arguments import check_format
+from ..utils.shards import assembled, device_of, is_sharded, local_part, own_part, reshard
 from ..utils.tensors import all_finite
+from . import rank_files
 
 FORMAT = 1
 _LOGGED = ("bytes_saved", "ratio", "error", "seconds_saved", "bits", "local_steps", "rounds")
 
 
 def _memory_of(tensor: Tensor) -> tuple[Any, ...]:
-    return tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
+    return local_part(tensor).data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
+
+
+def _whole(tensor: Tensor, keep: bool) -> Tensor:
+    """All ranks must call it for a sharded tensor. Those that do not `keep` the result get their own shard."""
+    if not is_sharded(tensor):
+        return tensor.detach()
+    whole = assembled(tensor, local_part(tensor))
+    return whole.cpu() if keep else tensor
 
 
 class EvaluationWeights:
@@ -47,7 +61,10 @@ class EvaluationWeights:
         self._optimizers, self._state = optimizers, state
         if state is not None:
             state.warns_of_own_weights = False
-        self._hook = None if model is None else model.register_state_dict_post_hook(self)
+        # A part of the model may be saved by itself, as Sentence Transformers does.
+        modules = [] if model is None or not (optimizers or state) else list(model.modules())
+        self._model = model
+        self._hooks = [module.register_state_dict_post_hook(self) for module in modules]
 
     def swap(self, training: bool) -> None:
         for optimizer in self._optimizers:
@@ -56,22 +73,31 @@ class EvaluationWeights:
     def finish(self) -> None:
         """Leave the evaluation weights in the model, and let go. They must not replace weights loaded later."""
         self.swap(training=False)
-        self._optimizers, self._state = [], None
-        if self._hook is not None:
-            self._hook.remove()
-            self._hook = None
+        self._optimizers, self._state, self._model = [], None, None
+        while self._hooks:
+            self._hooks.pop().remove()
 
     def _held_back(self) -> dict[Tensor, Tensor]:
         points = {p: y for optimizer in self._optimizers for p, y in optimizer.evaluation_points().items()}
         return points | (self._state.shared_weights() if self._state else {})
 
-    def checkpoint(self, model: nn.Module, hook_state: dict[str, Any] | None) -> dict[str, Any]:
-        """What resuming needs beside the exported weights and the optimizers' own state."""
+    def checkpoint(self, model: nn.Module, hook_state: dict[str, Any] | None, keep: bool) -> dict[str, Any]:
+        """What resuming needs beside the exported weights and the optimizers' own state.
+
+        All ranks of a sharded model must call it, and those that write it must `keep` it.
+        """
+        reshard(model)
         replaced, named = self._held_back(), model.named_parameters(remove_duplicate=False)
-        training_weights = {name: p.detach() for name, p in named if p in replaced}
+        # The state of local steps has each rank's shards. Without it, such a run goes on from the exported weights.
+        wanted = {p for p in replaced if self._optimizers or not is_sharded(p)}
+        training_weights = {name: _whole(p, keep) for name, p in named if p in wanted}
         return {"format": FORMAT, "x": training_weights, "hook": hook_state}
 
     def __call__(self, module: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: Any) -> None:
+        if (
+            prefix and module is not self._model
+        ):  # the module whose state_dict() was called has its turn later
+            return
         # Entries are found by their memory, since wrappers such as checkpoint_wrapper rename them.
         exports = {_memory_of(p): y.to(p.dtype) for p, y in self._held_back().items()}
         for name, entry in state_dict.items():
@@ -83,7 +109,7 @@ class EvaluationWeights:
 
 
 class Fit:
-    """One run of a trainer. It registers the DDP `wrapper`, if there is one, and loads the hook's `saved` state.
+    """One run of a trainer. It registers the DDP or FSDP2 `wrapper`, if any, and loads the hook's `saved` state.
 
     Unless it `swaps`, the model keeps its training weights throughout.
     """
@@ -100,19 +126,57 @@ class Fit:
     ) -> None:
         self.state: RankState | None = None
         self.validating, self._scaled = False, scaler is not None and scaler.is_enabled()
-        if wrapper is not None:
-            self.state = register_with(wrapper, optimizers, dataclasses.replace(settings, scaler=scaler))
+        registered = model if wrapper is None and settings.takes_newcomers else wrapper
+        if registered is not None:
+            self.state = register_with(registered, optimizers, dataclasses.replace(settings, scaler=scaler))
             if saved is not None:
                 self.state.load_state_dict(saved)
         elif saved is not None:
             warn_of_dropped_shifts(saved)
         self._knows_length = settings.total_steps is not None
+        self.everyone, self._shards = None, None
+        if wrapper is not None:
+            parameter = next(p for p in wrapper.parameters() if p.requires_grad)
+            self.everyone = Communicator(None, device_of(parameter))
+            if is_sharded(parameter):
+                mesh = parameter.device_mesh  # type: ignore[attr-defined]
+                self._shards = Communicator(mesh.get_group(mesh.ndim - 1), self.everyone.device)
+        run = uuid.uuid4().hex
+        self._run, self._saves = self.everyone.all_gather_objects(run)[0] if self.everyone else run, 0
         self.weights = EvaluationWeights(our_optimizers(optimizers) if swaps else [], model, self.state)
 
     def expect(self, total_steps: float) -> None:
         """The trainer's count, which is not positive or not finite if it does not know. The user's own comes first."""
         if self.state is not None and not self._knows_length and 0 < total_steps < math.inf:
             self.state.expect(int(total_steps))
+
+    def join(self) -> None:
+        """With a Lighthouse, join the run. A trainer cannot move its count of steps."""
+        if self.state is None:
+            return
+        step = self.state.step
+        self.state.join()
+        if abs(self.state.step - step) >= (self.state.local_steps or 1):
+            self.state.finish()
+            raise RuntimeError(
+                f"The run at this Lighthouse is at step {self.state.step}, and this trainer is at step {step}. A "
+                "trainer cannot move its count of steps and its schedules. Start all replicas from the same step, "
+                "with min_replicas set to their number, or join from a loop of your own that calls register."
+            )
+
+    def new_stamp(self) -> str:
+        """For the files of one save. It is the same on all ranks, which must all call it."""
+        self._saves += 1
+        return f"{self._run}-{self._saves}"
+
+    def write_rank_file(self, folder: Path, stamp: str) -> None:
+        """It returns when all ranks have written theirs, so that the trainer may then delete an older checkpoint."""
+        if self.state is not None:
+            rank_files.write_rank(
+                folder, self.everyone.rank if self.everyone else 0, self.state.state_dict(), stamp
+            )
+        if self.everyone:
+            self.everyone.all_gather_numbers([0])
 
     def synchronize(self) -> None:
         if self.state is not None:
@@ -129,7 +193,10 @@ class Fit:
 
     def skip_unless_finite(self, optimizer: Optimizer, step: int) -> bool:
         """Without a scaler, drop gradients that are not finite, as a scaler would. It tells whether it did."""
-        if self._scaled or all_finite([parameter.grad for parameter in _with_gradients(optimizer)]):
+        if self._scaled:
+            return False
+        finite = all_finite([parameter.grad for parameter in _with_gradients(optimizer)])
+        if all(row[0] for row in self._shards.all_gather_numbers([finite])) if self._shards else finite:
             return False
         warnings.warn(f"torch_acgd skipped step {step}: a gradient is not finite.", stacklevel=2)
         drop_gradients(optimizer)
@@ -173,8 +240,9 @@ def drop_gradients(optimizer: Optimizer) -> None:
 def restore_training_weights(model: nn.Module, saved: dict[str, Any]) -> None:
     """Put the training weights of an `EvaluationWeights.checkpoint` back, or raise and change nothing."""
     check_format("checkpoint", saved["format"], FORMAT)
+    reshard(model)
     parameters = dict(model.named_parameters(remove_duplicate=False))
     if wrong := [n for n, x in saved["x"].items() if n not in parameters or parameters[n].shape != x.shape]:
         raise ValueError(f"This checkpoint's {wrong} do not fit the model. Resume the model that saved it.")
     for name, x in saved["x"].items():
-        parameters[name].copy_(x)
+        local_part(parameters[name]).copy_(own_part(parameters[name], x))

@@ -6,33 +6,34 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
-from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
 
 from .. import compat
+from ..comm.communicator import Communicator
 from ..optim.unwrap import our_optimizers
 from ..settings import Settings
 from ..state import RankState
+from ..utils.shards import is_sharded
+from . import trainer_checkpoints
 from .fit import Fit, restore_training_weights
+from .rank_files import failing_together
+from .trl_metrics import DeferredMetrics, gathers_metrics
 
 logger = logging.getLogger("torch_acgd")
-
-# In a checkpoint's folder. Each rank writes its own state, so saving needs no collective.
-_SHARED_FILE, _RANK_FILE = "torch_acgd.pt", "torch_acgd_rank_{}.pt"
 
 
 def compress(
     trainer: Trainer, *, save_shifts: bool = True, skip_nonfinite: bool = True, **keywords: Any
 ) -> "Compression":
-    """Compress the gradients of a Trainer that runs under DDP. Call it on every rank, before ``trainer.train()``.
+    """Compress the gradients of a Trainer under DDP or FSDP2. Call it on every rank, before ``trainer.train()``.
 
     With ACGD or ADIANA, the Trainer evaluates and saves the evaluation weights. Under `local_steps`, the round ends
-    before each evaluation and at the end. The logs get ``compression/bytes_saved``, ``/ratio`` and ``/error``.
+    before each evaluation and at the end. The logs get the figures of ``state.stats``, under ``compression/``.
 
     Args:
-        keywords: those of `torch_acgd.register`. The scaler is the Trainer's unless given.
+        keywords: those of `torch_acgd.register`. The scaler and `total_steps` are the Trainer's unless given.
         save_shifts: keep each rank's shifts, if there are any, in checkpoints, which makes resuming exact. Under
             local steps it keeps each rank's weights and optimizer state instead.
         skip_nonfinite: without a scaler, skip a step whose gradient is not finite, as a scaler would.
@@ -46,11 +47,23 @@ def compress(
         )
     if any(isinstance(callback, Compression) for callback in trainer.callback_handler.callbacks):
         raise ValueError("This trainer is already compressed. Call compress once.")
-    if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled:
+    if trainer.is_deepspeed_enabled:
         raise ValueError(
-            "compress(trainer) needs DDP. Leave fsdp and deepspeed out of the TrainingArguments."
+            "compress(trainer) needs DDP or FSDP2. Leave deepspeed out of the TrainingArguments."
+        )
+    if trainer.is_fsdp_enabled and not trainer.accelerator.is_fsdp2:
+        raise ValueError(
+            'compress(trainer) cannot work with the first FSDP. Pass fsdp_config={"version": 2}.'
         )
     return Compression(trainer, Settings(**keywords), save_shifts, skip_nonfinite)
+
+
+def _unwrap_in(losses: object, wrapper: nn.Module, model: nn.Module) -> None:
+    """Sentence Transformers keeps the DDP wrapper in its losses, and would not replace it by a later run's."""
+    for loss in losses.values() if isinstance(losses, dict) else [losses]:
+        for module in list(loss.modules()) if isinstance(loss, nn.Module) else ():
+            if getattr(module, "model", None) is wrapper:
+                module.model = model
 
 
 class Compression(TrainerCallback):
@@ -61,16 +74,32 @@ class Compression(TrainerCallback):
         self._settings, self._save_shifts, self._skip_nonfinite = settings, save_shifts, skip_nonfinite
         self.state: RankState | None = None
         self._fit: Fit | None = None  # while training
-        self._resumed: Path | None = None
-        wrappers = {"train": self._train, "save_model": self._save_model, "log": self._log}
+        self._resumed: dict[str, Any] | None = None  # our part of the checkpoint, until the first step
+        self._everyone = Communicator(None, trainer.args.device) if trainer.args.world_size > 1 else None
+        self._metrics: DeferredMetrics | None = None
+        wrappers: dict[str, Callable[..., Any]] = {
+            "train": self._train,
+            "save_model": self._save_model,
+            "log": self._log,
+        }
+        if (
+            self._everyone
+            and settings.local_steps != 1
+            and not settings.takes_newcomers
+            and gathers_metrics(trainer)
+        ):
+            self._metrics = DeferredMetrics(trainer, self._everyone)
+            wrappers["training_step"] = self._metrics.training_step
         for name, wrapper in (wrappers | dict.fromkeys(("evaluate", "predict"), self._evaluate)).items():
             method = getattr(trainer, name)
             setattr(trainer, name, functools.update_wrapper(functools.partial(wrapper, method), method))
         trainer.add_callback(self)
         args = trainer.args
-        if args.world_size == 1:
+        if args.world_size == 1 and not settings.takes_newcomers:
             logger.warning("torch_acgd: there is one process, so there are no gradients to send or compress.")
-        elif settings.local_steps != 1 and args.average_tokens_across_devices:
+        elif (
+            settings.local_steps != 1 and not settings.takes_newcomers and args.average_tokens_across_devices
+        ):
             args.average_tokens_across_devices = False
             if args.process_index == 0:
                 logger.warning(
@@ -83,15 +112,19 @@ class Compression(TrainerCallback):
     ) -> Any:
         trainer, folder = self._trainer, resume_from_checkpoint
         if folder is True:
-            folder = get_last_checkpoint(trainer.args.output_dir)
-        self._resumed = Path(folder) if folder else None
+            folder = str(trainer_checkpoints.latest(Path(trainer.args.output_dir), self._everyone))
+        if folder:
+            with failing_together(self._everyone):
+                self._resumed = trainer_checkpoints.load(Path(folder), trainer.args.process_index)
         if self.state is not None:  # a DDP wrapper takes only one hook, and the optimizer may be new
+            _unwrap_in(getattr(trainer, "loss", None), trainer.model_wrapped, trainer.model)
             trainer.model_wrapped = trainer.model
-        if trainer.args.world_size > 1 and trainer.model_wrapped is trainer.model:
+        if self._everyone and trainer.model_wrapped is trainer.model and not trainer.is_fsdp_enabled:
             compat.let_accelerate_prepare_again(trainer.model)
         try:
-            return train(resume_from_checkpoint, *args, **kwargs)
+            return train(folder, *args, **kwargs)
         finally:
+            self._resumed = None
             if self._fit is not None:
                 self._fit.abandon()
                 self._fit = None
@@ -104,42 +137,42 @@ class Compression(TrainerCallback):
         if any(optimizer.needs_closure for optimizer in our_optimizers(trainer.optimizer)):
             raise ValueError("Exact ADIANA needs a closure, which the Trainer does not pass. Set tuned=True.")
         wrapper = trainer.model_wrapped if args.world_size > 1 else None
-        if wrapper is not None and not any(isinstance(m, DistributedDataParallel) for m in wrapper.modules()):
-            raise ValueError("compress(trainer) needs DDP, but the Trainer has not wrapped the model in it.")
+        is_sharded_model = any(map(is_sharded, trainer.model.parameters()))
+        if (
+            wrapper is not None
+            and not is_sharded_model
+            and not any(isinstance(m, DistributedDataParallel) for m in wrapper.modules())
+        ):
+            raise ValueError(
+                "compress(trainer) needs DDP or FSDP2, but the Trainer has applied neither to the model."
+            )
         for optimizer in our_optimizers(trainer.optimizer):
             optimizer.train()
-        self._fit = Fit(trainer.model, trainer.optimizer, wrapper, self._settings, scaler, self._load())
+        if saved := self._resumed:
+            restore_training_weights(trainer.model, saved)
+        self._fit = Fit(
+            trainer.model, trainer.optimizer, wrapper, self._settings, scaler, saved and saved["hook"]
+        )
         self.state = self._fit.state
         self._fit.expect(state.max_steps)
-
-    def _load(self) -> dict[str, Any] | None:
-        """Put the training weights back, and return this rank's saved state or, without one, another rank's."""
-        if self._resumed is None or not (shared := self._resumed / _SHARED_FILE).exists():
-            return None
-        saved = torch.load(shared, "cpu", weights_only=True)
-        restore_training_weights(self._trainer.model, saved)
-        mine = self._resumed / _RANK_FILE.format(self._trainer.args.process_index)
-        files = [mine] if mine.exists() else sorted(self._resumed.glob(_RANK_FILE.format("*")))
-        return torch.load(files[0], "cpu", weights_only=True) if files else saved["hook"]
+        self._fit.join()
 
     def _save_model(
         self, save: Callable[..., None], output_dir: str | None = None, *args: Any, **kwargs: Any
     ) -> None:
-        save(output_dir, *args, **kwargs)
         trainer, fit = self._trainer, self._fit
-        is_checkpoint = Path(output_dir or "").name == f"{PREFIX_CHECKPOINT_DIR}-{trainer.state.global_step}"
-        if fit is None or not output_dir or not is_checkpoint or trainer.args.save_only_model:
-            return
-        (folder := Path(output_dir)).mkdir(parents=True, exist_ok=True)
-        if fit.state is not None and self._save_shifts:
-            torch.save(fit.state.state_dict(), folder / _RANK_FILE.format(trainer.args.process_index))
-        if trainer.args.should_save:
-            hook_state = None if fit.state is None else fit.state.state_dict(shifts=False)
-            torch.save(fit.weights.checkpoint(trainer.model, hook_state), folder / _SHARED_FILE)
+        is_checkpoint = trainer_checkpoints.is_checkpoint(output_dir, trainer.state.global_step)
+        if fit is None or output_dir is None or not is_checkpoint or trainer.args.save_only_model:
+            return save(output_dir, *args, **kwargs)
+        with trainer_checkpoints.writing_the_model(Path(output_dir), trainer):
+            save(output_dir, *args, **kwargs)
+        trainer_checkpoints.save(Path(output_dir), trainer, fit, self._save_shifts)
 
     def _evaluate(self, evaluate: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if (fit := self._fit) is None or fit.validating:  # a dict of data sets makes it call itself
             return evaluate(*args, **kwargs)
+        if self._metrics:
+            self._metrics.merge()
         fit.begin_validation()
         try:
             return evaluate(*args, **kwargs)
@@ -152,6 +185,8 @@ class Compression(TrainerCallback):
                 self._finish()
             if "loss" in logs or "train_runtime" in logs:
                 logs.update(fit.metrics())
+            if self._metrics and ({"loss", "learning_rate"} <= logs.keys() or "train_runtime" in logs):
+                self._metrics.merge()  # all ranks make these two logs, but perhaps not a callback's
         log(logs, *args, **kwargs)
 
     def _finish(self) -> None:
@@ -167,6 +202,7 @@ class Compression(TrainerCallback):
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
     ) -> None:
+        self._resumed = None
         if self._fit is not None and control.should_training_stop:
             self._fit.synchronize()  # before the last checkpoint is saved
 

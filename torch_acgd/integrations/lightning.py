@@ -5,22 +5,27 @@ import functools
 import signal
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import rank_zero_info
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from .. import compat, migrations
+from ..comm.communicator import Communicator
 from ..compressors import Compressor
 from ..optim.unwrap import our_optimizers
 from ..settings import Settings
 from ..state import RankState
+from . import rank_files
 from .fit import Fit, drop_gradients, restore_training_weights
 
 KEY = "torch_acgd"  # our entry in a checkpoint
@@ -37,15 +42,15 @@ def _no_fit() -> Fit:
 
 
 class CompressedTraining(Callback):
-    """Compresses gradients under ``ddp`` and ``ddp_spawn``, with any optimizer.
+    """Compresses gradients under ``ddp``, ``ddp_spawn`` and `ModelParallelStrategy`, with any optimizer.
 
     With ACGD or ADIANA, it validates and saves the evaluation weights, and leaves them in the model after the fit.
     One device has nothing to send, so there it does only that. Other distributed strategies are refused.
-    It logs ``compression/bytes_saved``, ``compression/ratio`` and ``compression/error``.
+    It logs the figures of ``state.stats``, under ``compression/``.
 
     Under `local_steps`, it ends the round before each validation and at the end of the fit.
 
-    The other arguments are those of `torch_acgd.register`. The scaler is the precision plugin's unless given.
+    The other arguments are those of `torch_acgd.register`. The scaler and `total_steps` are the trainer's unless given.
 
     Args:
         save_shifts: keep every rank's shifts, if there are any, in checkpoints. That makes resuming exact, and adds
@@ -55,7 +60,8 @@ class CompressedTraining(Callback):
             the check makes the host wait once a step.
     """
 
-    _restore_broadcasts: Callable[[], None] | None = None
+    _patches: ExitStack | None = None  # closing it undoes our changes to the trainer
+    _saves_folders = False  # with a file for each rank
 
     def __init__(
         self,
@@ -69,7 +75,7 @@ class CompressedTraining(Callback):
         self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
         self._fit = _no_fit()
-        self._loaded: dict[str, Any] | None = None  # the hook's saved state, until there is a hook to load it
+        self._loaded: dict[str, Any] | None = None  # our entry in the checkpoint, until the fit begins
         self._may_save_alone = False  # then a gather would block
         self._paused_clipping: float | None = None
 
@@ -81,8 +87,13 @@ class CompressedTraining(Callback):
         return scaler if scaler is not None and scaler.is_enabled() else None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.state, self._fit = None, _no_fit()
+        if not trainer.strategy.restore_checkpoint_after_setup:
+            self._begin(trainer, pl_module)
+
+    def _begin(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Call it once any checkpoint has been read."""
         scaler, others = self._active_scaler(trainer), getattr(trainer, "callbacks", ())
-        self.state = None
         self._may_save_alone = _requeue_signal(trainer) is not None  # until we can tell a requeue
         if any(optimizer.needs_closure for optimizer in our_optimizers(trainer.optimizers)):
             schedules = [c.scheduling for c in others if isinstance(c, GradientAccumulationScheduler)]
@@ -97,16 +108,29 @@ class CompressedTraining(Callback):
             settings = dataclasses.replace(
                 settings.without_local_steps(), compressor=settings.compressor or "auto"
             )
-        if averaging and settings.local_steps != 1 and trainer.world_size > 1:
+        if averaging and settings.local_steps != 1 and (trainer.world_size > 1 or settings.takes_newcomers):
             raise ValueError(
                 "local_steps cannot work with weight averaging, which would differ by rank. Drop one."
             )
         wrapper = trainer.strategy.model if trainer.world_size > 1 else None
-        if wrapper is not None and not isinstance(wrapper, DistributedDataParallel):
+        is_sharded = isinstance(trainer.strategy, ModelParallelStrategy)
+        if wrapper is not None and not (is_sharded or isinstance(wrapper, DistributedDataParallel)):
             name = type(trainer.strategy).__name__
-            raise ValueError(f"CompressedTraining cannot work under {name}. Use 'ddp' or 'ddp_spawn'.")
-        loaded, self._loaded = self._loaded, None
-        self._fit = Fit(pl_module, trainer.optimizers, wrapper, settings, scaler, loaded, swaps=not averaging)
+            raise ValueError(
+                f"CompressedTraining cannot work under {name}. Use 'ddp', 'ddp_spawn' or ModelParallelStrategy."
+            )
+        saved, self._loaded = self._loaded, None
+        if saved:
+            restore_training_weights(pl_module, saved)
+        self._fit = Fit(
+            pl_module,
+            trainer.optimizers,
+            wrapper,
+            settings,
+            scaler,
+            saved and saved["hook"],
+            swaps=not averaging,
+        )
         self.state = state = self._fit.state
         if state is None:
             rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
@@ -114,20 +138,43 @@ class CompressedTraining(Callback):
         rank_zero_info(
             f"CompressedTraining: starting with {state.stats.compressor} on {trainer.world_size} ranks."
         )
-        if state.local_steps != 1:
-            self._restore_broadcasts = compat.thin_out_sigterm_broadcasts(
-                trainer, lambda: state.local_steps or 1
+        self._patches = ExitStack()
+        if state.local_steps != 1 and not settings.takes_newcomers:
+            self._patches.callback(
+                compat.thin_out_sigterm_broadcasts(trainer, lambda: state.local_steps or 1)
             )
+        if is_sharded and self._save_shifts and compat.saves_folders(trainer.strategy):
+            vars(trainer.strategy)["save_checkpoint"] = functools.partial(
+                self._save_folder, trainer.strategy.save_checkpoint
+            )
+            self._patches.callback(self._stop_saving_folders, trainer)
+            self._saves_folders = True
+
+    def _save_folder(
+        self, save: Callable[..., None], checkpoint: Any, filepath: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        """No callback learns a checkpoint's path, so this wraps the strategy's method."""
+        if (comm := self._fit.everyone) and KEY in checkpoint:
+            folder, stamp = Path(comm.all_gather_objects(str(filepath))[0]), self._fit.new_stamp()
+            self._fit.write_rank_file(folder, stamp)
+            checkpoint[KEY] |= {"stamp": stamp, "has_ranks": True}
+        save(checkpoint, filepath, *args, **kwargs)
+
+    def _stop_saving_folders(self, trainer: Trainer) -> None:
+        del vars(trainer.strategy)["save_checkpoint"]
+        self._saves_folders = False
 
     def _restore_lightning(self) -> None:
-        if self._restore_broadcasts is not None:
-            self._restore_broadcasts()
-            self._restore_broadcasts = None
+        if self._patches is not None:
+            self._patches.close()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.strategy.restore_checkpoint_after_setup:
+            self._begin(trainer, pl_module)
         for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
             optimizer.train()
         self._fit.expect(trainer.estimated_stepping_batches)
+        self._fit.join()
         self._watch_requeues(trainer, pl_module)
         self._may_save_alone = False
 
@@ -196,13 +243,21 @@ class CompressedTraining(Callback):
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
         if self.state is None:
             hook_state = None
+        elif self._saves_folders:
+            hook_state = self.state.state_dict(shifts=False)
         elif self._save_shifts and torch.distributed.is_initialized() and not self._may_save_alone:
             hook_state = self.state.gathered_state_dict()
         else:
             hook_state = self.state.state_dict(shifts=self._save_shifts)
-        checkpoint[KEY] = self._fit.weights.checkpoint(pl_module, hook_state)
+        checkpoint[KEY] = self._fit.weights.checkpoint(pl_module, hook_state, keep=trainer.local_rank == 0)
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
         if trainer.state.fn == TrainerFn.FITTING and KEY in checkpoint:
-            restore_training_weights(pl_module, checkpoint[KEY])
-            self._loaded = checkpoint[KEY]["hook"]
+            saved, own = checkpoint[KEY], None
+            if saved.get("has_ranks"):
+                comm = Communicator(None, trainer.strategy.root_device) if trainer.world_size > 1 else None
+                with rank_files.failing_together(comm):
+                    own = rank_files.read_rank(
+                        Path(str(trainer.ckpt_path)), trainer.global_rank, saved["stamp"], expected=True
+                    )
+            self._loaded = saved | {"hook": own or saved["hook"]}

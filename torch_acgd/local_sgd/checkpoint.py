@@ -32,7 +32,7 @@ _BY_INDEX = ("anchors", "owed", "frozen")
 def save(rounds: Rounds, whole: bool) -> Saved:
     """Unless it is `whole`, it holds only counts."""
     length, anchor = rounds.length, rounds.anchor
-    counts = length.current, rounds.number, length.steps, length.rounds, rounds.rule.flatness
+    counts = length.whole, rounds.number, length.steps, length.rounds, rounds.rule.flatness
     saved: Saved = dict(zip(COUNTS, counts, strict=True))
     if not whole:
         return saved
@@ -192,7 +192,7 @@ def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
     rounds.rule.flatness = saved["flatness"]
     rounds.clock.restart()
     if length.planner:
-        length.current = max(length.planner.shortest, saved["local_steps"])
+        length.whole = max(length.planner.shortest, saved["local_steps"])
     if not parts:
         rounds.start_from_the_weights()
         return None

@@ -1,11 +1,14 @@
 """Flattening, which evens out the singular values of a hidden matrix's progress, and the choice of those matrices."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..kernels.formats import ceil_div
+from ..utils.tensors import values_at_once
 
 # The most lines on a band's shorter side. The work for each value grows with that side, so these bound it.
 _MATRIX_LINES, _KERNEL_LINES = 512, 128
@@ -62,37 +65,53 @@ def flatten_(progress: Tensor, flatness: float, noise: Tensor | float = 0.0) -> 
     if len(matrix) > matrix.shape[1]:
         matrix = matrix.T
     lines = _MATRIX_LINES if progress.dim() == 2 else _KERNEL_LINES
-    for band in matrix.tensor_split(max(1, ceil_div(len(matrix), lines))):
-        if len(band) > 1:
-            band.copy_(_flattened(band, flatness, noise).masked_fill_(band == 0, 0))
+    for bands in _batches(matrix, max(1, ceil_div(len(matrix), lines))):
+        if bands.shape[1] > 1:
+            bands.copy_(_flattened(bands, flatness, noise).masked_fill_(bands == 0, 0))
+
+
+def _batches(matrix: Tensor, count: int) -> Iterator[Tensor]:
+    """Views that each hold some of its `count` bands. On a GPU, the host waits once for each call of the solver."""
+    lines, longer = divmod(len(matrix), count)
+    for part, size in zip(matrix.tensor_split([longer * (lines + 1)]), (lines + 1, lines), strict=True):
+        if len(part):
+            bands = part.unflatten(0, (-1, size))
+            yield from bands.split(max(1, values_at_once(matrix) // bands[0].numel()))
 
 
 def _exact_enough(wide: Tensor) -> torch.dtype:
     """Scripts often allow TF32 or bf16 in products of fp32 matrices. That rounding would pass for singular values."""
-    true_fp32 = wide.is_cpu and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
+    backend: Any = torch.backends.mkldnn if wide.is_cpu else torch.backends.cuda
+    true_fp32 = backend.matmul.fp32_precision in ("none", "ieee")
     return torch.promote_types(wide.dtype, torch.float32 if true_fp32 else torch.float64)
 
 
 def _evened(values: Tensor, flatness: float) -> Tensor:
-    """The new singular values. Those that are 0 stay so."""
-    powers = torch.linspace(0, 1, _POWERS, dtype=values.dtype, device=values.device)
-    raised = torch.where(values > 0, values ** powers.unsqueeze(1), 0)
-    directions = raised / raised.norm(dim=1, keepdim=True)
-    cosines = directions @ values / values.norm()
-    lowest = (cosines[:-1] < _COSINE * (1 - flatness)).sum(0, keepdim=True)  # the cosines rise with the power
-    return directions[lowest][0] * values.norm() * cosines[lowest] ** flatness
+    """The new singular values, from a row of the old ones for each band. Those that are 0 stay so."""
+    powers = torch.linspace(0, 1, _POWERS, dtype=values.dtype, device=values.device).unsqueeze(1)
+    raised = torch.where(values > 0, values**powers, 0)
+    directions, norm = raised / raised.norm(dim=2, keepdim=True), values.norm(dim=2, keepdim=True)
+    cosines = directions @ values.mT / norm
+    lowest = (cosines[:, :-1] < _COSINE * (1 - flatness)).sum(
+        1, keepdim=True
+    )  # the cosines rise with the power
+    return directions.take_along_dim(lowest, 1) * norm * cosines.take_along_dim(lowest, 1) ** flatness
 
 
 def _flattened(wide: Tensor, flatness: float, noise: Tensor | float) -> Tensor:
-    """With the Gram matrix U S^2 U^T of `wide`, this is U (evened(S) / S) U^T times `wide`."""
+    """With the Gram matrix U S^2 U^T of a band, this is U (evened(S) / S) U^T times the band."""
     dtype = _exact_enough(wide)
-    peak = torch.maximum(wide.max(), -wide.min()).to(dtype).clamp(min=torch.finfo(dtype).tiny)
-    scaled = wide.to(peak.dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
+    peak = (
+        torch.maximum(wide.amax((1, 2), True), -wide.amin((1, 2), True))
+        .to(dtype)
+        .clamp(min=torch.finfo(dtype).tiny)
+    )
+    scaled = wide.to(dtype, copy=True).div_(peak)  # so that no square overflows or vanishes
     # In fp32, the solver can fail on the tiny rows of units that have nearly died.
-    squares, vectors = torch.linalg.eigh((scaled @ scaled.T).double())
-    values = squares.clamp(min=0).sqrt()
-    largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape))
-    real = values > torch.maximum(_RESOLVED * values[-1], largest_of_noise)
+    squares, vectors = torch.linalg.eigh((scaled @ scaled.mT).double())
+    values = squares.clamp(min=0).sqrt().unsqueeze(1)
+    largest_of_noise = noise / peak * sum(map(math.sqrt, wide.shape[1:]))
+    real = values > torch.maximum(_RESOLVED * values[..., -1:], largest_of_noise)
     gains = torch.where(real, _evened(values * real, flatness) / values, 1.0)
-    transform = (vectors * gains).to(peak.dtype) @ vectors.T.to(peak.dtype)
+    transform = (vectors * gains).to(dtype) @ vectors.mT.to(dtype)
     return (transform * peak) @ scaled

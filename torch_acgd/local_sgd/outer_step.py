@@ -1,7 +1,6 @@
 """The outer step's rule: how far to flatten a round's progress, and how far to move along its average."""
 
 import math
-import statistics
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
@@ -95,8 +94,8 @@ class OuterRule:
     ) -> Iterator[OuterStep]:
         """Each parameter's step, after a round with contributors. A whole round has this `length`."""
         count, hidden = len(status.contributors), set(self.hidden)
-        share = min(1.0, statistics.fmean(status.ranks[rank].steps for rank in status.contributors) / length)
-        weight, (lr, momentum) = len(status.ranks) / count, self._settings.outer_step(length)
+        share = min(1.0, status.steps / length)
+        weight, (lr, momentum) = status.weight, self._settings.outer_step(length)
         gain, overshot = (
             self._gain(status, weight * self.hidden_norm(average)),
             self._overshot(average, velocity),
@@ -126,7 +125,7 @@ class OuterRule:
         own = [as_float(status.ranks[rank].hidden_norm) for rank in status.contributors]
         if not (norm_of_average > 0 and any(own)):
             return 1.0
-        workers = len(own) * self._topology.across.size / len(status.ranks)
+        workers = len(own) / (self._topology.nodes.size if self._topology.nodes else 1)
         shortened = math.hypot(*own) / math.sqrt(len(own)) / norm_of_average
         self._watch_agreement(workers / shortened**2)
         return _rounded(max(1.0, min(shortened, math.sqrt(workers))) ** (1 - self.flatness / FULL_FLATNESS))

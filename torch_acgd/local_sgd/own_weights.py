@@ -38,6 +38,7 @@ class OwnWeightsWarning:
         self._model, self._rounds = model, rounds
         self._handles: list[RemovableHandle] | None = None
         self._saved_at: int | None = None
+        self._awaits_state = False  # a framework has saved the model, and may go on to save the state
 
     def watch(self) -> None:
         if self.enabled and self._handles is None:
@@ -53,18 +54,23 @@ class OwnWeightsWarning:
                 handle.remove()
             for kind in ("forward_pre", "state_dict_pre"):
                 compat.swap_empty_hooks(self._model, kind, OrderedDict())
-            self._handles = None
+            self._handles, self._awaits_state = None, False
 
     def expect_checkpoint(self) -> None:
         """Beside the state of local steps, one rank's weights are no mistake."""
-        self._saved_at = self._rounds.counter.total
+        self._saved_at, self._awaits_state = self._rounds.counter.total, False
 
     def before_forward(self, *_: object) -> None:
+        if self._awaits_state:
+            self._warn("saved")
         if not self._model.training and not torch.is_grad_enabled():
             self._warn("validated")
 
     def _before_saving(self, *_: object) -> None:
-        if self._saved_at != self._rounds.counter.total:
+        if self._saved_at == self._rounds.counter.total or self._rounds.at_anchor:
+            return
+        self._awaits_state = compat.saved_by_rank_zero()
+        if not self._awaits_state:
             self._warn("saved")
 
     def _warn(self, what: str) -> None:

@@ -1,7 +1,7 @@
 """One round's collectives, from the ranks' statuses to the average. They run behind the steps after the round."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,25 @@ class Outgoing(NamedTuple):
     buffers: list[Tensor]  # the bytes of each
 
 
-class PendingSync:
+class Sync(Protocol):
+    """A round that has been sent. `status` waits for the ranks' statuses, and the rest is there after `wait`."""
+
+    replied: bool
+    own_steps: int
+    buffers: dict[int, Tensor]  # those that this rank must take
+    exact: dict[int, ExactAverage]  # of the parameters whose anchors differ
+
+    @property
+    def status(self) -> GroupStatus: ...
+
+    def reply(self) -> None: ...
+
+    def wait(self) -> None: ...
+
+    def unmoved(self) -> Unmoved: ...
+
+
+class PendingSync(Sync):
     """Building one sends this rank's status. All ranks then start the same collectives in the same order.
 
     Until it has replied, other ranks may be waiting for this one. After that, `wait` needs nothing more of them.
@@ -48,8 +66,7 @@ class PendingSync:
         self._average: Future[Tensor] | None = None
         self.replied, self.own_steps = False, status.steps
         self._works: list[Any] = []
-        self.buffers: dict[int, Tensor] = {}  # those that this rank must take
-        self.exact: dict[int, ExactAverage] = {}  # of the parameters whose anchors differ
+        self.buffers, self.exact = {}, {}
 
     @functools.cached_property
     def status(self) -> GroupStatus:
@@ -110,6 +127,8 @@ class PendingSync:
 
     def unmoved(self) -> Unmoved:
         """Call it after `wait`, if any rank has contributed."""
+        return Unmoved(self.unmoved_by_contributors(), self._anchor.velocity)
+
+    def unmoved_by_contributors(self) -> list[Tensor]:
         status = self.status
-        found = [self._all_unmoved[r, : status.ranks[r].unmoved_bytes] for r in status.contributors]
-        return Unmoved(found, self._anchor.velocity)
+        return [self._all_unmoved[rank, : status.ranks[rank].unmoved_bytes] for rank in status.contributors]

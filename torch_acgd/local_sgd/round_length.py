@@ -22,16 +22,24 @@ def default_delay(length: int) -> int:
 class RoundLength:
     """Under "auto", a `planner` chooses each round's length."""
 
-    def __init__(self, settings: Settings, logs: bool, world_size: int, planner: Planner | None) -> None:
+    def __init__(self, settings: Settings, logs: bool, is_alone: bool, planner: Planner | None) -> None:
         self.planner = planner
-        self.current = planner.shortest if planner else int(settings.local_steps)
+        self.whole, self._share = planner.shortest if planner else int(settings.local_steps), 1.0
         self.steps = self.rounds = 0  # of the whole run, up to the latest round
-        self._delay = 0 if world_size == 1 else settings.delay
+        self._delay = 0 if is_alone else settings.delay
         self._advises = logs and planner is None
 
     @property
+    def current(self) -> int:
+        """This rank's steps in a round. Only a slow replica takes fewer than a `whole` round has."""
+        return max(1, round(self._share * self.whole))
+
+    def shorten_to(self, share: float) -> None:
+        self._share = share
+
+    @property
     def delay(self) -> int:
-        return default_delay(self.current) if self._delay is None else self._delay
+        return default_delay(self.current) if self._delay is None else min(self._delay, self.current - 1)
 
     @property
     def is_timed(self) -> bool:
@@ -51,13 +59,13 @@ class RoundLength:
                 min(rank.wire_time for rank in ranks) / 1e6,  # the slowest rank waits for the link alone
             )
             whole = all(rank.step_time > 0 for rank in ranks)
-            self.current = self.planner.next_length(self.current, self.steps, times if whole else None, apart)
+            self.whole = self.planner.next_length(self.whole, self.steps, times if whole else None, apart)
 
     def expect(self, total_steps: int) -> None:
         """A run that is shorter than its round would never exchange, and its checkpoints would export no progress."""
         if self.current > total_steps:
             given = self.current
-            self.current = max(2, (self._delay or 0) + 1, total_steps // _ROUNDS_IN_A_SHORT_RUN)
+            self.whole = max(2, (self._delay or 0) + 1, total_steps // _ROUNDS_IN_A_SHORT_RUN)
             self._warn(
                 f"local_steps={given} is longer than this run of {total_steps} steps, so it takes {self.current}."
             )

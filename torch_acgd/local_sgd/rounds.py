@@ -10,19 +10,23 @@ import torch.distributed as dist
 from ..comm.transport import Transport
 from .anchor import Anchor, Landing
 from .buffers import Buffers, checksum
-from .channel import Announcement, Channel, Intent
+from .channel import Channel, Intent
 from .clock import RoundClock
 from .closing import Closing
 from .edits import EditWatch
 from .frozen import Frozen
 from .outer_step import NO_STEP, OuterRule, OuterStep, as_bits
-from .pending_sync import Outgoing, PendingSync
+from .pending_sync import Outgoing, PendingSync, Sync
 from .round_length import RoundLength
 from .status import FULL_FLATNESS, MODULUS, GroupStatus, RankStatus
 from .step_counter import StepCounter
 from .weights import Weights, difference
 
 _REPAIRS_BEFORE_WARNING = 3
+
+
+def _this_rank() -> str:
+    return f"rank {dist.get_rank()}" if dist.is_initialized() else "this replica"
 
 
 class Rounds:
@@ -55,8 +59,8 @@ class Rounds:
         self.repaired: set[int] = set()  # the latest round averaged them exactly
         self.owed: set[int] = set()  # the latest outer step has not landed on them yet
         self.outgoing: Outgoing | None = None  # of the round whose outer step is still to come
-        self.pending: PendingSync | None = None
-        self._abandoned: PendingSync | None = None
+        self.pending: Sync | None = None
+        self._abandoned: Sync | None = None
         self._bucket = transport.entry.bucket(dict(enumerate(anchor.offsets)))
         self._repairs = 0
 
@@ -83,7 +87,7 @@ class Rounds:
                 self._abandoned = None
             if self.outgoing and unsent:
                 self._write_message(self.outgoing.status.steps, self.outgoing.status.flatness)
-                self._start_sync(self.outgoing, self.channel.announce(Intent.END_ROUND))
+                self._start_sync(self.outgoing, announce=True)
             elif self.at_anchor:
                 self._follow_edits(projections_too=True)
 
@@ -98,7 +102,7 @@ class Rounds:
 
     def send(
         self, steps: int, times: Sequence[int] = (0, 0, 0), *, announce: bool = True, overflowed: bool = False
-    ) -> PendingSync:
+    ) -> Sync:
         """End a round of so many steps. The `times` are those of the clock's lap."""
         self.land(self.owed)
         self._follow_edits()
@@ -135,12 +139,10 @@ class Rounds:
         self.counter.begun -= steps
         self.length.steps += steps
         self.replaced, self.outgoing = set(), Outgoing(mine, buffers)
-        pending = self._start_sync(
-            self.outgoing, self.channel.announce(Intent.END_ROUND) if announce else None
-        )
+        pending = self._start_sync(self.outgoing, announce)
         if not healthy:
             warnings.warn(
-                f"torch_acgd: the weights of rank {dist.get_rank()} were not finite after step {self.length.steps}. "
+                f"torch_acgd: the weights of {_this_rank()} were not finite after step {self.length.steps}. "
                 "It is left out of this round, and goes on from the weights that all ranks share.",
                 stacklevel=2,
             )
@@ -153,7 +155,8 @@ class Rounds:
             else:
                 self.anchor.message.zero_()
 
-    def _start_sync(self, outgoing: Outgoing, announcement: Announcement | None) -> PendingSync:
+    def _start_sync(self, outgoing: Outgoing, announce: bool) -> Sync:
+        announcement = self.channel.announce(Intent.END_ROUND) if announce else None
         self.pending = pending = PendingSync(outgoing, announcement, self.anchor, self._transport)
         if outgoing.status.steps or pending.status.anyone_stepped:
             pending.send(self._bucket)
@@ -161,7 +164,7 @@ class Rounds:
 
     def finish(
         self,
-        pending: PendingSync,
+        pending: Sync,
         landing: Landing = Landing.LATER,
         only_on: Collection[int] | None = None,
         closing: Closing | None = None,
@@ -210,23 +213,21 @@ class Rounds:
         self.watch.observe(self.watch.everything)
         return self.watch.edited().changed - self.repaired
 
-    def _outer_steps(self, pending: PendingSync) -> Iterable[OuterStep]:
+    def _outer_steps(self, pending: Sync) -> Iterable[OuterStep]:
         status, anchor = pending.status, self.anchor
         usable = torch.tensor(int(anchor.average_is_finite()), device=anchor.points.device)
         if shards := self.topology.shards:
             shards.all_reduce(usable, dist.ReduceOp.MIN)
         if status.contributors and status.same_round and usable:
             return self.rule.steps(
-                status, self.length.current, anchor.message_views, anchor.velocity_views, pending.unmoved()
+                status, self.length.whole, anchor.message_views, anchor.velocity_views, pending.unmoved()
             )
         anchor.message.zero_()
         if not status.same_round:
             anchor.velocity.zero_()  # it must be the same on all ranks
         return itertools.repeat(NO_STEP, len(anchor.offsets))
 
-    def _exact_average(
-        self, pending: PendingSync, closing: Closing | None, index: int
-    ) -> torch.Tensor | None:
+    def _exact_average(self, pending: Sync, closing: Closing | None, index: int) -> torch.Tensor | None:
         repair = pending.exact.pop(index, None)
         if closing and index in closing.averages:
             average = closing.averages.pop(index).result()

@@ -45,10 +45,10 @@ from .wrappers import Wrapper
 _TABLE_COMPRESSOR = "balanced:4"  # a row is seldom moved, so later rounds do not average its error away
 
 
-def _for_progress(settings: Settings, model: nn.Module, workers: int) -> Settings:
+def _for_progress(settings: Settings, model: nn.Module, is_alone: bool) -> Settings:
     compressor = None if settings.compressor == "auto" else settings.compressor
     settings = dataclasses.replace(settings, compressor=compressor, scaler=None)  # progress has no loss scale
-    if workers == 1:
+    if is_alone:
         return settings.without_compression()
     if settings.compressor is not None or not settings.flatten:
         return settings
@@ -62,6 +62,8 @@ def _for_progress(settings: Settings, model: nn.Module, workers: int) -> Setting
 class LocalState(RankState):
     """One rank's state under ``local_steps``. Building it neither communicates nor changes the model; `attach` it."""
 
+    rounds_class, schedule_class = Rounds, Schedule
+
     def __init__(
         self,
         wrapper: Wrapper,
@@ -73,7 +75,8 @@ class LocalState(RankState):
         model, parameters, topology = wrapper.model, wrapper.parameters, channel.topology
         self._trainable = [parameter for parameter in parameters if parameter.requires_grad]
         self.workers = topology.across.size
-        settings = _for_progress(settings, model, self.workers)
+        is_alone = self.workers == 1 and not settings.takes_newcomers
+        settings = _for_progress(settings, model, is_alone)
         weights = Weights(self._trainable, optimizers, wrapper.weights_moved)
         with weights.writing():
             anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
@@ -83,9 +86,9 @@ class LocalState(RankState):
         transport.reducer.masked = set  # the rounds keep masks themselves; see `unmoved`
         self.exchange, self.seed = transport.reducer.exchange_class.name, settings.seed
         self.meter, self._measured = transport.reducer.meter, transport
-        self.length = RoundLength(settings, topology.everyone.rank == 0, self.workers, planner)
+        self.length = RoundLength(settings, topology.everyone.rank == 0, is_alone, planner)
         with weights.writing():
-            self._rounds = rounds = Rounds(
+            self._rounds = rounds = self.rounds_class(
                 weights,
                 Frozen([parameter for parameter in parameters if not parameter.requires_grad]),
                 Buffers(model, wrapper.buffer_names),
@@ -96,7 +99,7 @@ class LocalState(RankState):
                 channel,
             )
         rounds.counter.reduces_gradients = topology.within is not None
-        self._schedule, self._warning = Schedule(rounds), OwnWeightsWarning(model, rounds)
+        self._schedule, self._warning = self.schedule_class(rounds), OwnWeightsWarning(model, rounds)
         self._sizes = {
             parameter: shard.nbytes for parameter, shard in zip(self._trainable, weights.shards, strict=True)
         }
@@ -147,7 +150,7 @@ class LocalState(RankState):
     def begin_at(self, step: int, length: int) -> None:
         """The step's number also keeps the compressors from repeating the random numbers of earlier rounds."""
         self.length.steps = self._rounds.number = step
-        self.length.current = max(length, self.length.current)
+        self.length.whole = max(length, self.length.whole)
 
     def share_link_with(self, transport: Transport) -> None:
         self._measured = transport
@@ -236,7 +239,7 @@ class LocalState(RankState):
 
     # Checkpoints.
 
-    def state_dict(self, *, shifts: bool = True) -> dict[str, Any]:
+    def own_part(self, shifts: bool) -> dict[str, Any]:
         self._prepare_to_save(shifts)
         return self._with_header(room_to_load("rounds") or shard_checkpoint.save(self._rounds, whole=shifts))
 
@@ -278,7 +281,7 @@ class LocalState(RankState):
             loaded.restore_again()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self.state_dict(shifts=False),)
+        return dict, (self.own_part(shifts=False),)
 
     # Following the script.
 

@@ -1,5 +1,6 @@
 """The status that a rank sends with each round, and what all ranks conclude from the statuses."""
 
+import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ class RankStatus(NamedTuple):
     number: int  # of the round, which seeds the compressors
     length: int  # of a whole round
     steps: int  # that this rank attempted
-    idle: int  # whether it has waited in `synchronize` for a whole round or more
+    idle: int  # whether it has waited in `synchronize` for a whole round or more; with a Lighthouse, at all
     healthy: int  # whether its progress is finite
     spoiled_buffers: int  # how many are not finite
     step_time: int  # these three are for "auto"; see `RoundClock.lap`
@@ -49,6 +50,9 @@ class GroupStatus:
         self.same_round = len({status.number for status in statuses}) == 1
         self.anyone_stepped = any(status.steps for status in statuses)
         self.contributors = [rank for rank in ranks if statuses[rank].steps and statuses[rank].healthy]
+        # The steps that the round counts for, and what turns the average over all ranks into the contributors'.
+        self.steps = statistics.fmean([statuses[rank].steps for rank in self.contributors] or [0])
+        self.weight = len(statuses) / max(1, len(self.contributors))
         fitness = [(-status.spoiled_buffers, status.healthy, status.steps > 0) for status in statuses]
         self.buffer_source = fitness.index(max(fitness))
 

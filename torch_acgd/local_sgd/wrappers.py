@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from .. import compat
 from ..comm.topology import Topology
 from ..settings import Settings
+from ..utils.shards import reshard
 from . import checks
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class Replicated(Wrapper):
     def take_over(self, outer: DistributedDataParallel) -> None:
         if node := self.topology.nodes:
             compat.move_to_group(outer, node.group)
-            hook = node.group, default_hooks.allreduce_hook
+            hook: Any = node.group, default_hooks.allreduce_hook
         else:
             outer.static_graph = False  # or DDP would reduce the first step's gradients
             hook = None, debugging_hooks.noop_hook
@@ -108,6 +109,11 @@ class Sharded(Wrapper):
             raise ValueError(
                 "local_steps needs all trainable parameters sharded. Call fully_shard on the whole model."
             )
+        if f"{self.parameters[0].device.type}:" not in self.topology.across.backends:
+            raise ValueError(
+                "local_steps exchanges the shards where they lie, and the process group has no back end there. "
+                'With CPUOffloadPolicy, call init_process_group("cpu:gloo,cuda:nccl").'
+            )
         self.buffer_names = [name for name, _ in model.named_buffers()]
 
     def take_over(self, outer: nn.Module) -> None:
@@ -115,4 +121,4 @@ class Sharded(Wrapper):
             compat.replace_replicas(unit.module, self._units.ReplicasStandIn(self.topology.across))
 
     def weights_moved(self) -> None:
-        self._units.reshard(self.model)
+        reshard(self.model)

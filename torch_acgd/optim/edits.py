@@ -88,6 +88,7 @@ class Written:
     def trace(self, parameter: Tensor, point: Tensor) -> Trace | None:
         if (copy := self._copies.get(parameter)) is None:
             return self._traces.get(parameter)
+        copy = copy.to(parameter.device)  # Lightning moves the model to the CPU after a fit
         edited = not torch.equal(copy, local_part(parameter))
         return _checksum(point), copy.clone() if edited else _checksum(copy)
 

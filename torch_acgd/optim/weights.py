@@ -101,7 +101,7 @@ class SwappingOptimizer(Optimizer):
         if "torch.distributed.fsdp" in sys.modules:
             # FSDP2 would go on using the weights that it has gathered.
             for module in compat.fsdp_modules_of(set(self.state)):
-                module.reshard()
+                compat.reshard(module)
 
     # Edits.
 

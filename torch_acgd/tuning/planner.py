@@ -20,7 +20,7 @@ _WORTH_A_LOOK = (
 )
 _GROWTH = 8  # a round is at most this many times shorter than the run so far
 _ROUNDS_A_WORKER, _FEWEST_WORKERS = 24, 4  # rounds that a run needs; more workers lose more by averaging
-_MOST_DRIFT = 0.08  # shuffled data give about 0, and images that are sorted by class 0.1 to 0.4
+_MOST_SKEW = 0.08  # shuffled data give about 0, and images that are sorted by class 0.1 to 0.4
 _COMPRESSION = 8  # the default's at its start
 _APART = (
     "torch_acgd: the ranks pull the model apart, as happens when their data differ in kind. So that the loss does not "
@@ -47,7 +47,7 @@ class Planner:
         self.apart = False  # whether rounds are being kept short, or avoided, because the ranks pull apart
         self._warns = transport.topology.everyone.rank == 0
         self._cap, self._capped_at = LONGEST_AUTO_ROUND, 0
-        tuner.watch_drift()
+        tuner.watch_skew()
         self.begin_rounds()
 
     def begin_rounds(self) -> None:
@@ -71,7 +71,7 @@ class Planner:
             or timings.round_cost / length > timings.overhead - TOLERANCE * timings.compute
         ):
             return None
-        self._tell_apart(timings.drift > _MOST_DRIFT)
+        self._tell_apart(timings.skew > _MOST_SKEW)
         return None if self.apart else length
 
     def next_length(self, length: int, steps: int, times: RoundTimes | None, apart: bool) -> int:

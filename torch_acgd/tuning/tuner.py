@@ -17,7 +17,7 @@ from ..comm.streams import wait_for
 from ..comm.transport import Transport
 from ..diagnostics.savings import HookSavings
 from ..messages.layout import UNCOMPRESSED
-from .drift import DriftMeter
+from .skew import SkewMeter
 
 logger = logging.getLogger("torch_acgd")
 _WARM_UP = 2  # steps in which DDP rebuilds its buckets, and the kernels are compiled
@@ -39,7 +39,7 @@ class Timings(NamedTuple):
     overhead: float  # what the choice adds to that
     round_cost: float  # what one round of local steps adds; a guess until some were timed
     link: float  # an uncompressed all-reduce of the model, as of the choice
-    drift: float  # see `drift`
+    skew: float  # see `skew`
 
 
 def are_timings(saved: object) -> bool:
@@ -66,33 +66,31 @@ class Tuner:
     def __init__(self, transport: Transport, savings: HookSavings) -> None:
         self._transport, self._savings, self._everyone = transport, savings, transport.topology.everyone
         self._compressed = transport.settings.main_compressor.name
-        self._drift: DriftMeter | None = None
+        self._skew: SkewMeter | None = None
         self._exact = self._samples = self._alarm = False
         self._false_alarms = 0
         self._entered = self._exchange = self._since_probe = 0.0
         self._results: list[Future[Tensor]] = []
         self.restart(None, None)
 
-    def watch_drift(self) -> None:
+    def watch_skew(self) -> None:
         topology, numel = self._transport.topology, sum(p.numel() for p in self._transport.trainable)
-        self._drift = DriftMeter(
-            numel // (topology.shards.size if topology.shards else 1), topology.receivers
-        )
+        self._skew = SkewMeter(numel // (topology.shards.size if topology.shards else 1), topology.receivers)
 
     def restart(self, choice: str | None, timings: Timings | None, looks: bool = False) -> None:
         """Go on from a saved choice. Without one, or if it `looks`, the next steps are timed."""
         self.choice, self.timings, self.looking = choice, timings, looks or choice is None
         self._plan = self._steps()
-        if self._drift:
-            self.watch_drift()
+        if self._skew:
+            self.watch_skew()
 
     def begin_step(self) -> str:
         """The name of this step's compressor. All ranks must call it."""
         return next(self._plan)
 
     def before_bucket(self, values: Tensor) -> None:
-        if self._samples and self._drift:
-            self._drift.add_bucket(values)
+        if self._samples and self._skew:
+            self._skew.add_bucket(values)
         if self._exact:
             wait_for(self._everyone.device)
             self._entered = time.perf_counter()
@@ -140,7 +138,7 @@ class Tuner:
             yield from self._keep()
 
     def _run(self, names: Sequence[str], exact: bool, samples: int = 0) -> Generator[str, None, list[_Step]]:
-        """Take these steps, and sample the last few for the drift. Unless it is `exact`, the host never waits."""
+        """Take these steps, and sample the last few for the skew. Unless it is `exact`, the host never waits."""
         steps, meter, savings = [], self._transport.reducer.meter, self._savings
 
         def clocks() -> tuple[float, float]:
@@ -150,8 +148,8 @@ class Tuner:
 
         for index, name in enumerate(names):
             self._exact, self._samples, self._exchange = exact, index >= len(names) - samples, 0.0
-            if self._samples and self._drift:
-                self._drift.begin_step()
+            if self._samples and self._skew:
+                self._skew.begin_step()
             start = clocks()
             yield name
             seconds, codec = (now - then for now, then in zip(clocks(), start, strict=True))
@@ -164,12 +162,12 @@ class Tuner:
         seconds, exchanges, *others = zip(*self._everyone.all_gather_numbers(mine), strict=True)
         return _Step(statistics.fmean(seconds), min(exchanges), *map(statistics.fmean, others))
 
-    def _read_drift(self) -> float:
+    def _read_skew(self) -> float:
         """One reading is noisy, so it is averaged with those before it."""
-        if self._drift is None:
+        if self._skew is None:
             return 0.0
-        drift = statistics.fmean(row[0] for row in self._everyone.all_gather_numbers([self._drift.read()]))
-        return (drift + self.timings.drift) / 2 if self.timings else drift
+        skew = statistics.fmean(row[0] for row in self._everyone.all_gather_numbers([self._skew.read()]))
+        return (skew + self.timings.skew) / 2 if self.timings else skew
 
     def _look(self) -> Iterator[str]:
         compressed = self._compressed
@@ -178,14 +176,14 @@ class Tuner:
         # On a CPU, the threads that decode take time from the backward pass, which `exchange` does not show.
         overhead = max(step.exchange, min(step.codec + step.our_wait, step.exchange + step.codec))
         compute, choice = max(step.seconds - overhead, TOLERANCE * step.seconds), compressed
-        drift = self._read_drift()
+        skew = self._read_skew()
         # On a slow link, even one uncompressed step would take too long.
         if compressed != UNCOMPRESSED.name and step.plain_wait < 2 * overhead + compute / 4:
             ratio = yield from self._compare()
             if ratio <= 1 + TOLERANCE:
                 choice, overhead = UNCOMPRESSED.name, max(0.0, overhead + (ratio - 1) * step.seconds)
         round_cost = step.exchange + _ROUND_IN_CODECS * step.codec
-        self.timings = Timings(compute, overhead, round_cost, self._transport.plain_seconds, drift)
+        self.timings = Timings(compute, overhead, round_cost, self._transport.plain_seconds, skew)
         self.choice, self.looking = choice, False
         if self._everyone.rank == 0:
             text = '"auto" chose the compressor %s, which adds about %.1f ms to a step of %.1f ms.'
@@ -215,9 +213,9 @@ class Tuner:
             if self.probe_is_due(count * seconds, changed=differ(seconds, usual or 0.0, _CLEAR_LEAD)):
                 self.probe()
                 usual = seconds
-            drift, self.looking = self._read_drift(), self.link_has_changed()
+            skew, self.looking = self._read_skew(), self.link_has_changed()
             if self.timings:
-                self.timings = self.timings._replace(drift=drift)
+                self.timings = self.timings._replace(skew=skew)
             count = max(_REVIEW_STEPS, math.ceil(_REVIEW_SECONDS / seconds))
 
     def saved_timings(self) -> dict[str, Any]:

@@ -1,13 +1,23 @@
 """FSDP2's tensors, of which each rank holds a shard. For an ordinary tensor, each function here changes nothing."""
 
+import sys
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from .. import compat
 
 
 def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")  # importing DTensor would take a second
+
+
+def device_of(tensor: Any) -> torch.device:
+    """Where its gradients are reduced. An offloaded parameter itself is on the CPU."""
+    return (
+        torch.empty((), device=tensor.device_mesh.device_type).device if is_sharded(tensor) else tensor.device
+    )
 
 
 def local_part(tensor: Any) -> Tensor:
@@ -32,6 +42,16 @@ def sharded_like(like: Any, shard: Tensor) -> Any:
 def assembled(like: Any, shard: Tensor) -> Tensor:
     """The whole of `sharded_like(like, shard)`. All ranks that hold a shard of it must call this."""
     return sharded_like(like, shard).full_tensor() if is_sharded(like) else shard
+
+
+def reshard(model: nn.Module) -> None:
+    """After a forward pass with no backward, FSDP2's root keeps its gathered weights and would use them again."""
+    if fsdp := sys.modules.get(
+        "torch.distributed.fsdp"
+    ):  # it takes a second to import, and its users have done that
+        for module in model.modules():
+            if isinstance(module, fsdp.FSDPModule):
+                compat.reshard(module)
 
 
 def own_part(like: Any, whole: Tensor) -> Tensor:

@@ -45,6 +45,8 @@ class TwoStage(Exchange):
     def send(self, reduction: Reduction, comm: Communicator) -> Future[Tensor]:
         result = new_future(reduction.out.device)
         self._under_way = reduction, start_collective(self.stages[0], comm), result
+        if comm.runs_on(reduction.out.device):  # see `on_arrival` for why a callback is avoided
+            return result
         return result.then(lambda done: done.value())  # DDP would garble an exception set on `result` itself
 
     def finish(self, comm: Communicator) -> None:
@@ -72,4 +74,8 @@ class TwoStage(Exchange):
                 agreed = to_owners.decode(out, shifts.get("mean"), step)
             with self.meter.timing("encode"):
                 reply.encode(out, shifts.get("downlink"), reply_step, relayed=agreed)
-            self.on_arrival(start_collective(reply, comm), out, decode, comm=comm).add_done_callback(resolve)
+            arrived = self.on_arrival(start_collective(reply, comm), out, decode, comm=comm)
+            if comm.runs_on(out.device):
+                result.set_result(arrived.wait())
+            else:
+                arrived.add_done_callback(resolve)

@@ -14,6 +14,9 @@ from ..updates import Operands, Update
 from . import flags, passes, stepping, survey
 from .tiles import tiles_of
 
+IS_ROCM = torch.version.hip is not None
+_THREAD_REGISTERS, _BLOCK_REGISTERS = 255, 65536
+
 
 def encode(job: Encoding) -> None:
     plan, wire, shifts, fmt = job.plan, job.wire, job.shifts, _format(job)
@@ -93,10 +96,11 @@ def _run(kernel: Any, programs: int, where: Tensor, *args: Any, num_warps: int =
     """With one warp to a tile, the butterflies need no shared memory and no barrier.
 
     A fused multiply-add rounds once where the reference rounds twice, and replicas would drift apart. Without
-    `maxnreg`, the assembler may spill a register to fit more warps.
+    `maxnreg`, NVIDIA's assembler may spill a register to fit more warps.
     """
+    limit = {} if IS_ROCM else {"maxnreg": min(_THREAD_REGISTERS, _BLOCK_REGISTERS // (32 * num_warps))}
     with torch.cuda.device_of(where):  # the thread's current device, which Triton takes, may be any
-        kernel[(programs,)](*args, num_warps=num_warps, enable_fp_fusion=False, maxnreg=255, **constants)
+        kernel[(programs,)](*args, num_warps=num_warps, enable_fp_fusion=False, **limit, **constants)
 
 
 def _in_fp32(number: Tensor | None, like: Tensor) -> Tensor | None:

@@ -1,7 +1,7 @@
 """Tells from the gradients whether the ranks' data differ in kind, before any local step is taken.
 
 Where the data are alike, a rank's deviation from the mean gradient is fresh noise at each step. Where they differ, it
-keeps its direction, and local steps would add it up. The *drift* is its correlation from step to step.
+keeps its direction, and local steps would add it up. The *skew* is its correlation from step to step.
 """
 
 import torch
@@ -12,7 +12,7 @@ from ..comm.communicator import Communicator
 _ENTRIES = 1024
 
 
-class DriftMeter:
+class SkewMeter:
     """It follows a few entries of a gradient that has `numel`, on the ranks of `comm`."""
 
     def __init__(self, numel: int, comm: Communicator) -> None:
@@ -27,7 +27,7 @@ class DriftMeter:
             self._steps[-1].append(values[:: self._stride].to(self._comm.device, torch.float64, copy=True))
 
     def read(self) -> float:
-        """The drift since the last call. It is about 0 for like data, and at most 1. All ranks must call it."""
+        """The skew since the last call. It is about 0 for like data, and at most 1. All ranks must call it."""
         rows = (torch.cat(buckets) for buckets in self._steps)
         own = torch.stack([nn.functional.pad(row, (0, 2 * _ENTRIES - len(row))) for row in rows])
         self._steps, steps, ranks = [], len(own), self._comm.size

@@ -1,4 +1,4 @@
-"""Short Lightning runs with bf16 on GPUs. These skip where there is no GPU."""
+"""Short runs of Lightning and the Trainer on GPUs. These skip where there is no GPU."""
 
 import pytest
 import torch
@@ -37,6 +37,7 @@ def _fit(rank, device, folder, precision, optimizer, settings):
             use_distributed_sampler=False,
         )
         trainer.fit(model, ckpt_path=resume, weights_only=True)
+        trainer.save_checkpoint(folder / name / "after the fit.ckpt")  # the model is on the CPU by now
         assert held_out_loss(model.net) < 0.9 * held_out_loss(mlp())
         return flat(model.parameters()).cpu()
 
@@ -52,3 +53,31 @@ def _fit(rank, device, folder, precision, optimizer, settings):
 )
 def test_a_fit_learns_and_resumes_exactly(tmp_path, group, precision, optimizer, settings):
     assert all_equal(on_ranks(group, _fit, tmp_path, precision, optimizer, settings))
+
+
+def _sharded_lightning(rank, device, *args):
+    import test_sharded_trainers
+
+    test_sharded_trainers._lightning(rank, *args, device)
+
+
+@pytest.mark.parametrize(
+    ("group", "optimizer", "local_steps"), [("nccl-2", "adiana", 1), ("nccl-4", "adamw", 4)]
+)
+def test_a_sharded_fit_resumes_exactly_and_exports_what_it_validated(tmp_path, group, optimizer, local_steps):
+    on_ranks(group, _sharded_lightning, tmp_path, optimizer, local_steps, True)
+
+
+def _sharded_trainer(rank, device, folder, local_steps):
+    import test_sharded_trainers
+
+    test_sharded_trainers._trainer(
+        rank, folder, "adamw", local_steps, "SHARDED_STATE_DICT", device.type == "cpu"
+    )
+
+
+@pytest.mark.parametrize(("group", "local_steps"), [("nccl-2", 1), ("nccl-4", 4)])
+def test_the_trainers_fsdp_resumes_exactly_and_exports_what_it_evaluated(tmp_path, group, local_steps):
+    pytest.importorskip("transformers", "5.27")
+    pytest.importorskip("accelerate", "1.16")
+    on_ranks(group, _sharded_trainer, tmp_path, local_steps)

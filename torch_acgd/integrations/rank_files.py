@@ -1,0 +1,69 @@
+"""Our files in a checkpoint's folder. Each rank writes its own state, so none has to hold all of them.
+
+Each file has the *stamp* of the save that wrote it, and so has the file that the trainer writes last. A file with
+another stamp was left by another run, and is never used. Files from 39ad752 have no stamp.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..comm.communicator import Communicator
+
+_RANK_FILE = "torch_acgd_rank_{}.pt"
+
+
+def write(file: Path, entry: dict[str, Any], stamp: str) -> None:
+    """A kill leaves the whole file or none."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    torch.save({**entry, "stamp": stamp}, partial := file.with_suffix(".partial"))
+    partial.replace(file)
+
+
+def read(file: Path, stamp: str | None) -> dict[str, Any] | None:
+    """None if it is missing or belongs to another save."""
+    if not file.exists():
+        return None
+    try:
+        entry = torch.load(file, "cpu", weights_only=True, mmap=True)
+        return entry if entry.pop("stamp", None) == stamp else None
+    except Exception as error:  # torch's reader has many kinds
+        raise ValueError(
+            f"{file} is damaged or cut short. Copy it again, or resume from an earlier checkpoint. If you delete a "
+            "rank's file, training goes on from this checkpoint, but not bit for bit."
+        ) from error
+
+
+def write_rank(folder: Path, rank: int, state: dict[str, Any], stamp: str) -> None:
+    write(folder / _RANK_FILE.format(rank), state, stamp)
+
+
+def read_rank(folder: Path, rank: int, stamp: str | None, expected: bool) -> dict[str, Any] | None:
+    """This rank's state or, without one, another rank's. It warns if files were `expected` and there are none."""
+    files = [folder / _RANK_FILE.format(rank), *sorted(folder.glob(_RANK_FILE.format("*")))]
+    state = next(filter(None, (read(file, stamp) for file in files)), None)
+    if state is None and expected:
+        warnings.warn(
+            f"torch_acgd: {files[0]} is missing. Training goes on, but not bit for bit.", stacklevel=2
+        )
+    return state
+
+
+@contextmanager
+def failing_together(comm: Communicator | None) -> Iterator[None]:
+    """A ValueError on any rank is raised on all, since the others would otherwise wait for that one."""
+    problem = None
+    try:
+        yield
+    except ValueError as error:
+        problem = error
+    texts = comm.all_gather_objects(problem and str(problem)) if comm else []
+    if problem:
+        raise problem
+    for rank, text in enumerate(texts):
+        if text:
+            raise ValueError(f"Rank {rank} cannot resume: {text}")
