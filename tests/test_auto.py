@@ -286,6 +286,18 @@ def test_where_local_steps_cannot_serve_it_chooses_among_the_rest_and_says_why(r
     ranks(2, _without_rounds, case)
 
 
+def _in_eval_mode(rank):
+    with SimulatedLink(SLOW) as link:
+        model, optimizer, state = set_up(mlp().eval(), **AUTO)
+        length = timed_steps(link, model, optimizer, state, range(30), rank)[-1][1]
+        state.synchronize()
+    return length
+
+
+def test_a_model_that_is_trained_in_eval_mode_takes_rounds_too(ranks):
+    assert ranks(2, _in_eval_mode) == [3, 3]
+
+
 def _frozen_later(rank):
     with SimulatedLink(SLOW) as link:
         model, optimizer, state = set_up(ddp={"find_unused_parameters": True}, **AUTO)

@@ -287,9 +287,8 @@ def test_links_and_rounds_are_read_and_printed():
 @pytest.mark.slow
 @can_cap
 def test_the_race_runs_both_peers_and_draws_its_plots(capfd, tmp_path):
-    task = tasks.transformer(
-        data.load_text(None)._replace(symbols=128)
-    )  # DeMo's blocks must divide the sizes
+    # DeMo's blocks must divide the sizes.
+    task = tasks.transformer(data.load_text(None)._replace(symbols=128))
     small = task._replace(batch_size=4, held_out=tuple(tensor[:16] for tensor in task.held_out))
     with mock.patch.object(tasks, "transformer", return_value=small):
         arguments = (

@@ -38,11 +38,11 @@ def _largest_transfers(rank):
     with (
         mock.patch.object(communicator, "CHUNK_BYTES", 4096),
         mock.patch.object(dist, "gather_object", wraps=dist.gather_object) as objects,
-        mock.patch.object(dist, "send", wraps=dist.send) as sends,
+        mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as sends,
     ):
         state.gathered_state_dict()
     state.synchronize()
-    chunks = [call.args[0].nbytes for call in sends.call_args_list]
+    chunks = [call.args[0][0].tensor.nbytes for call in sends.call_args_list]
     return max(len(pickle.dumps(call.args[0])) for call in objects.call_args_list), chunks
 
 

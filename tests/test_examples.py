@@ -139,9 +139,8 @@ def test_lightning_hsdp(tmp_path):
     ]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert (
-        figure(r"loss[=:]\s*([\d.]+)", done.stdout) < 2 and "in 40 steps" in done.stderr
-    )  # guessing gives 4.2
+    # Guessing gives 4.2.
+    assert figure(r"loss[=:]\s*([\d.]+)", done.stdout) < 2 and "in 40 steps" in done.stderr
     assert len(list(tmp_path.rglob("torch_acgd_rank_*.pt"))) == 4
 
 

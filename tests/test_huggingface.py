@@ -122,11 +122,12 @@ def test_a_resumed_run_ends_on_the_same_bits(ranks, tmp_path, keywords, settings
 def _best_and_again(rank, folder, local_steps):
     from transformers import GPT2LMHeadModel
 
+    # The first.
     best = {
         "load_best_model_at_end": True,
         "metric_for_best_model": "loss",
         "greater_is_better": True,
-    }  # the first
+    }
     steps = {"save_strategy": "steps", "eval_strategy": "steps", "eval_steps": 4, "save_steps": 4}
     trainer = trainer_for(rank, folder, "adiana", **best, **steps)
     compression = compress(trainer, local_steps=local_steps)

@@ -322,9 +322,8 @@ def test_a_callback_that_the_first_release_pickled_still_fits():
     callback = pickle.loads((Path(__file__).parent / "checkpoints" / "callback-1.pickle").read_bytes())
     model = Model(poison=3)
     fit(model, 1, compression=callback)
-    assert (
-        not model.warnings and flat(model.parameters()).isnan().all()
-    )  # it was built with skip_nonfinite=False
+    # It was built with skip_nonfinite=False.
+    assert not model.warnings and flat(model.parameters()).isnan().all()
 
 
 def test_a_misspelt_compressor_is_refused_at_once():

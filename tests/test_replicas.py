@@ -19,6 +19,7 @@ from models import DDP, all_equal, flat, loss_at, mlp, squared_error
 from test_fsdp import whole
 from torch import nn
 from torch.distributed.fsdp import fully_shard
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import torch_acgd
 from torch_acgd.bench import lighthouse
@@ -194,6 +195,18 @@ def test_a_slow_replica_takes_fewer_steps_and_each_step_counts_alike(ranks, addr
     fast, slow = ranks(2, _slow, address, backend=None)
     assert fast[:2] == (96, 16) and slow[0] < 64 and slow[1] < 8
     assert fast[2:] == slow[2:] == (96, pytest.approx(-96))  # as far as the fast one would have come alone
+
+
+def _synchronizing_often(rank, address):
+    model, optimizer, state = replica(address, min_replicas=2, delay=2)
+    assert run_until(5, model, optimizer, state, rank, state.synchronize) == list(range(5))
+    with pytest.raises(ValueError, match="Pass it to register"):
+        state.compressor = "balanced:4"
+    return flat(model.parameters())
+
+
+def test_synchronizing_after_every_step_loses_none(ranks, address):
+    assert all_equal(ranks(2, _synchronizing_often, address, backend=None))
 
 
 def _strangers(rank, address, folder):
@@ -398,8 +411,9 @@ def _trainers(rank, address, folder, kind):
             trainer.train()
         return callback.state, flat(model.parameters())
 
-    with mock.patch("torch_acgd.elastic.rounds._SLOWER", torch.inf):
-        state, weights = fit(2)
+    slowly = register_optimizer_step_pre_hook(lambda *_: time.sleep(0.1 * rank))
+    state, weights = fit(2)
+    slowly.remove()
     assert state.stats.replicas == 2 and state.step == 12
     if rank == 1:
         wait_for(folder / "started")

@@ -211,6 +211,5 @@ def test_loras_held_out_loss_is_plain_ddps_over_several_seeds(ranks, size, lora)
     )
     assert plain.max() < 0.5  # chance is 0.69
     assert (default / plain).max() < 1.05  # on every seed
-    assert two_bits.mean() < max(
-        1.01 * plain.mean(), plain.max()
-    )  # without the fine start, it lags by 5 to 10%
+    # Without the fine start, it lags by 5 to 10%.
+    assert two_bits.mean() < max(1.01 * plain.mean(), plain.max())

@@ -14,11 +14,13 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from local import OPTIMIZERS, our_warnings, same_on_all_ranks
 from models import flat, loss_at, mlp
 from recorded import RunningRanks
+from simulated_link import SimulatedLink
 from test_fsdp import whole
 from test_huggingface import as_under_torchrun, compress, trainer_for
 from test_lightning import QUIET, Model
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.fsdp import fully_shard
+from torch.utils.data import DataLoader
 
 import torch_acgd
 from torch_acgd.lightning import CompressedTraining
@@ -115,6 +117,41 @@ def test_lightning_resumes_exactly_and_exports_what_it_validated(
     ranks, tmp_path, size, optimizer, local_steps, folders
 ):
     ranks(size, _lightning, tmp_path, optimizer, local_steps, folders)
+
+
+def _automatic(rank, folder):
+    class Slow(Sharded):
+        def train_dataloader(self):
+            return DataLoader(range(15))
+
+        def on_before_backward(self, loss):
+            link.now += 1
+
+    with SimulatedLink(400) as link:
+        fit(model := Slow("adamw"), folder, [compression := CompressedTraining(local_steps="auto")])
+    assert compression.state.stats.rounds > 3 and same_on_all_ranks(weights_of(model))
+
+
+@pytest.mark.slow
+def test_auto_takes_rounds_although_the_training_step_never_calls_forward(ranks, tmp_path):
+    ranks(4, _automatic, tmp_path)
+
+
+def _missing_file(rank, folder):
+    fit(Sharded("adamw"), folder / "whole", [CompressedTraining(local_steps=4)])
+    if rank == 3:
+        (folder / "whole" / "step=6.ckpt" / "torch_acgd_rank_3.pt").unlink()
+    dist.barrier()
+    model, compression = Sharded("adamw"), CompressedTraining(local_steps=4)
+    caught = fit(model, folder / "resumed", [compression], folder / "whole" / "step=6.ckpt")
+    assert ["lacks a rank's file" in text for text in caught] == [True] and same_on_all_ranks(
+        weights_of(model)
+    )
+
+
+@pytest.mark.slow
+def test_without_one_shards_file_all_begin_a_new_round(ranks, tmp_path):
+    ranks(4, _missing_file, tmp_path)
 
 
 def _overflow(rank, folder):

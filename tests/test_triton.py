@@ -35,9 +35,8 @@ def interpreter():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TRITON_INTERPRET", "1")
         patch.setenv("OMP_NUM_THREADS", "1")
-        patch.setenv(
-            "PYTHONWARNINGS", "ignore::RuntimeWarning"
-        )  # NumPy's, on the NaNs that the cases ask for
+        # NumPy's, on the NaNs that the cases ask for.
+        patch.setenv("PYTHONWARNINGS", "ignore::RuntimeWarning")
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
             yield pool
 

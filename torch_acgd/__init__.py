@@ -13,7 +13,8 @@ from .optim.acgd import ACGD
 from .optim.adiana import ADIANA
 from .optim.descent import CGD, DCGD, DIANA
 from .optim.simulation import SimulatedWorkers
-from .registration import ShiftState, register
+from .registration import register
+from .shift_state import ShiftState
 from .state import RankState
 
 migrations.install()

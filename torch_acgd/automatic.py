@@ -18,7 +18,7 @@ from .compressors import Compressor
 from .diagnostics.report import Report
 from .diagnostics.stats import Stats
 from .diagnostics.totals import Totals, carried_over, totals_of, with_totals
-from .gradient_source import announce_hook, hook_on
+from .gradient_source import hook_on
 from .hooks.checkpoint import auto_choice
 from .hooks.state import HookState
 from .kernels.hashing import checksums
@@ -27,13 +27,13 @@ from .local_sgd.channel import Channel
 from .local_sgd.reunion import take_first_workers_state
 from .local_sgd.state import LocalState
 from .local_sgd.wrappers import Wrapper
-from .optim.unwrap import our_optimizers
 from .settings import Settings
 from .state import RankState
 from .tuning.planner import Planner
 from .tuning.tuner import Tuner
 from .utils.shards import local_part
 from .utils.weak_hooks import EagerHook
+from .wiring import hand_over
 
 logger = logging.getLogger("torch_acgd")
 _FIRST_CHECK, _CHECK_INTERVAL = 2, 64  # steps, after rounds have ended
@@ -66,16 +66,15 @@ class AutoState(RankState):
         self._trainable = hook.transport.trainable
         self.exchange, self.seed, self.workers = hook.exchange, hook.seed, hook.workers
         self._local: LocalState | None = None
-        self._step, self._length = (
-            0,
-            1,
-        )  # `_length` changes only before a forward pass, and so alike on all ranks
-        self._stepped: set[int] = (
-            set()
-        )  # the ids of the optimizers that have stepped since the latest forward pass
+        # `_length` changes only before a forward pass, and so alike on all ranks.
+        self._step, self._length = (0, 1)
+        # The ids of the optimizers that have stepped since the latest forward pass.
+        self._stepped: set[int] = set()
         self._carried: Totals = {}
         self._warns_of_own_weights = self._unchecked = True
         self._check_at: int | None = None
+        self._latest_in_eval: bool | None = None  # of the latest forward pass with gradients
+        self._trains_in_eval = False
         self._may_begin = self._is_unhindered(checks.reason_to_avoid(wrapper.model, optimizers))
         self._may_end = self._may_begin and len(optimizers) == 1
         outer.register_forward_pre_hook(
@@ -108,6 +107,7 @@ class AutoState(RankState):
     def compressor(self, compressor: str | Compressor) -> None:
         self._hook.compressor = self._active.compressor = compressor = compressors.get(compressor)
         self._settings = dataclasses.replace(self._settings, compressor=compressor)
+        self._may_begin = self._may_end = False
 
     @property
     def omega(self) -> float:  # type: ignore[override]
@@ -182,9 +182,8 @@ class AutoState(RankState):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         checkpoint.check(state_dict, self._hook.transport.shapes)
-        auto_choice(
-            state_dict["auto"], self._settings.main_compressor.name
-        )  # the hook loads last, and must not fail
+        # The hook loads last, and must not fail.
+        auto_choice(state_dict["auto"], self._settings.main_compressor.name)
         inner = {name: value for name, value in state_dict.items() if name != "totals"}
         if "rounds" in state_dict:
             local = self._local or self._new_rounds()
@@ -211,9 +210,20 @@ class AutoState(RankState):
         if not self._local and hook_on(self._trainable[0]) is self._hook:
             self._step += not self._stepped or id(optimizer) in self._stepped
             self._stepped.add(id(optimizer))
+            self._trains_in_eval = bool(self._latest_in_eval)
+            if self._may_begin and self._latest_in_eval is None and self._hook.stats.steps:
+                self._may_begin = self._is_unhindered("the script never calls the module that it registered.")
+
+    def begin_batch(self) -> None:
+        if (outer := self._outer()) is not None:
+            self._before_forward(outer, ())
 
     def _before_forward(self, outer: nn.Module, inputs: object) -> None:
-        trains = torch.is_grad_enabled() and self._wrapper.model.training
+        # One rank may validate alone. But some scripts train in eval mode, which their first step shows.
+        in_eval = not self._wrapper.model.training
+        trains = torch.is_grad_enabled() and (self._trains_in_eval or not in_eval)
+        if torch.is_grad_enabled():
+            self._latest_in_eval = in_eval
         if trains and self._unchecked:
             self._compare_ranks()
         if trains and self._stepped:
@@ -307,19 +317,14 @@ class AutoState(RankState):
         with self._as_registered():
             local.attach(self._outer(), sees_forward=False)
         self._local, self._length = local, local.length.current
-        self._connect()
+        hand_over(self._active, self._optimizers, self._trainable)
 
     def _leave_rounds(self, local: LocalState) -> None:
         self._carried = totals_of(with_totals(local.stats, self._carried)) or self._carried
         local.detach(self._outer())
         self._hook.resume()
         self._local, self._length = None, 1
-        self._connect()
-
-    def _connect(self) -> None:
-        for optimizer in our_optimizers(self._optimizers):
-            optimizer.connect(self._active)
-        announce_hook(self._active, self._trainable)
+        hand_over(self._active, self._optimizers, self._trainable)
 
     @contextmanager
     def _as_registered(self) -> Iterator[None]:

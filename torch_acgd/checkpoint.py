@@ -118,5 +118,7 @@ def all_ranks_gathering() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        error.add_note("All ranks must call gathered_state_dict(). Keep it outside `if rank == 0`.")
+        error.add_note(
+            "All ranks must call gathered_state_dict(), and Accelerate's save_state. Keep them outside `if rank == 0`."
+        )
         raise

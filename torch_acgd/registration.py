@@ -1,28 +1,21 @@
-"""`register` and `ShiftState`. They join a model, its optimizers, and a hook or local steps."""
+"""`register`, which joins a model, its optimizers, and a hook or local steps."""
 
-import dataclasses
 import os
 import sys
-import warnings
-import weakref
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from . import compat
 from .automatic import AutoState, explain_no_rounds
 from .comm.communicator import Communicator
-from .comm.exchanges import EXCHANGES, AllGather
-from .comm.settings import CompressionSettings
 from .comm.transport import check_same_settings
-from .compressors import Compressor
 from .elastic.state import ElasticState, Replica
-from .gradient_source import announce_hook, hook_on
-from .hooks.ddp import DDPState, shift_hook
+from .hooks.ddp import shift_hook
 from .hooks.state import HookState
 from .local_sgd import checks
 from .local_sgd.channel import Channel
@@ -30,12 +23,10 @@ from .local_sgd.state import LocalState
 from .local_sgd.wrappers import Replicated, Sharded, Wrapper
 from .optim.unwrap import Optimizers, our_optimizers, unwrapped
 from .settings import Settings
+from .shift_state import RegisteredState
 from .single import SingleState
 from .state import RankState
-from .utils.arguments import check_parameter
-
-_THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for every input
-AnySettings = TypeVar("AnySettings", bound=CompressionSettings)
+from .wiring import connect, fit_to_optimizers
 
 
 def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> RankState:
@@ -115,52 +106,6 @@ def _register_any(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> 
     )
 
 
-class ShiftState(DDPState):
-    """The state of `shift_hook`. `register` returns one, and explains the `settings`. It takes no local steps.
-
-    To register it yourself: ``ddp.register_comm_hook(ShiftState(ddp), shift_hook)``. `params` may also be the model's
-    parameters. Their DDP wrapper, whose process group and options matter, must then be searched for.
-    A state that you build yourself keeps shifts under any optimizer.
-    """
-
-    def __init__(
-        self,
-        params: DistributedDataParallel | Iterable[Tensor],
-        compressor: str | Compressor | None = None,
-        *,
-        optimizer: Optimizers = None,
-        process_group: dist.ProcessGroup | None = None,
-        **settings: Any,
-    ) -> None:
-        self._set_up(params, optimizer, CompressionSettings(compressor, **settings), process_group, True)
-
-    def _set_up(
-        self,
-        params: object,
-        optimizer: Optimizers,
-        settings: CompressionSettings,
-        group: dist.ProcessGroup | None = None,
-        always_shifts: bool = False,
-    ) -> None:
-        parameters, ddp = _parameters_and_wrapper(params)
-        super().__init__(parameters, ddp, group, _fit_to_optimizers(settings, optimizer, parameters))
-        self._exact = weakref.WeakSet(
-            o for o in our_optimizers(optimizer, inside_zero=True) if o.needs_closure
-        )
-        _connect(self, optimizer, parameters, always_shifts)
-
-    def _settings_to_compare(self) -> dict[str, Any]:
-        """Exact ADIANA tosses a coin, which must fall alike on all ranks."""
-        return super()._settings_to_compare() | {"the optimizer's seed": [each.seed for each in self._exact]}
-
-
-class RegisteredState(ShiftState):
-    """What `register` builds under DDP. It keeps shifts only where the optimizer or the settings call for them."""
-
-    def __init__(self, ddp: DistributedDataParallel, optimizer: Optimizers, settings: Settings) -> None:
-        self._set_up(ddp, optimizer, settings)
-
-
 def _register_ddp(ddp: DistributedDataParallel, optimizer: Optimizers, settings: Settings) -> RankState:
     if compat.has_comm_hook(ddp):
         raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
@@ -188,8 +133,8 @@ def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) 
     def hook(settings: Settings) -> HookState:
         if any(ours.theoretical for ours in our_optimizers(optimizer)):
             raise ValueError("from_theory needs DDP. With FSDP2, use the optimizer's constructor.")
-        state = FSDPState(model, sharded, _fit_to_optimizers(settings, optimizer, sharded.parameters))
-        _connect(state, optimizer, sharded.parameters)
+        state = FSDPState(model, sharded, fit_to_optimizers(settings, optimizer, sharded.parameters))
+        connect(state, optimizer, sharded.parameters)
         return state
 
     return _build(model, lambda: Sharded(model, sharded), hook, optimizer, settings)
@@ -203,10 +148,10 @@ def _register_replica(
     if isinstance(replica.outer, DistributedDataParallel) and compat.has_comm_hook(replica.outer):
         raise ValueError("ddp already has a communication hook. With lighthouse, leave that out.")
     state = ElasticState(
-        replica, optimizers, _fit_to_optimizers(settings, optimizers, replica.parameters), address
+        replica, optimizers, fit_to_optimizers(settings, optimizers, replica.parameters), address
     )
     state.attach(replica.outer)
-    _connect(state, optimizers, replica.parameters)
+    connect(state, optimizers, replica.parameters)
     return state
 
 
@@ -244,7 +189,7 @@ def _build(
         if dist.get_rank() == 0:
             explain_no_rounds(str(error))
         return state
-    fitted, channel = _fit_to_optimizers(settings, optimizers, wrapper.parameters), Channel(wrapper.topology)
+    fitted, channel = fit_to_optimizers(settings, optimizers, wrapper.parameters), Channel(wrapper.topology)
     if automatic:
         state = hook(settings)
         if state.tuner is None or state.workers == 1:
@@ -254,59 +199,5 @@ def _build(
     local = LocalState(wrapper, channel, optimizers, fitted)
     local.check_ranks_agree()
     local.attach(outer)
-    _connect(local, optimizers, wrapper.parameters)
+    connect(local, optimizers, wrapper.parameters)
     return local
-
-
-def _connect(
-    state: RankState, optimizer: Optimizers, parameters: Sequence[Tensor], always_shifts: bool = False
-) -> None:
-    """Connect the optimizers to the state. Call it after all checks, since it cannot be undone."""
-    ours = our_optimizers(optimizer, inside_zero=True)
-    for each in ours:
-        each.connect(state)
-    announce_hook(state, [parameter for parameter in parameters if parameter.requires_grad])
-    if isinstance(state, HookState):
-        state.start(
-            always_shifts or bool(ours), ours[0].shift_rate(state.omega, state.workers) if ours else None
-        )
-
-
-def _fit_to_optimizers(
-    settings: AnySettings, optimizer: Optimizers, parameters: Sequence[Tensor]
-) -> AnySettings:
-    """Fill in what was left to our optimizers, and refuse what would break their theorems."""
-    ours = our_optimizers(optimizer, inside_zero=True)
-    if not (trainable := {parameter for parameter in parameters if parameter.requires_grad}):
-        raise ValueError("params holds no parameter that needs a gradient. Pass model.parameters().")
-    stepped = {p for each in our_optimizers(optimizer) for p in each.all_parameters()}
-    if stepped and stepped.isdisjoint(trainable):
-        message = "optimizer holds none of this model's parameters. Build it from the model that you wrapped."
-        warnings.warn(message, stacklevel=10)
-    compressor = settings.compressor or next((each.compressor for each in ours if each.compressor), None)
-    seed = settings.seed or next((each.seed for each in ours), 0)
-    if not any(each.theoretical for each in ours):
-        return dataclasses.replace(settings, compressor=compressor, seed=seed)
-    if settings.compressor == "auto" or settings.shift_rate is not None or len(ours) > 1:
-        raise ValueError(
-            "An optimizer from from_theory needs a fixed omega and sets the shift rate itself. "
-            "Use it alone, without compressor='auto' and without shift_rate."
-        )
-    if settings.active_scaler and ours[0].needs_closure:
-        raise ValueError("Exact ADIANA cannot run under a scaler. Use bf16 or fp32, or tuned=True.")
-    if any(hook_on(p) for p in set(ours[0].all_parameters()) - trainable):
-        raise ValueError("A from_theory optimizer can serve only one hook. Wrap the models in one DDP.")
-    exchange = AllGather.name if settings.exchange == "auto" else settings.exchange
-    if not EXCHANGES[exchange].follows_paper:
-        raise ValueError(f"No theorem covers exchange={exchange!r}. With from_theory, leave it out.")
-    compressor = compressor or _THEORY_COMPRESSOR
-    return dataclasses.replace(settings, compressor=compressor, seed=seed, exchange=exchange, min_numel=0)
-
-
-def _parameters_and_wrapper(params: object) -> tuple[list[Tensor], DistributedDataParallel | None]:
-    ddp = params if isinstance(params, DistributedDataParallel) else None
-    params = compat.reduced_parameters(ddp) if ddp else params
-    if not isinstance(params, Iterable) or isinstance(params, Tensor):
-        raise TypeError(f"params must be a DDP model or its parameters(), not a {type(params).__name__}.")
-    parameters = list(dict.fromkeys(check_parameter(p, may_be_complex=True) for p in params))
-    return parameters, ddp or (compat.find_ddp(parameters[0]) if parameters else None)

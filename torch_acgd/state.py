@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol, runtime_checkable
 
+import torch.distributed as dist
 from torch import Tensor
 
 from . import compat
@@ -47,7 +48,11 @@ class RankState(GradientSource, Protocol):
 
         Accelerate's ``save_state`` and Fabric's ``save`` keep only rank 0's result, so they get `gathered_state_dict`.
         """
-        return self.gathered_state_dict() if shifts and compat.saved_by_rank_zero() else self.own_part(shifts)
+        if not (shifts and compat.saved_by_rank_zero()):
+            return self.own_part(shifts)
+        gathered = self.gathered_state_dict()
+        # With a disk for each machine, Accelerate also keeps the result of each machine's first rank.
+        return self.own_part(shifts) if dist.is_initialized() and dist.get_rank() > 0 else gathered
 
     def own_part(self, shifts: bool) -> dict[str, Any]:
         """`state_dict`, whoever asks for it."""
@@ -103,8 +108,15 @@ class RankState(GradientSource, Protocol):
         """Tell it the run's length, as the keyword `total_steps` does. Call it on all ranks, before they train."""
         return
 
-    def join(self) -> None:
-        """With a Lighthouse, wait for the end of a round and take the state of the run. `register` calls it."""
+    def join(self, counts_own_steps: bool = False) -> None:
+        """With a Lighthouse, wait for the end of a round and take the state of the run. `register` calls it.
+
+        A trainer `counts_own_steps` and does not go by `step`, so its rounds stay whole even if it is slow.
+        """
+        return
+
+    def begin_batch(self) -> None:
+        """It stands for a forward pass of the registered module, for a trainer that calls only the module's parts."""
         return
 
     def synchronize(self) -> None:

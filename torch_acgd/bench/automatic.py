@@ -5,7 +5,6 @@ import itertools
 import math
 import statistics
 import warnings
-from contextlib import ExitStack
 from typing import NamedTuple
 
 import torch
@@ -24,12 +23,12 @@ from .workloads import Workload, call, workload
 
 AUTO = "auto"
 SHORT_RUN, LONG_RUN = 48, 100_000  # steps
-_BATCHES, _TURN_SECONDS = 32, 1.5
+_BATCHES, _TURN_SECONDS, _SLOW_SECONDS = 32, 1.5, 0.35
 
 
 class Result(NamedTuple):
     link: Link
-    short_seconds: float
+    short_seconds: float  # on a fast link, these three are means over several runs
     plain_seconds: float  # of the short run under plain DDP, from the time of a few steps if they are slow
     claimed_seconds: float  # `stats.seconds_saved` after it
     setting: str  # late in the long run
@@ -69,43 +68,51 @@ def _skip_ahead(state: RankState) -> None:
     state.load_state_dict(saved)
 
 
+def _state_of(run: _Run) -> RankState:
+    assert run.state is not None
+    return run.state
+
+
+def _short_run(run: _Run) -> float:
+    return SHORT_RUN * run.seconds_a_step(SHORT_RUN) + (timed(run.state.synchronize, CPU) if run.state else 0)
+
+
 def measure(name: str, link: Link, repeats: int, local_steps: int) -> Result:
     """The peers are a bare model, plain DDP, the default after its start, and rounds of `local_steps`."""
     warnings.filterwarnings("ignore", ".*few rounds")
     methods, work = (hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR, rounds.LOCAL), workload(name)
-    with ExitStack() as stack:
-        runs = {
-            method: stack.enter_context(_Run(rounds.recipe(method, local_steps), work)) for method in methods
-        }
-        for run in runs.values():
-            run.seconds_a_step(3)
-        auto = stack.enter_context(
-            _Run(rounds.recipe(rounds.LOCAL, local_steps)._replace(local_steps=AUTO), work)
-        )
-        state, plain = auto.state, runs["fp32"]
-        assert state is not None
-        stack.enter_context(links.using(link))
-        plain_steps = [plain.take_turn(4.0)]
-        short = SHORT_RUN * auto.seconds_a_step(SHORT_RUN) + timed(state.synchronize, CPU)
-        claimed, is_slow = state.stats.seconds_saved, plain_steps[0] > _TURN_SECONDS
-        plain_steps += [] if is_slow else [plain.take_turn(4.0)]
-        _skip_ahead(state)
+    recipes = {method: rounds.recipe(method, local_steps) for method in methods}
+    automatic = recipes[rounds.LOCAL]._replace(local_steps=AUTO)
+    # These are built before the link is capped, since DDP then broadcasts the model.
+    runs, auto = {method: _Run(recipe, work) for method, recipe in recipes.items()}, _Run(automatic, work)
+    for run in runs.values():
+        run.seconds_a_step(3)
+    with links.using(link):
+        plain_step, short = runs["fp32"].take_turn(), []
+        is_slow = plain_step > _SLOW_SECONDS
+        for repeat in range(1 if is_slow else 2 * repeats):
+            auto = _Run(automatic, work) if repeat else auto
+            plain = SHORT_RUN * plain_step if is_slow else _short_run(_Run(recipes["fp32"], work))
+            short.append((_short_run(auto), plain, _state_of(auto).stats.seconds_saved))
+        _skip_ahead(state := _state_of(auto))
         auto.seconds_a_step(2 * state.stats.local_steps + 4)  # the rounds take their new length
         steps: dict[str, list[float]] = {method: [] for method in (*runs, AUTO)}
         for _ in range(repeats):
-            before = runs[hooks.NO_COMMUNICATION].take_turn()
+            before = runs[hooks.NO_COMMUNICATION].take_turn(2 * _TURN_SECONDS)
             steps[AUTO].append(auto.take_turn())
-            for method, run in runs.items():
-                steps[method].append(plain_steps[0] if run is plain and is_slow else run.take_turn())
-            steps[hooks.NO_COMMUNICATION][-1] = (before + steps[hooks.NO_COMMUNICATION][-1]) / 2
+            steps[hooks.NO_COMMUNICATION].append(
+                (before + runs[hooks.NO_COMMUNICATION].take_turn(2 * _TURN_SECONDS)) / 2
+            )
+            for method in methods[1:]:
+                steps[method].append(plain_step if method == "fp32" and is_slow else runs[method].take_turn())
         setting = state.stats.setting
-        for run in (auto, *runs.values()):
-            if run.state:
-                run.state.synchronize()
-    return Result(link, short, SHORT_RUN * statistics.fmean(plain_steps), claimed, setting, steps)
+        for run in (auto, runs[rounds.LOCAL]):
+            _state_of(run).synchronize()
+    seconds, plain, claimed = map(statistics.fmean, zip(*short, strict=True))
+    return Result(link, seconds, plain, claimed, setting, steps)
 
 
-def medians_in_ms(results: list[Result]) -> dict[str, dict[str, float]]:
+def medians_in_ms(results: list[Result]) -> dict[str, dict[str, float | None]]:
     """By link, and by the names that a reader of the README knows."""
     names = {hooks.NO_COMMUNICATION: hooks.NO_COMMUNICATION, "fp32": "plain DDP", AUTO: 'local_steps="auto"'}
     return {

@@ -159,9 +159,8 @@ def _judge(logs: list[list[dict[str, Any]]], history: list[tuple[str, float]], l
     for lines in logs:
         for line, after in itertools.pairwise(lines):
             ended[line["round"]] = min(line["time"], ended.get(line["round"], math.inf))
-            if (
-                after["round"] == line["round"] + 1
-            ):  # or else it was left behind there, and took another's anchor
+            # Or else it was left behind there, and took another's anchor.
+            if after["round"] == line["round"] + 1:
                 anchors[line["round"]].add(line["anchor"])
     stalls: dict[str, float] = defaultdict(float)
     for start, end in itertools.pairwise(sorted(ended.values())):

@@ -41,7 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.redirect_stdout(sys.stderr):
             report = command.run(args)
     except ModuleNotFoundError as error:
-        extra = "dev" if error.name in ("torchft", "pytorch_optimizer", "einops") else "all"
+        extra = (
+            "dev" if error.name in ("torchft", "pytorch_optimizer", "einops", "trl", "datasets") else "all"
+        )
         return _fail(f"{chosen} needs {error.name}. Install torch-acgd with its extra [{extra}].")
     except (ValueError, OSError) as error:
         return _fail(str(error))

@@ -11,10 +11,8 @@ import torch.distributed as dist
 
 from ..bench import (
     advice,
-    automatic,
     devices,
     hooks,
-    lockstep,
     micro,
     network,
     nodes,
@@ -32,10 +30,10 @@ from ..bench.network import describe_rate
 from ..bench.speed import Timing
 from ..comm.settings import DEFAULT_COMPRESSOR
 from . import bench_tables
-from .options import add_images, positive
-from .report import Report, table
+from .bench_rounds import auto_suite, rounds_suite, trl_suite
+from .options import LINKS, add_images, positive
+from .report import Report
 
-_LINKS = ["10gbit", "1gbit", "100mbit"]
 _METHODS = [hooks.NO_COMMUNICATION, *hooks.PEERS, DEFAULT_COMPRESSOR, "balanced:1", "auto"]
 
 
@@ -50,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "trl: SFTTrainer with ranks that sleep in turn",
     )
     add("--models", "--model", nargs="+", default=["resnet18", "transformer"], help=workloads.WORKLOADS)
-    links = f"rates to cap the link to, or uncapped (default: {' '.join(_LINKS)}; for your own model, 1gbit)"
+    links = f"rates to cap the link to, or uncapped (default: {' '.join(LINKS)}; for your own model, 1gbit)"
     add("--links", nargs="+", help=f"{links}; for rounds and auto, also with latency, such as 100mbit+50ms")
     methods = (
         f"for rounds: {rounds.METHODS}, to which {rounds.REPLICAS, peers.DILOCO, peers.DEMO} can be added"
@@ -89,7 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _rates(args: argparse.Namespace, under_torchrun: bool) -> list[float | None]:
-    usual = ["1gbit"] if any(map(workloads.is_users, args.models)) else _LINKS  # one link gives one verdict
+    usual = ["1gbit"] if any(map(workloads.is_users, args.models)) else LINKS  # one link gives one verdict
     rates = list(dict.fromkeys(network.parse_rate(text) for text in args.links or usual))
     if rates == [None] or (not under_torchrun and network.namespace_prefix()):
         return rates
@@ -199,7 +197,7 @@ def _kernels(args: argparse.Namespace) -> Report:
 
 
 def _ranks(args: argparse.Namespace) -> Report:
-    rate = network.parse_rate((args.links or _LINKS)[-1])
+    rate = network.parse_rate((args.links or LINKS)[-1])
     if rate is None:
         raise ValueError("--suite ranks checks a model of the link, so it needs a rate in --links.")
     recipes = speed.passes_only([hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR])
@@ -209,63 +207,8 @@ def _ranks(args: argparse.Namespace) -> Report:
     return Report(bench_tables.scaling(runs, rate, cores()), {"timings": data})
 
 
-def _links_for_rounds(args: argparse.Namespace) -> tuple[list[Link], bool]:
-    """The links, and whether the ranks get a network namespace."""
-    if args.local_steps == 1 or "LOCAL_RANK" in os.environ:
-        raise ValueError(
-            f"--suite {args.suite} needs --local-steps of 2 or more, and starts its ranks without torchrun."
-        )
-    links = list(dict.fromkeys(Link.parse(text) for text in args.links or _LINKS))
-    return links, links != [Link(None)] or network.namespace_prefix() is not None
-
-
-def _auto(args: argparse.Namespace) -> Report:
-    (links, isolated), sections, data = _links_for_rounds(args), [], {}
-    for model in args.models:
-        jobs = ((model, link, args.repeats, args.local_steps) for link in links)
-        results = [launch(automatic.measure, args.ranks, *job, isolated=isolated) for job in jobs]
-        sections += [f"{model}, {args.ranks} ranks, H={args.local_steps}", bench_tables.automatic(results)]
-        data[model] = [{**result._asdict(), "link": str(result.link)} for result in results]
-        if args.plot and model == args.models[0]:
-            from ..bench.plot import draw
-
-            draw({f"{model}: ms a step": automatic.medians_in_ms(results)}, args.plot)
-    return Report("\n\n".join(sections), {"results": data})
-
-
-def _rounds(args: argparse.Namespace) -> Report:
-    links, isolated = _links_for_rounds(args)
-    peers.check_installed(args.methods)
-    recipes = {method: rounds.recipe(method, args.local_steps) for method in args.methods}
-    sections, data = [], {}
-    for model in args.models:
-        timings = launch(speed.compare, args.ranks, model, recipes, links, args.repeats, isolated=isolated)
-        data[model] = [
-            {
-                "link": str(t.link),
-                "method": t.method,
-                "seconds": t.each,
-                "sent": t.sent,
-                "memory": t.models_held,
-            }
-            for t in timings
-        ]
-        for link in links:
-            sections.append(f"{model}, {link}, {args.ranks} ranks, H={args.local_steps}")
-            sections.append(bench_tables.rounds([timing for timing in timings if timing.link == link]))
-    return Report("\n\n".join(sections), {"timings": data})
-
-
-def _trl(args: argparse.Namespace) -> Report:
-    seconds = launch(lockstep.compare, args.ranks)
-    rows = [(name, f"{1e3 * each:.0f}", f"{each / seconds['Trainer']:.2f}") for name, each in seconds.items()]
-    return Report(
-        table((f"H={lockstep.LOCAL_STEPS}", "ms a step", "Against the Trainer"), rows), {"seconds": seconds}
-    )
-
-
 def _nodes(args: argparse.Namespace) -> Report:
-    links = list(dict.fromkeys(Link(network.parse_rate(text)) for text in args.links or _LINKS))
+    links = list(dict.fromkeys(Link(network.parse_rate(text)) for text in args.links or LINKS))
     timings = launch(nodes.compare, 2 * args.ranks, args.models[0], links, args.repeats, isolated=True)
     text = f"{args.models[0]} on two nodes of {args.ranks} ranks\n\n{bench_tables.nodes(timings)}"
     rows = [{"rate": t.rate, "method": t.method, "seconds": t.each, "crossed": t.sent} for t in timings]
@@ -275,9 +218,9 @@ def _nodes(args: argparse.Namespace) -> Report:
 _SUITES = {
     "hooks": _hooks,
     "nodes": _nodes,
-    "rounds": _rounds,
-    "auto": _auto,
-    "trl": _trl,
+    "rounds": rounds_suite,
+    "auto": auto_suite,
+    "trl": trl_suite,
     "kernels": _kernels,
     "ranks": _ranks,
 }

@@ -1,5 +1,6 @@
 """Measures the link between the workers, with a few all-reduces like those of plain DDP."""
 
+import math
 import statistics
 import time
 
@@ -10,7 +11,7 @@ from .streams import wait_for
 from .topology import Topology
 
 _FIRST_BYTES, _GROWTH = 1 << 17, 8
-_ENOUGH_SECONDS, _MOST_REPEATS = 0.1, 5
+_ENOUGH_SECONDS, _LATENCIES, _MOST_REPEATS = 0.1, 6, 5
 
 
 def measure_link(topology: Topology, most_bytes: int) -> Link:
@@ -34,8 +35,10 @@ def measure_link(topology: Topology, most_bytes: int) -> Link:
     latency = min(timed(0)[0] for _ in range(2))
     nbytes = min(_FIRST_BYTES, most_bytes)
     samples = [timed(nbytes)]
-    while nbytes < most_bytes and samples[0][0] < _ENOUGH_SECONDS + 2 * latency:
-        samples = [timed(nbytes := min(_GROWTH * nbytes, most_bytes))]
+    enough = _ENOUGH_SECONDS + _LATENCIES * latency  # some of the bytes travel during the latency
+    while nbytes < most_bytes and samples[0][0] < enough:
+        growth = min(_GROWTH, math.ceil(enough / max(samples[0][0] - latency, enough / _GROWTH)))
+        samples = [timed(nbytes := min(growth * nbytes, most_bytes))]
     # A link that was idle may let a burst through, so the first sample is never the only one.
     while len(samples) == 1 or (
         len(samples) < _MOST_REPEATS and sum(s for s, _ in samples) < _ENOUGH_SECONDS

@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 
 
 class Group:
-    """Building it waits for all members. Under FSDP2, each shard has a group with its counterparts, the `column`."""
+    """Building it waits `to_meet` all members. Under FSDP2, each `column` of shards has a group of its own."""
 
     def __init__(
         self,
@@ -43,13 +43,15 @@ class Group:
         column: int,
         anchor: Anchor,
         transport_for: Callable[[Topology], Transport],
+        to_meet: float,
         seconds: float,
     ) -> None:
         from torchft import ProcessGroupGloo
 
         self.name, size, device = quorum.group, len(quorum.members), anchor.points.device
-        self._group = ProcessGroupGloo(timedelta(seconds=seconds))
+        self._group = ProcessGroupGloo(timedelta(seconds=to_meet))
         self._group.configure(f"{quorum.store}/{self.name}/{column}", "", quorum.rank, size)
+        self._group.parent.set_timeout(timedelta(seconds=seconds))
         comm = QuorumCommunicator(self._group, quorum.rank, size, device)
         self._transport = transport_for(Topology(comm, comm))
         self._transport.measure_link()
@@ -68,9 +70,8 @@ class Group:
         transfer: Any = PGTransport(self._group, timeout, torch.device("cpu"))
         if state is not None:
             transfer.send_checkpoint(quorum.behind, number, state, timeout)
-        status = outgoing.status._replace(
-            anchors=[0] * len(outgoing.status.anchors)
-        )  # the quorum compared them
+        # The quorum compared them.
+        status = outgoing.status._replace(anchors=[0] * len(outgoing.status.anchors))
         if quorum.rank in quorum.behind:
             received = transfer.recv_checkpoint(quorum.source, transfer.metadata(), number, timeout)
             status = status._replace(number=number, steps=0, healthy=0, flatness=0)

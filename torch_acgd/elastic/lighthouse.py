@@ -33,14 +33,14 @@ _SETTLING_SECONDS = (
 
 def import_torchft() -> None:
     os.environ.setdefault("RUST_LOG", "error")  # its client would log every connection
-    warnings.filterwarnings(
-        "ignore", "The given buffer is not writable", module="torchft"
-    )  # it only reads it
+    # It only reads it.
+    warnings.filterwarnings("ignore", "The given buffer is not writable", module="torchft")
     try:
         import torchft  # noqa: F401
     except ImportError as error:
-        raise ImportError(
-            'lighthouse= needs torchft, which exists for Linux on x86. Run pip install "torch-acgd[torchft]".'
+        raise ModuleNotFoundError(
+            'lighthouse= needs torchft, which exists for Linux on x86. Run pip install "torch-acgd[torchft]".',
+            name="torchft",
         ) from error
 
 
@@ -69,9 +69,8 @@ class Lighthouse:
 
     def __init__(self, address: str) -> None:
         family, host = own_address(address)
-        listener = socket.create_server(
-            (host, 0), family=family
-        )  # torch's store would listen on every interface
+        # torch's store would listen on every interface.
+        listener = socket.create_server((host, 0), family=family)
         port = listener.getsockname()[1]
         self._store = dist.TCPStore(
             host, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()

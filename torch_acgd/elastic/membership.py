@@ -28,6 +28,7 @@ _LEAST_SECONDS = 8.0  # of a try's deadline, to which the time for its bytes is 
 _FIRST_SECONDS_A_BYTE, _MARGIN = 2e-7, 4  # until the link is measured, it is taken to have 40 Mbit/s
 _MOST_DOUBLINGS = 8  # of the deadline, after tries in a row that missed it
 _STATE_IN_MODELS, _COMPRESSION = 5, 4
+_COPY_RATE = 5e8  # bytes a second
 _PAUSE_SECONDS = 0.3
 
 
@@ -117,13 +118,19 @@ class Membership:
     def _within_deadline(
         self, quorum: Quorum, outgoing: Outgoing, state: dict[str, Any] | None
     ) -> Outcome | None:
-        nbytes = self._anchor.points.nbytes * (1 / _COMPRESSION + _STATE_IN_MODELS * len(quorum.behind))
-        members = quorum.members
-        seconds = _LEAST_SECONDS + nbytes * max(member.seconds_a_byte for member in members)
-        seconds += 2 * max(member.lag for member in members) * bool(quorum.behind)
+        members, model = quorum.members, self._anchor.points.nbytes
+        of_states = _STATE_IN_MODELS * model * len(quorum.behind)
+        # A state is sent only after the delay, and is first copied. A newcomer has not measured the link.
+        to_meet = _LEAST_SECONDS + (2 * max(m.lag for m in members) + of_states / _COPY_RATE) * bool(
+            of_states
+        )
+        rate = max(member.seconds_a_byte for member in [m for m in members if m.established] or members)
+        seconds = to_meet + (model / _COMPRESSION + of_states) * rate
         if self._group and self._group.name != quorum.group:
             self.drop_group()
-        work = in_thread(functools.partial(self._exchange, self._group, quorum, outgoing, state, seconds + 1))
+        work = in_thread(
+            functools.partial(self._exchange, self._group, quorum, outgoing, state, to_meet, seconds + 1)
+        )
         try:
             self._group, outcome = work.result(seconds)
         except (TimeoutError, RuntimeError) as error:
@@ -141,13 +148,14 @@ class Membership:
         quorum: Quorum,
         outgoing: Outgoing,
         state: dict[str, Any] | None,
+        to_meet: float,
         seconds: float,
     ) -> tuple[Group, Outcome]:
         if (device := self._anchor.points.device).type != "cpu":
             torch.accelerator.set_device_index(device)
         column = self._within.rank if self._within else 0
         with torch.no_grad():
-            group = group or Group(quorum, column, self._anchor, self._transport_for, seconds)
+            group = group or Group(quorum, column, self._anchor, self._transport_for, to_meet, seconds)
             return group, group.exchange(quorum, outgoing, state, seconds)
 
     def _note(self, quorum: Quorum, outcome: Outcome) -> None:

@@ -49,11 +49,11 @@ class ElasticRounds(Rounds):
         self.membership, self.lighthouse, self._within, self._setup = membership, lighthouse, within, setup
         self._frozen_sum = self._combined(self.frozen.checksums())
         self.latest: Outcome | None = None
+        self.may_shorten = True
+        self.others_closed = False  # in the latest round they synchronized, and this replica did not
         self.completed = 0  # the rounds with steps that this process has taken part in
-        self.is_closing, self.plain_models = (
-            False,
-            0.0,
-        )  # the second is what plain DDP would have sent, in models
+        # The second is what plain DDP would have sent, in models.
+        self.is_closing, self.plain_models = (False, 0.0)
 
     def _combined(self, sums: Iterable[int]) -> int:
         """One checksum of these, and of those of the replica's other shards."""
@@ -95,7 +95,12 @@ class ElasticRounds(Rounds):
         buffers = dict(enumerate(own_buffers)) | outcome.buffers
         self.latest = outcome._replace(average=torch.empty(0), unmoved=[], buffers=buffers, state=None)
         self.length.rounds = mine.number
-        if mine.step_time and all(status.step_time for status in outcome.statuses if status.steps):
+        self.others_closed = not mine.idle and any(status.idle for status in outcome.statuses)
+        if (
+            self.may_shorten
+            and mine.step_time
+            and all(status.step_time for status in outcome.statuses if status.steps)
+        ):
             fastest = min(status.step_time for status in outcome.statuses if status.step_time)
             self.length.shorten_to(fastest / mine.step_time if mine.step_time > _SLOWER * fastest else 1.0)
 
@@ -189,14 +194,11 @@ class ElasticSchedule(Schedule):
 
     def _end_on_the_anchor(self) -> None:
         rounds, latest = self._elastic, self._elastic.latest
-        others = (
-            [status for rank, status in enumerate(latest.statuses) if rank != latest.rank] if latest else []
-        )
-        if latest and any(status.idle for status in others) and self._counter.finished <= self._length.delay:
+        if latest and rounds.others_closed and self._counter.finished <= self._length.delay:
             # They may have left, and these few steps were taken only to hide the round with which they did.
             rounds.anchor.recover()
             rounds.buffers.write(latest.buffers)
-            rounds.owed, self._counter.begun = set(), 0
+            rounds.owed, self._counter.begun, rounds.others_closed = set(), 0, False
             return
         rounds.is_closing = True
         try:

@@ -16,6 +16,7 @@ from ..comm.communicator import Communicator
 from ..comm.other_communicators import Alone
 from ..comm.topology import Topology
 from ..comm.transport import Transport
+from ..compressors import Compressor
 from ..diagnostics.stats import Stats
 from ..local_sgd.channel import Channel
 from ..local_sgd.state import LocalState
@@ -110,7 +111,18 @@ class ElasticState(LocalState):
         )
         rounds.counter.reduces_gradients, self.warns_of_own_weights = within is not None, True
 
-    def join(self) -> None:
+    @property
+    def compressor(self) -> Compressor:
+        return super().compressor
+
+    @compressor.setter
+    def compressor(self, compressor: str | Compressor) -> None:
+        raise ValueError(
+            "With lighthouse, all replicas must have one compressor throughout. Pass it to register."
+        )
+
+    def join(self, counts_own_steps: bool = False) -> None:
+        self._rounds.may_shorten = not counts_own_steps
         self._finish_loading()
         self._schedule.join()
 

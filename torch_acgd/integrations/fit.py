@@ -94,9 +94,8 @@ class EvaluationWeights:
         return {"format": FORMAT, "x": training_weights, "hook": hook_state}
 
     def __call__(self, module: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: Any) -> None:
-        if (
-            prefix and module is not self._model
-        ):  # the module whose state_dict() was called has its turn later
+        # The module whose state_dict() was called has its turn later.
+        if prefix and module is not self._model:
             return
         # Entries are found by their memory, since wrappers such as checkpoint_wrapper rename them.
         exports = {_memory_of(p): y.to(p.dtype) for p, y in self._held_back().items()}
@@ -133,7 +132,8 @@ class Fit:
                 self.state.load_state_dict(saved)
         elif saved is not None:
             warn_of_dropped_shifts(saved)
-        self._knows_length = settings.total_steps is not None
+        self._knows_length, self._total_steps = settings.total_steps is not None, math.inf
+        self._joins = settings.takes_newcomers
         self.everyone, self._shards = None, None
         if wrapper is not None:
             parameter = next(p for p in wrapper.parameters() if p.requires_grad)
@@ -147,15 +147,21 @@ class Fit:
 
     def expect(self, total_steps: float) -> None:
         """The trainer's count, which is not positive or not finite if it does not know. The user's own comes first."""
-        if self.state is not None and not self._knows_length and 0 < total_steps < math.inf:
+        self._total_steps = total_steps if total_steps > 0 else math.inf
+        if self.state is not None and not self._knows_length and self._total_steps < math.inf:
             self.state.expect(int(total_steps))
+
+    @property
+    def run_has_ended(self) -> bool:
+        """With a Lighthouse, a replica that was left behind has taken fewer steps, but must stop with the others."""
+        return self.state is not None and self._joins and self.state.step >= self._total_steps
 
     def join(self) -> None:
         """With a Lighthouse, join the run. A trainer cannot move its count of steps."""
         if self.state is None:
             return
         step = self.state.step
-        self.state.join()
+        self.state.join(counts_own_steps=True)
         if abs(self.state.step - step) >= (self.state.local_steps or 1):
             self.state.finish()
             raise RuntimeError(

@@ -18,7 +18,6 @@ from ..state import RankState
 from ..utils.shards import is_sharded
 from . import trainer_checkpoints
 from .fit import Fit, restore_training_weights
-from .rank_files import failing_together
 from .trl_metrics import DeferredMetrics, gathers_metrics
 
 logger = logging.getLogger("torch_acgd")
@@ -114,8 +113,7 @@ class Compression(TrainerCallback):
         if folder is True:
             folder = str(trainer_checkpoints.latest(Path(trainer.args.output_dir), self._everyone))
         if folder:
-            with failing_together(self._everyone):
-                self._resumed = trainer_checkpoints.load(Path(folder), trainer.args.process_index)
+            self._resumed = trainer_checkpoints.load(Path(folder), self._everyone)
         if self.state is not None:  # a DDP wrapper takes only one hook, and the optimizer may be new
             _unwrap_in(getattr(trainer, "loss", None), trainer.model_wrapped, trainer.model)
             trainer.model_wrapped = trainer.model
@@ -203,6 +201,7 @@ class Compression(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
     ) -> None:
         self._resumed = None
+        control.should_training_stop |= self._fit is not None and self._fit.run_has_ended
         if self._fit is not None and control.should_training_stop:
             self._fit.synchronize()  # before the last checkpoint is saved
 

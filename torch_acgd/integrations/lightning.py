@@ -220,6 +220,11 @@ class CompressedTraining(Callback):
         self._restore_lightning()
         self._fit.abandon()
 
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        # Training_step need not call `forward`.
+        if self.state is not None and trainer.strategy.model is pl_module:
+            self.state.begin_batch()
+
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
     ) -> None:
@@ -233,6 +238,8 @@ class CompressedTraining(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if self._paused_clipping is not None:
             trainer.gradient_clip_val, self._paused_clipping = self._paused_clipping, None
+        if self._fit.run_has_ended:
+            trainer.should_stop = True
         last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
         if trainer.global_step == trainer.max_steps or (trainer.is_last_batch and last_epoch):
             self._fit.synchronize()  # before the last checkpoint is saved
@@ -256,8 +263,5 @@ class CompressedTraining(Callback):
             saved, own = checkpoint[KEY], None
             if saved.get("has_ranks"):
                 comm = Communicator(None, trainer.strategy.root_device) if trainer.world_size > 1 else None
-                with rank_files.failing_together(comm):
-                    own = rank_files.read_rank(
-                        Path(str(trainer.ckpt_path)), trainer.global_rank, saved["stamp"], expected=True
-                    )
+                own = rank_files.read_rank(Path(str(trainer.ckpt_path)), saved["stamp"], True, comm)
             self._loaded = saved | {"hook": own or saved["hook"]}

@@ -42,13 +42,21 @@ def write_rank(folder: Path, rank: int, state: dict[str, Any], stamp: str) -> No
     write(folder / _RANK_FILE.format(rank), state, stamp)
 
 
-def read_rank(folder: Path, rank: int, stamp: str | None, expected: bool) -> dict[str, Any] | None:
-    """This rank's state or, without one, another rank's. It warns if files were `expected` and there are none."""
-    files = [folder / _RANK_FILE.format(rank), *sorted(folder.glob(_RANK_FILE.format("*")))]
-    state = next(filter(None, (read(file, stamp) for file in files)), None)
+def read_rank(
+    folder: Path, stamp: str | None, expected: bool, comm: Communicator | None
+) -> dict[str, Any] | None:
+    """This rank's state or, without one, another rank's. All ranks must call it. Files may be `expected`."""
+    file = folder / _RANK_FILE.format(comm.rank if comm else 0)
+    with failing_together(comm):
+        own, others = read(file, stamp), sorted(folder.glob(_RANK_FILE.format("*")))
+        state = own or next(filter(None, (read(other, stamp) for other in others)), None)
+    # The shards of a replica must all be at the same place in their round, and another rank's file may not say so.
+    mine = [own is None, state is not None and "shards" in state.get("rounds", {})]
+    if all(map(any, zip(*(comm.all_gather_numbers(mine) if comm else [mine]), strict=True))):
+        state = None
     if state is None and expected:
         warnings.warn(
-            f"torch_acgd: {files[0]} is missing. Training goes on, but not bit for bit.", stacklevel=2
+            f"torch_acgd: {folder} lacks a rank's file. Training goes on, but not bit for bit.", stacklevel=2
         )
     return state
 

@@ -84,19 +84,26 @@ def latest(output: Path, comm: Communicator | None) -> Path:
     return whole[-1]
 
 
-def load(folder: Path, rank: int) -> dict[str, Any] | None:
-    """The shared entry with this rank's state as its `hook`, or None if the checkpoint was saved without us."""
+def load(folder: Path, comm: Communicator | None) -> dict[str, Any] | None:
+    """The shared entry with this rank's state as its `hook`, or None if the checkpoint was saved without us.
+
+    All ranks must call it.
+    """
+    with rank_files.failing_together(comm):
+        shared, stamp = _shared_entry(folder, comm.rank if comm else 0)
+    own = rank_files.read_rank(folder, stamp, bool(shared and shared.get("has_ranks")), comm)
+    return shared and shared | {"hook": own or shared["hook"]}
+
+
+def _shared_entry(folder: Path, rank: int) -> tuple[dict[str, Any] | None, str | None]:
     if (state := _trainer_state(folder)) is None:
         problem = f"{folder / TRAINER_STATE_NAME} is missing or damaged. Resume from an earlier checkpoint."
         raise ValueError(f"{problem} {_NOT_SHARED}" if rank else problem)
     # A run that resumed without us carries the entry of an earlier step along.
     entry = (state.get("stateful_callbacks") or {}).get(_KEY, {})
     stamp = entry["stamp"] if entry.get("step") == state["global_step"] else None
-    if (shared := rank_files.read(folder / _SHARED_FILE, stamp)) is None:
-        if stamp:
-            raise ValueError(
-                f"{folder / _SHARED_FILE} is missing, or from another run. Resume an earlier checkpoint."
-            )
-        return None
-    own = rank_files.read_rank(folder, rank, stamp, expected=shared.get("has_ranks", False))
-    return shared | {"hook": own or shared["hook"]}
+    if (shared := rank_files.read(folder / _SHARED_FILE, stamp)) is None and stamp:
+        raise ValueError(
+            f"{folder / _SHARED_FILE} is missing, or from another run. Resume an earlier checkpoint."
+        )
+    return shared, stamp

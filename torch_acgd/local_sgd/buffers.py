@@ -29,9 +29,8 @@ class Buffers:
             if index in contents and len(contents[index]) == buffer.nbytes > 0:
                 values = contents[index].clone().view(buffer.dtype).view(buffer.shape)
                 with torch.inference_mode(buffer.is_inference()):
-                    buffer.data.copy_(
-                        values
-                    )  # a live graph may hold BatchNorm's statistics, without needing them
+                    # A live graph may hold BatchNorm's statistics, without needing them.
+                    buffer.data.copy_(values)
 
 
 def as_bytes(tensor: Tensor) -> Tensor:

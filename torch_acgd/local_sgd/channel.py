@@ -54,9 +54,9 @@ class Announcement:
         saving = [rank for rank, (intent, _) in enumerate(found) if intent == Intent.SAVE]
         if 0 < len(saving) < len(found):
             raise ValueError(
-                f"Only ranks {saving} called gathered_state_dict(), while the others trained on or called "
-                "synchronize(). All ranks must call it after the same step, so keep it outside `if rank == 0`. With "
-                "uneven inputs, call it after state.synchronize(), or let each rank save its own state_dict()."
+                f"Only ranks {saving} called gathered_state_dict() or save_state(), while the others trained on or "
+                "called synchronize(). All ranks must call it after the same step, so keep it outside `if rank == 0`. "
+                "With uneven inputs, call it after state.synchronize(), or let each rank save its own state_dict()."
             )
         return found
 

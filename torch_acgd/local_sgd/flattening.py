@@ -92,9 +92,8 @@ def _evened(values: Tensor, flatness: float) -> Tensor:
     raised = torch.where(values > 0, values**powers, 0)
     directions, norm = raised / raised.norm(dim=2, keepdim=True), values.norm(dim=2, keepdim=True)
     cosines = directions @ values.mT / norm
-    lowest = (cosines[:, :-1] < _COSINE * (1 - flatness)).sum(
-        1, keepdim=True
-    )  # the cosines rise with the power
+    # The cosines rise with the power.
+    lowest = (cosines[:, :-1] < _COSINE * (1 - flatness)).sum(1, keepdim=True)
     return directions.take_along_dim(lowest, 1) * norm * cosines.take_along_dim(lowest, 1) ** flatness
 
 

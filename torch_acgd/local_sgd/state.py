@@ -54,9 +54,8 @@ def _for_progress(settings: Settings, model: nn.Module, is_alone: bool) -> Setti
         return settings
     given = settings.overrides or {}
     finer = {glob.escape(name): _TABLE_COMPRESSOR for name in tables(model).values()}
-    return dataclasses.replace(
-        settings, overrides={**given, **finer, **given} or None
-    )  # the first match wins
+    # The first match wins.
+    return dataclasses.replace(settings, overrides={**given, **finer, **given} or None)
 
 
 class LocalState(RankState):
@@ -129,9 +128,8 @@ class LocalState(RankState):
         for optimizer in self._rounds.weights.optimizers:
             handles.append(optimizer.register_step_pre_hook(EagerHook(self._before_step)))
             handles.append(optimizer.register_step_post_hook(EagerHook(self._after_step)))
-            compat.run_first(
-                handles[-1]
-            )  # the script's own hooks, such as one that clamps, must follow the outer step
+            # The script's own hooks, such as one that clamps, must follow the outer step.
+            compat.run_first(handles[-1])
         after_gradient = unserializable_hook(EagerHook(self._after_gradient))
         handles += [
             parameter.register_post_accumulate_grad_hook(after_gradient) for parameter in self._trainable
@@ -271,9 +269,8 @@ class LocalState(RankState):
             self._warning.watch()
         if totals := state_dict.get("totals"):
             self._carried = carried_over(totals, self._counted())
-            self._carried["rounds"] = self._carried.get("rounds", 0) - bool(
-                self._rounds.outgoing
-            )  # it is sent again
+            # It is sent again.
+            self._carried["rounds"] = self._carried.get("rounds", 0) - bool(self._rounds.outgoing)
 
     def _finish_loading(self) -> None:
         loaded, self._loaded = self._loaded, None
@@ -290,15 +287,18 @@ class LocalState(RankState):
         """The optimizer's hooks outlast the wrapper, and the model may have been wrapped anew."""
         return self._outer() is not None and hook_on(self._trainable[0]) is self
 
+    def begin_batch(self) -> None:
+        if (outer := self._outer()) is not None:
+            self.before_forward(outer, ())
+
     def before_forward(self, outer: nn.Module, inputs: object) -> None:
         self._wrapper.before_forward(outer)
         self._warning.before_forward()
         counter = self._rounds.counter
         if torch.is_grad_enabled() and not counter.in_optimizer:
             counter.before_forward()
-            if (
-                self._wrapper.model.training
-            ):  # one rank may validate alone, and must not start a collective then
+            # One rank may validate alone, and must not start a collective then.
+            if self._wrapper.model.training:
                 self._prepare_to_train()
                 self._schedule.advance()
 

@@ -46,9 +46,8 @@ def assembled(like: Any, shard: Tensor) -> Tensor:
 
 def reshard(model: nn.Module) -> None:
     """After a forward pass with no backward, FSDP2's root keeps its gathered weights and would use them again."""
-    if fsdp := sys.modules.get(
-        "torch.distributed.fsdp"
-    ):  # it takes a second to import, and its users have done that
+    # It takes a second to import, and its users have done that.
+    if fsdp := sys.modules.get("torch.distributed.fsdp"):
         for module in model.modules():
             if isinstance(module, fsdp.FSDPModule):
                 compat.reshard(module)
