@@ -286,6 +286,19 @@ def test_where_local_steps_cannot_serve_it_chooses_among_the_rest_and_says_why(r
     ranks(2, _without_rounds, case)
 
 
+def _flatness(rank, lr):
+    with SimulatedLink(SLOW) as link:
+        model, optimizer, state = set_up(optimizer="adamw", **AUTO)
+        for steps, optimizer.param_groups[0]["lr"] in ((10, lr), (12, 1e-5)):
+            timed_steps(link, model, optimizer, state, range(steps), rank)
+        state.synchronize()
+    return state.state_dict(shifts=False)["rounds"]["flatness"]
+
+
+def test_strong_first_steps_make_the_later_rounds_flatten_fully(ranks):
+    assert [ranks(2, _flatness, lr) for lr in (1e-5, 2e-2)] == [[0, 0], [255, 255]]
+
+
 def _in_eval_mode(rank):
     with SimulatedLink(SLOW) as link:
         model, optimizer, state = set_up(mlp().eval(), **AUTO)

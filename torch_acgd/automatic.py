@@ -24,10 +24,12 @@ from .hooks.state import HookState
 from .kernels.hashing import checksums
 from .local_sgd import checks
 from .local_sgd.channel import Channel
+from .local_sgd.first_steps import FirstSteps
 from .local_sgd.reunion import take_first_workers_state
 from .local_sgd.state import LocalState
+from .local_sgd.status import FULL_FLATNESS
 from .local_sgd.wrappers import Wrapper
-from .settings import Settings
+from .settings import SHORT_ROUND, Settings
 from .state import RankState
 from .tuning.planner import Planner
 from .tuning.tuner import Tuner
@@ -75,6 +77,8 @@ class AutoState(RankState):
         self._check_at: int | None = None
         self._latest_in_eval: bool | None = None  # of the latest forward pass with gradients
         self._trains_in_eval = False
+        self._first_steps: FirstSteps | None = None
+        self._flatness = 0  # with which rounds begin
         self._may_begin = self._is_unhindered(checks.reason_to_avoid(wrapper.model, optimizers))
         self._may_end = self._may_begin and len(optimizers) == 1
         outer.register_forward_pre_hook(
@@ -169,7 +173,8 @@ class AutoState(RankState):
 
     def own_part(self, shifts: bool) -> dict[str, Any]:
         if (stored := checkpoint.room_to_load("rounds")) is not None:
-            return self._hook.own_part(shifts=shifts and not stored) | ({"rounds": stored} if stored else {})
+            room = self._hook.own_part(shifts=shifts and not stored) | checkpoint.optional("start", {})
+            return room | ({"rounds": stored} if stored else {})
         return self._completed(self._active.own_part(shifts=shifts))
 
     def gathered_state_dict(self) -> dict[str, Any]:
@@ -178,12 +183,18 @@ class AutoState(RankState):
     def _completed(self, state: dict[str, Any]) -> dict[str, Any]:
         totals = totals_of(self.stats)
         choice = {"auto": self._tuner.choice or "", "timings": self._tuner.saved_timings()}
+        state["start"] = {"flatness": self._flatness} if self._flatness else {}
         return state | choice | {"totals": totals and {**totals, "steps": self.step}}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         checkpoint.check(state_dict, self._hook.transport.shapes)
         # The hook loads last, and must not fail.
         auto_choice(state_dict["auto"], self._settings.main_compressor.name)
+        if state_dict.get("start", {}) not in (
+            {},
+            *({"flatness": value} for value in range(FULL_FLATNESS + 1)),
+        ):
+            raise checkpoint.refusal("its 'start' is damaged")
         inner = {name: value for name, value in state_dict.items() if name != "totals"}
         if "rounds" in state_dict:
             local = self._local or self._new_rounds()
@@ -198,6 +209,7 @@ class AutoState(RankState):
             if self._local:
                 self._leave_rounds(self._local)
         self._step, self._stepped, self._unchecked = checkpoint.steps_of(state_dict), set(), True
+        self._flatness = state_dict.get("start", {}).get("flatness", 0)
         if totals := state_dict.get("totals"):
             self._carried = carried_over(totals, self._counted())
 
@@ -251,11 +263,16 @@ class AutoState(RankState):
             self._local.length.steps += self._step - self._local.step
             self._tuner.timings = timings[0]
             self._tuner.probe()
-        self._unchecked = False
+        self._first_steps, self._unchecked = (
+            None if self._step >= SHORT_ROUND else FirstSteps(self._wrapper.model),
+            False,
+        )
 
     def _consider_rounds(self) -> None:
         # Where the optimizers step apart, as a GAN's do, a graph may be alive, and ending the rounds would spoil it.
         together, self._stepped = len(self._stepped) == len(self._optimizers), set()
+        if self._first_steps and self._step >= SHORT_ROUND:
+            self._flatness, self._first_steps = self._first_steps.flatness(self._everyone), None
         if self._check_at is not None and self._step >= self._check_at and self._replicas_differ():
             if self._everyone.rank == 0:
                 warnings.warn(_DRIFTED, stacklevel=2)
@@ -270,7 +287,7 @@ class AutoState(RankState):
 
     def _take_rounds(self, length: int, may_end: bool) -> None:
         local = self._new_rounds()
-        local.begin_at(self._step, length)
+        local.begin_at(self._step, length, self._flatness)
         self._planner.begin_rounds()
         self._begin_rounds(local)
         self._may_end, self._check_at = may_end, None
@@ -321,6 +338,7 @@ class AutoState(RankState):
 
     def _leave_rounds(self, local: LocalState) -> None:
         self._carried = totals_of(with_totals(local.stats, self._carried)) or self._carried
+        self._flatness = local.flatness
         local.detach(self._outer())
         self._hook.resume()
         self._local, self._length = None, 1

@@ -8,6 +8,7 @@
 | `shapes` | the shape of each parameter |
 | `auto` | the compressor that "auto" has chosen, or "" |
 | `timings` | what that choice rests on; see `tuning/tuner.py`. It may be empty or missing. |
+| `start` | only under ``local_steps="auto"``: the `flatness` with which rounds begin. It may be empty or missing. |
 | `totals` | the sums in this rank's `stats`. It may be empty or missing. |
 | `has_shifts`, `ranks` | whether there are shifts, and each rank's |
 | `rounds` | only under local steps; see `local_sgd/checkpoint.py` |

@@ -67,10 +67,7 @@ class OuterRule:
         if self.flatness == FULL_FLATNESS or not self.hidden:
             return self.flatness
         moved, size = self.hidden_norm(progress), self._norm(map(local_part, self._matrices))
-        if not moved > _GENTLE_ROUND * size > 0:
-            return self.flatness
-        wanted = math.log(moved / size / _GENTLE_ROUND, _STRONG_ROUND / _GENTLE_ROUND)
-        return max(self.flatness, round(FULL_FLATNESS * min(1.0, wanted)))
+        return max(self.flatness, flatness_of(moved, size))
 
     def hidden_norm(self, tensors: Sequence[Tensor]) -> float:
         return self._norm(tensors[index] for index in self.hidden) if self.hidden else 0.0
@@ -148,6 +145,15 @@ class OuterRule:
                 stacklevel=2,
             )
         return True
+
+
+def flatness_of(moved: float, size: float) -> int:
+    """From how far a round has moved the hidden matrices, and their norm."""
+    if not moved > _GENTLE_ROUND * size > 0:
+        return 0
+    return round(
+        FULL_FLATNESS * min(1.0, math.log(moved / size / _GENTLE_ROUND, _STRONG_ROUND / _GENTLE_ROUND))
+    )
 
 
 def as_bits(number: float) -> int:

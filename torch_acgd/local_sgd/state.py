@@ -145,10 +145,14 @@ class LocalState(RankState):
             handle.remove()
         self._wrapper.hand_back(outer)
 
-    def begin_at(self, step: int, length: int) -> None:
+    def begin_at(self, step: int, length: int, flatness: int) -> None:
         """The step's number also keeps the compressors from repeating the random numbers of earlier rounds."""
         self.length.steps = self._rounds.number = step
-        self.length.whole = max(length, self.length.whole)
+        self.length.whole, self._rounds.rule.flatness = max(length, self.length.whole), flatness
+
+    @property
+    def flatness(self) -> int:
+        return self._rounds.rule.flatness
 
     def share_link_with(self, transport: Transport) -> None:
         self._measured = transport

@@ -71,7 +71,7 @@ class Planner:
             or timings.round_cost / length > timings.overhead - TOLERANCE * timings.compute
         ):
             return None
-        self._tell_apart(timings.skew > _MOST_SKEW)
+        self._tell_apart(timings.skew > (_MOST_SKEW / 2 if self.apart else _MOST_SKEW))
         return None if self.apart else length
 
     def next_length(self, length: int, steps: int, times: RoundTimes | None, apart: bool) -> int:
