@@ -54,7 +54,8 @@ def _replica(log: Path, address: str, steps: int, seed: int, images: Path | None
             nn.functional.cross_entropy(model(normalize(data.train_x[rows])), data.train_y[rows]).backward()
             optimizer.step()
             if (count := state.stats.rounds) != latest:
-                anchor = b"".join(point.numpy().tobytes() for point in state.shared_weights().values())
+                shared = state.shared_weights()  # it is empty if the weights are the anchor
+                anchor = b"".join(shared.get(p, p).detach().numpy().tobytes() for p in model.parameters())
                 latest, number, digest = (
                     count,
                     state.state_dict(shifts=False)["step"],
