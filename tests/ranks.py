@@ -19,6 +19,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.tensor.debug import _clear_sharding_prop_cache
 
 GROUP_TIMEOUT = 60  # leaves room for one rank to compile a kernel on a busy machine
 # Ranks are forked from a process that has imported these, so a new rank starts at once.
@@ -45,6 +46,7 @@ def _serve(connection):
         connection.recv_bytes()  # nobody leaves the group while another still uses it
         if dist.is_initialized():
             dist.destroy_process_group()
+            _clear_sharding_prop_cache()  # or a later test's tensors could get a mesh whose groups are gone
 
 
 def _run_script(rank, size, port, folder, words):

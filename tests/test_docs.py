@@ -36,7 +36,7 @@ def _run(rank, code, folder):
     }
     if "Accelerator" in code:
         as_under_torchrun(rank)
-    if "compress(trainer)" in code:
+    if "compress(trainer" in code:
         names["trainer"] = trainer_for(rank, folder)
     with contextlib.chdir(folder), contextlib.ExitStack() as stack:
         if "lighthouse" in code:
