@@ -45,16 +45,20 @@ def registered(name, **more):
     return (model := build()), torch_acgd.register(model, **settings, **more)
 
 
+def sent_for_gradients(state):
+    return state.stats.bytes_sent - state.stats.bytes_of_weights
+
+
 def _across_the_switch(rank, name):
     warnings.filterwarnings("error", "torch_acgd")
     (model, state), names, sizes = registered(name), [], []
     for step in range(FINE_STEPS + 2):
         if step == FINE_STEPS - 2:
             dist.broadcast_object_list(saved := [state.state_dict()])
-        before = state.stats.bytes_sent
+        before = sent_for_gradients(state)
         backward(model, [step], rank)
         names.append(state.compressor.name)
-        sizes.append(state.stats.bytes_sent - before)
+        sizes.append(sent_for_gradients(state) - before)
     assert names == ["balanced:4"] * FINE_STEPS + ["balanced:2"] * 2 and not state.shifts()
     expected, (twin, resumed) = gradient(model), registered(name)
     for each, its_state in ((twin, resumed), (model, state)):  # in a new run, and by going back in this one
@@ -63,9 +67,9 @@ def _across_the_switch(rank, name):
         assert torch.equal(gradient(each), expected)
     named, named_state = registered(name, compressor="balanced:2")
     backward(named, [0], rank)
-    before = named_state.stats.bytes_sent
+    before = sent_for_gradients(named_state)
     backward(named, [1], rank)
-    assert sizes[-1] == named_state.stats.bytes_sent - before < 0.7 * sizes[1]
+    assert sizes[-1] == sent_for_gradients(named_state) - before < 0.7 * sizes[1]
 
 
 @pytest.mark.slow_after_first

@@ -127,6 +127,9 @@ def soak(folder: Path, replicas: int, steps: int, events: int, seed: int, images
                 running = {log: lines[-1]["step"] for log in alive if (lines := _lines(log))}
                 if (furthest := max(running.values(), default=0)) > reached:
                     reached, moved_at = furthest, time.time()
+                # One that returns after the others have finished would wait for company.
+                if any(folder.glob("*.loss")) and time.time() - moved_at > _LONGEST_PAUSE:
+                    break
                 if time.time() - moved_at > _PATIENCE_SECONDS:
                     raise OSError(f"The replicas hang after step {reached}.")
                 if len(history) < events and reached >= 0.9 * steps * (len(history) + 1) / events:
