@@ -11,13 +11,14 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import ModelParallelStrategy
-from local import OPTIMIZERS, our_warnings, same_on_all_ranks
+from local import OPTIMIZERS, held_out_loss, our_warnings, same_on_all_ranks
 from models import flat, loss_at, mlp
 from recorded import RunningRanks
 from simulated_link import SimulatedLink
 from test_fsdp import whole
 from test_huggingface import as_under_torchrun, compress, trainer_for
 from test_lightning import QUIET, Model
+from torch import nn
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader
@@ -314,6 +315,36 @@ def test_a_frameworks_own_save_resumes_bit_for_bit_also_in_one_process(
 @pytest.mark.slow
 def test_accelerate_shards_with_local_steps_across_replicas(ranks, tmp_path):
     ranks(4, _script, tmp_path, accelerate_script, "adamw", {"local_steps": 4}, True)
+
+
+def _beside_plain(rank, folder, script):
+    from safetensors.torch import load_file
+
+    def held_out(settings):
+        run = script(rank, folder, "adamw", settings, False)
+        for step in range(20):
+            run.optimizer.zero_grad()
+            run.backward(loss_at(run.model, step, rank))
+            run.optimizer.step()
+        return run, held_out_loss(run.model)
+
+    with mock.patch.object(torch_acgd, "register", return_value=nn.Identity()):
+        plain = held_out({})[1]
+    run, loss = held_out({})
+    run.save()
+    dist.barrier()
+    in_one_file = script is fabric_script
+    weights = (
+        torch.load(folder / "run.pt")["model"] if in_one_file else load_file(folder / "model.safetensors")
+    )
+    (exported := mlp()).load_state_dict({name.removeprefix("module."): x for name, x in weights.items()})
+    assert loss == held_out_loss(exported) == pytest.approx(plain, rel=0.01) and loss != plain
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", [accelerate_script, fabric_script])
+def test_a_script_keeps_its_plain_loss_and_saves_the_model_that_it_evaluated(ranks, tmp_path, script):
+    ranks(2, _beside_plain, tmp_path, script)
 
 
 def _model_alone(rank, folder):
