@@ -278,12 +278,10 @@ class AutoState(RankState):
                 warnings.warn(_DRIFTED, stacklevel=2)
             self._take_rounds(self._planner.shortest, may_end=False)
         elif self._may_begin and (length := self._planner.first_length(self._step)):
-            if any(
-                row[0] for row in self._everyone.all_gather_numbers([checks.lacks_memory(self._trainable)])
-            ):
-                self._may_begin = self._is_unhindered("a GPU lacks the memory for them.")
-            else:
+            if self._everyone.true_on_all(not checks.lacks_memory(self._trainable)):
                 self._take_rounds(length, may_end=together)
+            else:
+                self._may_begin = self._is_unhindered("a GPU lacks the memory for them.")
 
     def _take_rounds(self, length: int, may_end: bool) -> None:
         local = self._new_rounds()

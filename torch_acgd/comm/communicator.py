@@ -94,6 +94,9 @@ class Communicator:
         self.all_to_all(rows := torch.empty_like(mine), mine)
         return rows.tolist()
 
+    def true_on_all(self, mine: bool) -> bool:
+        return all(row[0] for row in self.all_gather_numbers([mine]))
+
     def broadcast_object(self, item: Any) -> tuple[Any, int]:
         """Rank 0's `item`, whose tensors must be on the CPU, and the bytes of those. They travel as in `gather`."""
         pickler = _WithoutTensors(outline := io.BytesIO())

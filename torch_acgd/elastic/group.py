@@ -70,7 +70,7 @@ class Group:
         transfer: Any = PGTransport(self._group, timeout, torch.device("cpu"))
         if state is not None:
             transfer.send_checkpoint(quorum.behind, number, state, timeout)
-        # The quorum compared them.
+        # The quorum has compared the anchors, and a replica whose own differs takes a peer's.
         status = outgoing.status._replace(anchors=[0] * len(outgoing.status.anchors))
         if quorum.rank in quorum.behind:
             received = transfer.recv_checkpoint(quorum.source, transfer.metadata(), number, timeout)

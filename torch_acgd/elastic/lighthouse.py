@@ -33,7 +33,7 @@ _SETTLING_SECONDS = (
 
 def import_torchft() -> None:
     os.environ.setdefault("RUST_LOG", "error")  # its client would log every connection
-    # It only reads it.
+    # torchft's transfer of a state makes a tensor of bytes that it only reads.
     warnings.filterwarnings("ignore", "The given buffer is not writable", module="torchft")
     try:
         import torchft  # noqa: F401

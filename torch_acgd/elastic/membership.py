@@ -98,9 +98,7 @@ class Membership:
             given = state() if quorum.behind and quorum.rank == quorum.source else None
             outcome = self._within_deadline(quorum, outgoing, given)
         if self._within and self._sharded:
-            outcome = (
-                outcome if all(row[0] for row in self._within.all_gather_numbers([bool(outcome)])) else None
-            )
+            outcome = outcome if self._within.true_on_all(outcome is not None) else None
         elif self._within:
             mine = outcome and outcome._replace(average=outcome.average.cpu())
             outcome = self._within.broadcast_object(mine)[0]

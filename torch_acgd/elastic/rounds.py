@@ -52,8 +52,8 @@ class ElasticRounds(Rounds):
         self.may_shorten = True
         self.others_closed = False  # in the latest round they synchronized, and this replica did not
         self.completed = 0  # the rounds with steps that this process has taken part in
-        # The second is what plain DDP would have sent, in models.
-        self.is_closing, self.plain_models = (False, 0.0)
+        self.is_closing = False
+        self.plain_models = 0.0  # what plain DDP would have sent, in models
 
     def _combined(self, sums: Iterable[int]) -> int:
         """One checksum of these, and of those of the replica's other shards."""

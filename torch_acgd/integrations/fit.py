@@ -202,7 +202,7 @@ class Fit:
         if self._scaled:
             return False
         finite = all_finite([parameter.grad for parameter in _with_gradients(optimizer)])
-        if all(row[0] for row in self._shards.all_gather_numbers([finite])) if self._shards else finite:
+        if self._shards.true_on_all(finite) if self._shards else finite:
             return False
         warnings.warn(f"torch_acgd skipped step {step}: a gradient is not finite.", stacklevel=2)
         drop_gradients(optimizer)

@@ -221,7 +221,7 @@ class CompressedTraining(Callback):
         self._fit.abandon()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
-        # Training_step need not call `forward`.
+        # `training_step` need not call `forward`.
         if self.state is not None and trainer.strategy.model is pl_module:
             self.state.begin_batch()
 

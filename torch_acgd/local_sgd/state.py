@@ -273,7 +273,7 @@ class LocalState(RankState):
             self._warning.watch()
         if totals := state_dict.get("totals"):
             self._carried = carried_over(totals, self._counted())
-            # It is sent again.
+            # A round that was in flight is sent again, and must count once.
             self._carried["rounds"] = self._carried.get("rounds", 0) - bool(self._rounds.outgoing)
 
     def _finish_loading(self) -> None:
