@@ -18,7 +18,7 @@ parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
 parser.add_argument("--steps", type=int, default=200)
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--compressor")
-parser.add_argument("--local-steps", type=int, default=1)
+parser.add_argument("--local-steps", type=lambda text: text if text == "auto" else int(text), default=1)
 parser.add_argument("--plain", action="store_true", help="leaves compression out, for comparison")
 args = parser.parse_args()
 

@@ -34,6 +34,7 @@ import torch_acgd
 from torch_acgd import ADIANA, kernels
 from torch_acgd.bench import lighthouse
 from torch_acgd.kernels import cuda, torch_backend
+from torch_acgd.messages.stage import Stage
 
 pytestmark = needs_gpu
 both = pytest.mark.parametrize("how", EXCHANGES)
@@ -163,6 +164,41 @@ def _resume(rank, device, how):
 @both
 def test_a_resumed_run_is_exact(group, how):
     assert all(all_equal(pair) for pair in on_ranks(group, _resume, how))
+
+
+def _lone_load(rank, device):
+    model = DDP(Given(SIZES, torch.float32).to(device))  # one bucket, so that the other rank's step ends
+    state, gradients = torch_acgd.register(model), [g.to(device) for g in gradients_of(rank, SIZES)]
+    early = state.state_dict()
+    for _ in range(3):
+        exchange(model, gradients)
+    if rank == 0:
+        state.load_state_dict(early)
+        with pytest.raises(RuntimeError, match="at different steps"):
+            exchange(model, gradients)
+    else:
+        exchange(model, gradients)
+
+
+@in_groups("nccl-2")
+def test_a_rank_that_alone_loads_a_state_in_mid_run_gets_an_error(group):
+    on_ranks(group, _lone_load)
+
+
+def _no_waits_by_default(rank, device):
+    model, state, gradients = _given(rank, device)
+    for step in range(12):
+        if step == 6:
+            state.load_state_dict(state.state_dict())
+        exchange(model, gradients)
+    with no_host_waits(device), mock.patch.object(Stage, "_check_stamps", side_effect=AssertionError):
+        model(gradients).backward()
+    return flat(parameter.grad for parameter in model.parameters()).cpu()
+
+
+@in_groups("nccl-2", "nccl-3")
+def test_the_default_waits_only_in_the_step_after_a_load(group):
+    assert all_equal(on_ranks(group, _no_waits_by_default))
 
 
 class Launches(TorchDispatchMode):

@@ -1,11 +1,13 @@
-"""Short runs of Lightning and the Trainer on GPUs. These skip where there is no GPU."""
+"""Short runs of Lightning, the Trainer and Accelerate on GPUs. These skip where there is no GPU."""
 
 import pytest
 import torch
 import torch.distributed as dist
 from gpus import KIND, in_groups, needs_gpu, on_ranks
-from local import held_out_loss
+from local import OPTIMIZERS, held_out_loss
 from models import all_equal, flat, mlp
+
+import torch_acgd
 
 pytestmark = needs_gpu
 pytest.importorskip("lightning")
@@ -81,3 +83,36 @@ def test_the_trainers_fsdp_resumes_exactly_and_exports_what_it_evaluated(tmp_pat
     pytest.importorskip("transformers", "5.27")
     pytest.importorskip("accelerate", "1.16")
     on_ranks(group, _sharded_trainer, tmp_path, local_steps)
+
+
+def _accelerate(rank, device, folder, settings):
+    from accelerate import Accelerator
+    from test_huggingface import as_under_torchrun
+
+    ends = []
+    for resumes in (False, True):
+        as_under_torchrun(rank)
+        accelerator = Accelerator(cpu=device.type == "cpu", mixed_precision="bf16")
+        model, optimizer = accelerator.prepare(net := mlp(), OPTIMIZERS["adamw"](net.parameters()))
+        state = torch_acgd.register(model, optimizer, **settings)
+        accelerator.register_for_checkpointing(state)
+        if resumes:
+            accelerator.load_state(folder)
+        for step in range(state.step, 24):
+            x = torch.randn(16, 20, generator=torch.Generator().manual_seed(100 * step + rank)).to(device)
+            optimizer.zero_grad()
+            accelerator.backward((model(x) - x[:, :3].sum(1, keepdim=True)).square().mean())
+            optimizer.step()
+            if step == 5:
+                accelerator.save_state(folder)
+        state.synchronize()
+        ends.append(flat(net.parameters()).cpu())
+        dist.barrier()
+    assert torch.equal(*ends) and held_out_loss(net.cpu()) < 0.9 * held_out_loss(mlp())
+    return ends[0]
+
+
+@pytest.mark.parametrize(("group", "settings"), [("nccl-2", {}), ("nccl-2", {"local_steps": 4})])
+def test_an_accelerate_script_learns_and_resumes_exactly(tmp_path, group, settings):
+    pytest.importorskip("accelerate", "1.16")
+    assert all_equal(on_ranks(group, _accelerate, tmp_path, settings))

@@ -46,6 +46,7 @@ class HookState(RankState):
         # With shifts, the ranks ask each other at every step whether any of them has loaded a state.
         self._votes = False
         self._load_problem: str | None = None
+        self._just_loaded = False  # no step has been completed since a load
         self._in_step = False  # some buckets have moved their shifts, and others have not
         self._loss_scale: Tensor | None = None  # kept past its step, since a side stream may still read it
 
@@ -120,7 +121,9 @@ class HookState(RankState):
         if (first or not self._in_step) and (scaler := self.transport.settings.active_scaler):
             self._loss_scale = scaler.scale(torch.ones(1, device=values.device))  # get_scale() would wait
         step = Step(self.seed, self._schedule.count, self._rate, wanted.purpose, wanted.moves_shifts)
-        step = step._replace(loss_scale=self._loss_scale, stamped=not self._votes)
+        # Only a load can put the ranks at different steps. So under NCCL, only a rank that has loaded waits to look.
+        looks = self._just_loaded or not self._reducer.comm.runs_on(values.device)
+        step = step._replace(loss_scale=self._loss_scale, stamped=not self._votes, reads_stamps=looks)
         if tuner := self.tuner:
             tuner.before_bucket(values)
         meter, ready_at = self._reducer.meter, time.perf_counter()
@@ -128,6 +131,7 @@ class HookState(RankState):
         result = entry.reduce(bucket, values, out, step)
         self._in_step = not last
         if last:
+            self._just_loaded = False
             entry.end_step()
             self._schedule.count += wanted.moves_shifts  # both of exact ADIANA's gradients belong to one step
             entry.complete()
@@ -271,7 +275,7 @@ class HookState(RankState):
         loaded = checkpoint.read(state_dict, live, self._everyone.rank, shifts.by_name, main)
         shifts.load(loaded.shifts)
         reducer.shifts = shifts if loaded.shifts or self._wants_shifts() else self._new_shifts(wanted=False)
-        self._load_problem, self._in_step = loaded.problem, False
+        self._load_problem, self._in_step, self._just_loaded = loaded.problem, False, True
         self._unchecked |= self._votes or bool(shifts.by_name or self.tuner)
         self._schedule.restart(loaded.step, loaded.auto_choice, loaded.timings)
         if totals := state_dict.get("totals"):

@@ -18,7 +18,7 @@ from ..state import RankState
 from ..utils.shards import is_sharded
 from . import trainer_checkpoints
 from .fit import Fit, restore_training_weights
-from .trl_metrics import DeferredMetrics, gathers_metrics
+from .trl_metrics import DeferredMetrics
 
 logger = logging.getLogger("torch_acgd")
 
@@ -85,7 +85,7 @@ class Compression(TrainerCallback):
             self._everyone
             and settings.local_steps != 1
             and not settings.takes_newcomers
-            and gathers_metrics(trainer)
+            and compat.trl_modules(trainer)
         ):
             self._metrics = DeferredMetrics(trainer, self._everyone)
             wrappers["training_step"] = self._metrics.training_step

@@ -15,27 +15,29 @@ from torch import Tensor
 from .. import compat
 from ..comm.communicator import Communicator
 
-# In a training step, these gather nothing but metrics. Any other caller, such as a subclass, gets a real gather.
-_MODULES = ("trl.trainer.sft_trainer", "trl.trainer.dpo_trainer")
-
-
-def gathers_metrics(trainer: object) -> bool:
-    return any(cls.__module__ in _MODULES for cls in type(trainer).__mro__)
-
 
 class DeferredMetrics:
     def __init__(self, trainer: Any, comm: Communicator) -> None:
         self._trainer, self._comm = trainer, comm
-        self._tokens_of_all = compat.trl_tokens(trainer)
+        self._tokens_of_all, self._modules = compat.trl_tokens(trainer), compat.trl_modules(trainer)
 
     def training_step(self, step: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
         accelerator, names = self._trainer.accelerator, ("gather", "gather_for_metrics")
         real = {name: getattr(accelerator, name) for name in names}
-        vars(accelerator).update({name: functools.partial(_gather, gather) for name, gather in real.items()})
+        vars(accelerator).update(
+            {name: functools.partial(self._gather, gather) for name, gather in real.items()}
+        )
         try:
             return step(*args, **kwargs)
         finally:
             vars(accelerator).update(real)
+
+    def _gather(self, gather: Callable[..., Any], tensor: Any, *args: Any, **kwargs: Any) -> Any:
+        """In a training step, TRL gathers only metrics. Any other caller, such as a subclass, gets a real gather."""
+        caller = getattr(inspect.currentframe(), "f_back", None)
+        if caller and caller.f_globals.get("__name__") in self._modules:
+            return torch.atleast_1d(tensor.detach())
+        return gather(tensor, *args, **kwargs)
 
     def merge(self) -> None:
         """Give every rank the metrics of all. All ranks must call it, and repeating it changes nothing."""
@@ -50,10 +52,3 @@ class DeferredMetrics:
             ]
         if "num_tokens" in metrics:
             metrics["num_tokens"] = [self._tokens_of_all]
-
-
-def _gather(gather: Callable[..., Any], tensor: Any, *args: Any, **kwargs: Any) -> Any:
-    caller = getattr(inspect.currentframe(), "f_back", None)
-    if caller and caller.f_globals.get("__name__") in _MODULES:
-        return torch.atleast_1d(tensor.detach())
-    return gather(tensor, *args, **kwargs)

@@ -16,9 +16,14 @@ OFFER = 1
 _TO_TOP_BYTE = 0x0102040810204080  # a product with it collects the lowest bits of eight bytes in its top byte
 
 
+def is_zero(values: Tensor) -> Tensor:
+    """On a CPU, ``values == 0`` takes up to ten times as long."""
+    return values.bool().logical_not_()
+
+
 def places_of(values: Tensor) -> Tensor:
     """Bit k of word w tells whether entry 64 w + k is zero."""
-    eights = torch.nn.functional.pad(values == 0, (0, -len(values) % WORD)).view(torch.int64)
+    eights = torch.nn.functional.pad(is_zero(values), (0, -len(values) % WORD)).view(torch.int64)
     return (eights * _TO_TOP_BYTE >> 56).to(torch.uint8).view(torch.int64)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..comm.communicator import Communicator
 from ..utils.shards import local_part
-from .flattening import hidden_matrices
+from .flattening import measured_matrices
 from .outer_step import flatness_of
 
 _STRIDE = 97
@@ -21,8 +21,7 @@ class FirstSteps:
     """Build it before the first step. It keeps a sample of the hidden matrices."""
 
     def __init__(self, model: nn.Module) -> None:
-        hidden = hidden_matrices(model)
-        self._matrices = [p for p in model.parameters() if p in hidden and p.is_floating_point()]
+        self._matrices = measured_matrices(model)
         self._start = self._sample()
 
     def _sample(self) -> Tensor:

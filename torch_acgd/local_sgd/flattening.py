@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.formats import ceil_div
+from ..kernels.zeros import is_zero
 from ..utils.tensors import values_at_once
 
 # The most lines on a band's shorter side. The work for each value grows with that side, so these bound it.
@@ -41,6 +42,12 @@ def hidden_matrices(model: nn.Module) -> set[Tensor]:
     )
 
 
+def measured_matrices(model: nn.Module) -> list[Tensor]:
+    """The hidden matrices whose size the flatness goes by, frozen ones too, in an order that all ranks share."""
+    hidden = hidden_matrices(model)
+    return [p for p in model.parameters() if p in hidden and p.is_floating_point()]
+
+
 def tables(model: nn.Module) -> dict[Tensor, str]:
     """The large embeddings that no other kind of layer shares, with their names. A batch moves few of their rows."""
     found, shared = {}, set()
@@ -67,7 +74,7 @@ def flatten_(progress: Tensor, flatness: float, noise: Tensor | float = 0.0) -> 
     lines = _MATRIX_LINES if progress.dim() == 2 else _KERNEL_LINES
     for bands in _batches(matrix, max(1, ceil_div(len(matrix), lines))):
         if bands.shape[1] > 1:
-            bands.copy_(_flattened(bands, flatness, noise).masked_fill_(bands == 0, 0))
+            bands.copy_(_flattened(bands, flatness, noise).masked_fill_(is_zero(bands), 0))
 
 
 def _batches(matrix: Tensor, count: int) -> Iterator[Tensor]:

@@ -12,7 +12,7 @@ from ..comm.topology import Topology
 from ..settings import Settings
 from ..utils.shards import local_part
 from ..utils.tensors import inner_product
-from .flattening import hidden_matrices, tables
+from .flattening import measured_matrices, tables
 from .status import FULL_FLATNESS, GroupStatus
 from .unmoved import Unmoved
 
@@ -55,10 +55,10 @@ class OuterRule:
     def __init__(
         self, model: nn.Module, parameters: Sequence[Tensor], settings: Settings, topology: Topology
     ) -> None:
-        hidden, found = (hidden_matrices(model), tables(model)) if settings.flatten else (set(), {})
+        self._matrices, found = (measured_matrices(model), tables(model)) if settings.flatten else ([], {})
+        hidden = set(self._matrices)
         self.hidden = [index for index, parameter in enumerate(parameters) if parameter in hidden]
         self._tables = {index for index, parameter in enumerate(parameters) if parameter in found}
-        self._matrices = [p for p in model.parameters() if p in hidden and p.is_floating_point()]
         self._settings, self._topology = settings, topology
         self._rounds_apart, self._warns = 0, topology.everyone.rank == 0 and settings.local_steps != "auto"
         self.flatness = 0  # the most that any round has called for, up to FULL_FLATNESS

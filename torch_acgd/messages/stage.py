@@ -3,10 +3,10 @@
 A message is what one rank sends another. `Packing` says what it holds.
 """
 
+import itertools
 from collections.abc import Set
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +30,7 @@ class Step(NamedTuple):
     moves_shifts: bool = True
     loss_scale: Tensor | None = None
     stamped: bool = False  # the messages carry `number`, since nothing else checks that the ranks agree on it
+    reads_stamps: bool = True  # on a GPU, that makes the host wait
 
     @property
     def message_seed(self) -> int:
@@ -70,10 +71,8 @@ class Stage:
         self.bytes_sent = sum(self.send_sizes) - self.send_sizes[rank]
         # Messages that are averaged need random numbers of their own. The others differ in their salts already.
         self._seed_rank = rank if averages else 0
-        self._stamps = (
-            np.cumsum(self.send_sizes) // STAMP_BYTES - 1,
-            np.cumsum(self.receive_sizes) // STAMP_BYTES - 1,
-        )
+        self._own_stamps = _stamp_positions(outgoing.lengths, outgoing.device)
+        self._received_stamps = _stamp_positions(self.receive_sizes, outgoing.device)
 
         def buffer(sizes: list[int], free: Tensor | None = None) -> Tensor:
             if free is not None and free.numel() == sum(sizes):
@@ -123,8 +122,7 @@ class Stage:
                 job = job._replace(places=self.places)
             kernels.encode(job._replace(scale=step.loss_scale, guarded_rate=rate, relayed=flags))
         if self._is_stamped(step):
-            stamps = self._written.numpy().view(np.uint16)[0]
-            stamps[self._stamps[0][: len(self.outgoing.lengths)]] = step.number % (1 << 8 * STAMP_BYTES)
+            self._written.view(torch.int16).index_fill_(1, self._own_stamps, step.number % 2**16 - 2**15)
 
     def offer_places(self, parameters: Set[int]) -> bool:
         """After `encode`, offer the places of these parameters' zeros. It tells whether they are in this stage."""
@@ -140,8 +138,14 @@ class Stage:
         return zeros.agreed(self.received.view(torch.int64).index_select(1, self.incoming.checksums))
 
     def _is_stamped(self, step: Step) -> bool:
-        """On a GPU, reading the stamps would make the host wait."""
-        return step.stamped and self.sent.is_cpu and not self._answers
+        return step.stamped and not self._answers
+
+    def _check_stamps(self) -> None:
+        if len(set(self.received.view(torch.int16).take(self._received_stamps).tolist())) > 1:
+            raise RuntimeError(
+                "The ranks are at different steps, so they cannot read each other's gradients. Once training has "
+                "begun, load the same compression state on all ranks, or on none."
+            )
 
     def to_send(self) -> tuple[Tensor, Tensor]:
         """After `encode`, the flat buffers that the collective fills and reads."""
@@ -154,11 +158,8 @@ class Stage:
         If this rank's whole message is among those received, the same pass can move its shift `own`.
         """
         wire, packing = self.received, self.incoming
-        if self._is_stamped(step) and np.ptp(wire.numpy().view(np.uint16).ravel()[self._stamps[1]]):
-            raise RuntimeError(
-                "The ranks are at different steps, so they cannot read each other's gradients. Once training has "
-                "begun, load the same compression state on all ranks, or on none."
-            )
+        if self._is_stamped(step) and step.reads_stamps:
+            self._check_stamps()
         flags = wire.new_empty(packing.flagged)
         for index, (plan, agreed) in enumerate(zip(packing.plans, packing.split(flags), strict=True)):
             job = Combining(
@@ -197,6 +198,12 @@ class Stage:
             if shifted := plan.parts.get(Role.SHIFTED):
                 pairs = largest_peaks(shifted, messages).view(torch.int64).expand(len(messages), -1)
                 messages.view(torch.int64).index_copy_(1, shifted.column(PEAKS, messages.device), pairs)
+
+
+def _stamp_positions(sizes: list[int], device: torch.device) -> Tensor:
+    """A stamp is the last int16 of its message."""
+    ends = torch.tensor(list(itertools.accumulate(sizes)), device="cpu")
+    return to_device(ends // STAMP_BYTES - 1, device)
 
 
 def _as_rows(tensor: Tensor) -> Tensor:
