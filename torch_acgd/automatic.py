@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -159,6 +159,9 @@ class AutoState(RankState):
 
     def expect(self, total_steps: int) -> None:
         self._planner.total_steps = total_steps
+
+    def clip_grad_norm_(self, parameters: Tensor | Iterable[Tensor], max_norm: float) -> Tensor:
+        return self._active.clip_grad_norm_(parameters, max_norm)
 
     def synchronize(self) -> None:
         self._active.synchronize()

@@ -145,6 +145,10 @@ class Fit:
         self._run, self._saves = self.everyone.all_gather_objects(run)[0] if self.everyone else run, 0
         self.weights = EvaluationWeights(our_optimizers(optimizers) if swaps else [], model, self.state)
 
+    @property
+    def in_rounds(self) -> bool:
+        return self.state is not None and self.state.local_steps not in (1, None)
+
     def expect(self, total_steps: float) -> None:
         """The trainer's count, which is not positive or not finite if it does not know. The user's own comes first."""
         self._total_steps = total_steps if total_steps > 0 else math.inf

@@ -2,11 +2,12 @@
 
 import functools
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
@@ -92,6 +93,9 @@ class Compression(TrainerCallback):
         for name, wrapper in (wrappers | dict.fromkeys(("evaluate", "predict"), self._evaluate)).items():
             method = getattr(trainer, name)
             setattr(trainer, name, functools.update_wrapper(functools.partial(wrapper, method), method))
+        if settings.local_steps != 1:
+            accelerator = trainer.accelerator
+            accelerator.clip_grad_norm_ = functools.partial(self._clip, accelerator.clip_grad_norm_)
         trainer.add_callback(self)
         args = trainer.args
         if args.world_size == 1 and not settings.takes_newcomers:
@@ -154,6 +158,15 @@ class Compression(TrainerCallback):
         self.state = self._fit.state
         self._fit.expect(state.max_steps)
         self._fit.join()
+
+    def _clip(
+        self, clip: Callable[..., Any], parameters: Iterable[Tensor], max_norm: float, norm_type: float = 2
+    ) -> Any:
+        """With an infinite `max_norm`, the Trainer only measures."""
+        if not (self._fit and self._fit.in_rounds and self.state and max_norm < math.inf and norm_type == 2):
+            return clip(parameters, max_norm, norm_type)
+        self._trainer.accelerator.unscale_gradients()
+        return self.state.clip_grad_norm_(parameters, max_norm)
 
     def _save_model(
         self, save: Callable[..., None], output_dir: str | None = None, *args: Any, **kwargs: Any

@@ -139,7 +139,11 @@ class CompressedTraining(Callback):
             f"CompressedTraining: starting with {state.stats.compressor} on {trainer.world_size} ranks."
         )
         self._patches = ExitStack()
-        if state.local_steps != 1 and not settings.takes_newcomers:
+        if settings.local_steps != 1:
+            plugin = trainer.precision_plugin
+            vars(plugin)["clip_grad_by_norm"] = functools.partial(self._clip, plugin.clip_grad_by_norm)
+            self._patches.callback(delattr, plugin, "clip_grad_by_norm")
+        if settings.local_steps != 1 and not settings.takes_newcomers:
             self._patches.callback(
                 compat.thin_out_sigterm_broadcasts(trainer, lambda: state.local_steps or 1)
             )
@@ -149,6 +153,13 @@ class CompressedTraining(Callback):
             )
             self._patches.callback(self._stop_saving_folders, trainer)
             self._saves_folders = True
+
+    def _clip(self, clip: Callable[..., None], optimizer: Optimizer, clip_val: float) -> None:
+        if self.state is not None and self._fit.in_rounds:
+            parameters = (p for group in optimizer.param_groups for p in group["params"])
+            self.state.clip_grad_norm_(parameters, clip_val)
+        else:
+            clip(optimizer, clip_val)
 
     def _save_folder(
         self, save: Callable[..., None], checkpoint: Any, filepath: Any, *args: Any, **kwargs: Any

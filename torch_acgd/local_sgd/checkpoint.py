@@ -2,9 +2,9 @@
 
 It holds the counts `local_steps`, `number`, `steps`, `rounds` and `flatness`, and the flat `anchor` and `velocity`.
 `ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the round that
-it has sent. By index, it has its own `anchors`, the moves that are `owed`, and the `frozen` parameters that changed.
-``shifts=False`` keeps only the counts. Under HSDP, the counts come with ``shards["S_of_N"]``, which holds such an
-entry for each shard.
+it has sent. By index, it has its own `anchors`, the moves that are `owed`, the `frozen` parameters that changed, and
+any recent `norms` of clipped gradients. ``shifts=False`` keeps only the counts. Under HSDP, the counts come with
+``shards["S_of_N"]``, which holds such an entry for each shard.
 """
 
 import warnings
@@ -19,6 +19,7 @@ from ..checkpoint import refusal
 from ..utils.arguments import is_dense
 from ..utils.nested import copy_to_cpu, outline, with_integer_keys
 from . import saved_optimizers
+from .clipping import RECENT_NORMS
 from .pending_sync import Outgoing
 from .rounds import Rounds
 from .status import FULL_FLATNESS, RankStatus
@@ -54,6 +55,7 @@ def _own_part(rounds: Rounds) -> Saved:
             "anchors": {index: anchor.point_views[index] for index in rounds.rebased},
             "owed": {index: anchor.sent_views[index] for index in rounds.owed},
             "frozen": {index: frozen[index] for index in rounds.frozen.changed()},
+            "norms": rounds.clipped.norms,
             "flight": outgoing and [list(outgoing.status), outgoing.buffers, anchor.sent],
         }
         optimizers = [saved_optimizers.save(optimizer) for optimizer in weights.optimizers]
@@ -76,7 +78,7 @@ def checked(saved: Any, rounds: Rounds) -> Saved:
         saved = with_integer_keys(saved)
         for part in saved.get("ranks", {}).values():  # torch.distributed.checkpoint leaves empty dicts out
             for owner, name in (
-                *((part, name) for name in _BY_INDEX),
+                *((part, name) for name in (*_BY_INDEX, "norms")),
                 *((o, "state") for o in part["optimizers"]),
             ):
                 owner.setdefault(name, {})
@@ -102,6 +104,7 @@ def _fits(part: Saved, rounds: Rounds) -> bool:
     checks = [is_dense(x, p.shape) for x, p in zip(part["weights"], parameters, strict=True)]
     for name, tensors in zip(_BY_INDEX, (points, points, rounds.frozen.shards), strict=True):
         checks += [is_dense(x, tensors[index].shape) for index, x in part[name].items()]
+    checks += [is_dense(x, (RECENT_NORMS,)) and bool(x.isfinite().all()) for x in part["norms"].values()]
     checks += [x.shape == rounds.watch.state[name].shape for name, x in part["watch"].items()]
     checks += [index in range(len(parameters)) for name in _INDEX_SETS for index in part[name]]
     checks += [
@@ -194,9 +197,11 @@ def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
     if length.planner:
         length.whole = max(length.planner.shortest, saved["local_steps"])
     if not parts:
+        rounds.clipped.norms = {}
         rounds.start_from_the_weights()
         return None
     part = parts.get(rank) or list(parts.values())[rank % len(parts)]
+    rounds.clipped.norms = copy_to_cpu(part["norms"])
     anchor.points.copy_(saved["anchor"])
     anchor.velocity.copy_(saved["velocity"])
     for name, views in (("anchors", anchor.point_views), ("owed", anchor.sent_views)):

@@ -11,6 +11,7 @@ from ..comm.transport import Transport
 from .anchor import Anchor, Landing
 from .buffers import Buffers, checksum
 from .channel import Channel, Intent
+from .clipping import NormHistory
 from .clock import RoundClock
 from .closing import Closing
 from .edits import EditWatch
@@ -50,7 +51,7 @@ class Rounds:
         self.rule, self.length, self.channel, self.topology = rule, length, channel, transport.topology
         self._transport, self.meter = transport, transport.reducer.meter
         self.counter, self.watch = StepCounter(), EditWatch(weights.parameters, anchor.points.dtype)
-        self.clock = RoundClock(anchor.points.device)
+        self.clock, self.clipped = RoundClock(anchor.points.device), NormHistory()
         self.number = 0  # of the round that is sent next
         self.at_anchor = True  # no step was attempted since all ranks last had the same weights
         self.idle = False  # whether it has stopped training, and attended a round of the others

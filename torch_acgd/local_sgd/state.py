@@ -3,6 +3,7 @@
 import dataclasses
 import glob
 import weakref
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -26,7 +27,7 @@ from ..messages.layout import UNCOMPRESSED, TensorSpec
 from ..settings import Settings
 from ..state import RankState
 from ..tuning.planner import Planner
-from ..utils.shards import local_part, sharded_like
+from ..utils.shards import assembled, local_part, sharded_like
 from ..utils.weak_hooks import EagerHook
 from . import checkpoint, shard_checkpoint
 from .anchor import Anchor
@@ -221,6 +222,19 @@ class LocalState(RankState):
 
     def report(self) -> Report:
         return self._transport.reducer.report()
+
+    def clip_grad_norm_(self, parameters: Tensor | Iterable[Tensor], max_norm: float) -> Tensor:
+        parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+        indices = self._rounds.weights.indices_of(parameters)
+        if self.workers == 1 or not (gradients and indices):
+            return super().clip_grad_norm_(parameters, max_norm)
+        norm = nn.utils.get_total_norm(gradients)
+        norm = assembled(norm, local_part(norm))
+        nn.utils.clip_grads_with_norm_(
+            parameters, max_norm, self._rounds.clipped.norm_of_all(indices[0], norm, self.workers)
+        )
+        return norm
 
     def synchronize(self) -> None:
         self._finish_loading()

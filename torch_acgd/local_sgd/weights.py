@@ -1,6 +1,6 @@
 """This rank's own weights, and the copies of them that its optimizers keep, which must move along."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -43,9 +43,12 @@ class Weights:
     def held(self, index: int) -> Tensor:
         return torch.atleast_1d(local_part(self.parameters[index]).detach())
 
+    def indices_of(self, parameters: Iterable[Tensor]) -> tuple[int, ...]:
+        """Of those that are trainable."""
+        return tuple(index for index in map(self._indices.get, parameters) if index is not None)
+
     def stepped_by(self, optimizer: Optimizer) -> tuple[int, ...]:
-        found = (self._indices.get(p) for group in optimizer.param_groups for p in group["params"])
-        return tuple(index for index in found if index is not None)
+        return self.indices_of(p for group in optimizer.param_groups for p in group["params"])
 
     def without_optimizer(self) -> set[int]:
         return set(self._indices.values()).difference(*map(self.stepped_by, self.optimizers))
