@@ -101,6 +101,7 @@ def _trainer(rank, folder, local_steps):
     from test_huggingface import compress, trainer_for
 
     compress(trainer := trainer_for(rank, folder, max_grad_norm=0.01), local_steps=local_steps)
+    trainer.create_accelerator_and_postprocess()  # as each trial of a hyperparameter search does
     return _norms_of_steps(trainer.train)
 
 

@@ -94,6 +94,42 @@ def test_without_faults_replicas_train_as_ranks_do_under_local_steps(ranks, addr
     assert all_equal(ends) and squared_error(weights[0], expected) < 1e-6
 
 
+def _deadlines(rank, address):
+    parts = replica(address, min_replicas=2)
+    rates = [parts[2]._rounds.membership._seconds_a_byte]
+    run_until(8, *parts, rank)
+    parts[2].finish()
+    return [*rates, parts[2]._rounds.membership._seconds_a_byte]
+
+
+def test_the_deadline_learns_only_from_rounds_that_send_progress(ranks, address):
+    for at_the_start, later in ranks(2, _deadlines, address, backend=None):
+        assert at_the_start == membership._FIRST_SECONDS_A_BYTE != later
+
+
+def _broken_device(rank, address, error):
+    parts = replica(address)
+    with mock.patch.object(Group, "exchange", side_effect=error("broken")), pytest.raises(error):
+        run_until(16, *parts, rank)
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError, torch.AcceleratorError])
+def test_a_replica_whose_device_fails_stops_and_does_not_hold_the_others_up(ranks, address, error):
+    ranks(1, _broken_device, address, error, backend=None)
+
+
+def _data_parallel(rank, folder):
+    from test_huggingface import compress, trainer_for
+
+    trainer = trainer_for(rank, folder)
+    with mock.patch.object(type(trainer.args), "n_gpu", 2), pytest.raises(ValueError, match="torchrun"):
+        compress(trainer, local_steps=8, lighthouse="127.0.0.1:1")
+
+
+def test_a_trainer_under_data_parallel_is_refused(ranks, tmp_path):
+    ranks(1, _data_parallel, tmp_path, backend=None)
+
+
 def _fault(rank, address, fault):
     model, optimizer, state = start_together(address, 3, delay=2)
     calls, send = itertools.count(), PendingSync.send

@@ -6,14 +6,18 @@ from unittest import mock
 import pytest
 import torch
 from local import OPTIMIZERS
-from models import loss_at
+from models import loss_at, mlp
 from test_hsdp import hybrid
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
 import torch_acgd
 from torch_acgd import compat
 from torch_acgd.comm.communicator import Communicator
+from torch_acgd.elastic.state import Replica
 from torch_acgd.local_sgd import checks, flattening
 from torch_acgd.local_sgd.edits import EditWatch
+from torch_acgd.local_sgd.exact import ExactAverage
 from torch_acgd.tuning.skew import SkewMeter
 from torch_acgd.utils.tensors import inner_product
 
@@ -29,6 +33,17 @@ def test_what_runs_in_every_step_stays_on_the_device_and_never_waits():
     meter.begin_step()
     meter.add_bucket(parameters[0].flatten())
     assert inner_product(parameters[0], parameters[0]).is_meta
+
+
+def test_weights_that_have_left_their_device_can_still_be_watched():
+    watch = EditWatch(parameters := [torch.empty(300, 41, device=META)], torch.float32)
+    parameters[0] = torch.zeros(300, 41)
+    assert watch.saved()["changed"].is_meta
+
+
+def test_an_exact_average_returns_to_where_its_values_lie():
+    comm = mock.Mock(device=torch.device("cpu"), rank=0, size=2)
+    assert ExactAverage(torch.empty(3, device=META), [1], comm, mock.Mock()).result().is_meta
 
 
 @pytest.mark.quick
@@ -68,6 +83,12 @@ def _no_backend(rank):
         pytest.raises(ValueError, match="cpu:gloo,cuda:nccl"),
     ):
         torch_acgd.register(model, optimizer, local_steps=4)
+    replica = fully_shard(mlp(), mesh=init_device_mesh("cpu", (4,)))
+    with (
+        mock.patch.object(Communicator, "backends", "cuda:nccl"),
+        pytest.raises(ValueError, match="cpu:gloo,cuda:nccl"),
+    ):
+        Replica(replica)
 
 
 def test_offloaded_shards_need_a_backend_for_the_cpu(ranks):

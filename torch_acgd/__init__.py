@@ -2,8 +2,9 @@
 
 In a DDP script::
 
-    optimizer = ADIANA(model.parameters())
-    torch_acgd.register(model, optimizer)
+    state = torch_acgd.register(model, optimizer, local_steps="auto")
+    ...  # the training loop
+    state.synchronize()
 """
 
 from . import compressors, migrations, prox
@@ -19,7 +20,7 @@ from .state import RankState
 
 migrations.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ACGD",

@@ -131,6 +131,8 @@ class Membership:
         )
         try:
             self._group, outcome = work.result(seconds)
+        except (torch.AcceleratorError, torch.OutOfMemoryError):
+            raise  # this replica is broken, and the others can go on only without it
         except (TimeoutError, RuntimeError) as error:
             self._missed = min(self._missed + isinstance(error, TimeoutError), _MOST_DOUBLINGS)
             cause = str(error).partition("\n")[0] or f"no answer within {seconds:.0f} s"
@@ -159,7 +161,8 @@ class Membership:
     def _note(self, quorum: Quorum, outcome: Outcome) -> None:
         count, before = len(quorum.members), self._count
         self._established, self._missed, self._count = True, 0, count
-        if count > 1 and not quorum.behind:
+        # A round without steps sends no progress, and so says nothing about the link.
+        if count > 1 and not quorum.behind and any(status.steps for status in outcome.statuses):
             self._seconds_a_byte = _MARGIN * _COMPRESSION * outcome.seconds / self._anchor.points.nbytes
         if self._lighthouse and (count != before or outcome.state):
             took = ", and this one took the state of another" * bool(outcome.state)

@@ -19,6 +19,7 @@ from ..comm.transport import Transport
 from ..compressors import Compressor
 from ..diagnostics.stats import Stats
 from ..local_sgd.channel import Channel
+from ..local_sgd.checks import check_backend
 from ..local_sgd.state import LocalState
 from ..local_sgd.wrappers import Wrapper
 from ..settings import Settings
@@ -57,6 +58,7 @@ class Replica(Wrapper):
                 )
             self.group = trainable[0].device_mesh.get_group()
             shards = Communicator(self.group, alone.device)
+            check_backend(trainable[0].device, shards.backends)
             self.topology = Topology(shards, alone, shards, is_hsdp=True)
 
     def take_over(self, outer: Any) -> None:

@@ -55,7 +55,11 @@ def compress(
         raise ValueError(
             'compress(trainer) cannot work with the first FSDP. Pass fsdp_config={"version": 2}.'
         )
-    return Compression(trainer, Settings(**keywords), save_shifts, skip_nonfinite)
+    if (settings := Settings(**keywords)).takes_newcomers and trainer.args.n_gpu > 1:
+        raise ValueError(
+            "With lighthouse, the Trainer must not use DataParallel. Start one process for each GPU, with torchrun."
+        )
+    return Compression(trainer, settings, save_shifts, skip_nonfinite)
 
 
 def _unwrap_in(losses: object, wrapper: nn.Module, model: nn.Module) -> None:
@@ -93,9 +97,6 @@ class Compression(TrainerCallback):
         for name, wrapper in (wrappers | dict.fromkeys(("evaluate", "predict"), self._evaluate)).items():
             method = getattr(trainer, name)
             setattr(trainer, name, functools.update_wrapper(functools.partial(wrapper, method), method))
-        if settings.local_steps != 1:
-            accelerator = trainer.accelerator
-            accelerator.clip_grad_norm_ = functools.partial(self._clip, accelerator.clip_grad_norm_)
         trainer.add_callback(self)
         args = trainer.args
         if args.world_size == 1 and not settings.takes_newcomers:
@@ -155,7 +156,10 @@ class Compression(TrainerCallback):
         self._fit = Fit(
             trainer.model, trainer.optimizer, wrapper, self._settings, scaler, saved and saved["hook"]
         )
-        self.state = self._fit.state
+        self.state, accelerator = self._fit.state, trainer.accelerator
+        # Each trial of a hyperparameter search has a new accelerator.
+        if self._settings.local_steps != 1 and "clip_grad_norm_" not in vars(accelerator):
+            accelerator.clip_grad_norm_ = functools.partial(self._clip, accelerator.clip_grad_norm_)
         self._fit.expect(state.max_steps)
         self._fit.join()
 

@@ -75,6 +75,8 @@ class _Board:
     def __init__(self, comm: Communicator) -> None:
         self.comm, self.numbers = comm, itertools.count()
         self.attenders: weakref.WeakValueDictionary[int, Attender] = weakref.WeakValueDictionary()
+        # NCCL connects on first use, which blocks until all ranks come. In a round, some may not come for a while.
+        Announcement(comm, Intent.SYNCHRONIZE, 0).wait()
 
 
 _boards: weakref.WeakKeyDictionary[Any, _Board] = weakref.WeakKeyDictionary()

@@ -71,6 +71,14 @@ def warn_of_communication(model: nn.Module) -> None:
         warnings.warn(message, stacklevel=6)
 
 
+def check_backend(device: torch.device, backends: str) -> None:
+    if f"{device.type}:" not in backends:
+        raise ValueError(
+            "local_steps exchanges the shards where they lie, and the process group has no back end there. "
+            'With CPUOffloadPolicy, call init_process_group("cpu:gloo,cuda:nccl").'
+        )
+
+
 def check_ddp(ddp: DistributedDataParallel) -> None:
     if compat.uses_python_reducer(ddp):
         raise ValueError("local_steps cannot work with Dynamo's python_reducer. Change its optimize_ddp.")

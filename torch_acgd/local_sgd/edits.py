@@ -148,12 +148,14 @@ class EditWatch:
         for index in indices:
             matrix, signs, row, end, remainder = self._views_of(index)
             if len(signs):
-                torch.mv(matrix.to(signs.dtype), signs, out=row)
+                torch.mv(
+                    matrix.to(signs), signs, out=row
+                )  # after a fit, Lightning moves the model to the CPU
             else:
                 row.zero_()
             if len(remainder):
                 ends.append(end)
-                remainders.append(remainder)
+                remainders.append(remainder.to(end.device))
         if ends:
             foreach.add_(ends, remainders)
         return self._now.nan_to_num_(0.0, 0.0, 0.0)  # a constant infinity must not look like a change

@@ -20,6 +20,7 @@ class ExactAverage:
             values.new_zeros(values.shape, dtype=torch.float64, device=comm.device),
             len(sources),
         )
+        self._device = values.device  # offloaded shards are not where the communicator adds
         if comm.rank in sources:
             self._sum.copy_(values)
         self._work = comm.all_reduce(self._sum, async_op=True)
@@ -30,4 +31,4 @@ class ExactAverage:
 
     def result(self) -> Tensor:
         self.wait()
-        return self._sum / self._count
+        return (self._sum / self._count).to(self._device)

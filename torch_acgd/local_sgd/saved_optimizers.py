@@ -78,8 +78,9 @@ def _to_shard(parameter: Tensor, value: Any) -> Any:
 
 
 def _from_shard(parameter: Tensor, value: Any) -> Any:
+    """A new DTensor lies on its mesh's device, even if the parameter is offloaded."""
     return (
-        sharded_like(parameter, value["shard"].to(parameter.device)) if isinstance(value, Mapping) else value
+        sharded_like(parameter, value["shard"]).to(parameter.device) if isinstance(value, Mapping) else value
     )
 
 

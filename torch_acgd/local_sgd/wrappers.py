@@ -109,11 +109,7 @@ class Sharded(Wrapper):
             raise ValueError(
                 "local_steps needs all trainable parameters sharded. Call fully_shard on the whole model."
             )
-        if f"{self.parameters[0].device.type}:" not in self.topology.across.backends:
-            raise ValueError(
-                "local_steps exchanges the shards where they lie, and the process group has no back end there. "
-                'With CPUOffloadPolicy, call init_process_group("cpu:gloo,cuda:nccl").'
-            )
+        checks.check_backend(self.parameters[0].device, self.topology.across.backends)
         self.buffer_names = [name for name, _ in model.named_buffers()]
 
     def take_over(self, outer: nn.Module) -> None:

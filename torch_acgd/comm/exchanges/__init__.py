@@ -1,4 +1,4 @@
-"""The exchanges that `exchange=` can name. docs/architecture.md shows how to add one."""
+"""The exchanges that `exchange=` can name. docs/contributing.md shows how to add one."""
 
 from .all_gather import AllGather
 from .base import Exchange
