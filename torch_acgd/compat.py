@@ -255,12 +255,6 @@ def let_accelerate_prepare_again(model: nn.Module) -> None:
     vars(model).pop("_is_accelerate_prepared", None)
 
 
-def trl_modules(trainer: object) -> set[str]:
-    """The modules that define whichever of TRL's SFT and DPO trainers this is. TRL does not promise their names."""
-    classes = (cls for cls in type(trainer).__mro__ if cls.__name__ in ("SFTTrainer", "DPOTrainer"))
-    return {cls.__module__ for cls in classes if cls.__module__.startswith("trl.")}
-
-
 def trl_metrics(trainer: Any) -> dict[str, list[float]]:
     """What a trainer of TRL has measured in training since its last log."""
     return _private(trainer, "_metrics")["train"]

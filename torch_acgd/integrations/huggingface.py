@@ -19,7 +19,7 @@ from ..state import RankState
 from ..utils.shards import is_sharded
 from . import trainer_checkpoints
 from .fit import Fit, restore_training_weights
-from .trl_metrics import DeferredMetrics
+from .trl_metrics import DeferredMetrics, trl_modules
 
 logger = logging.getLogger("torch_acgd")
 
@@ -90,7 +90,7 @@ class Compression(TrainerCallback):
             self._everyone
             and settings.local_steps != 1
             and not settings.takes_newcomers
-            and compat.trl_modules(trainer)
+            and trl_modules(trainer)
         ):
             self._metrics = DeferredMetrics(trainer, self._everyone)
             wrappers["training_step"] = self._metrics.training_step

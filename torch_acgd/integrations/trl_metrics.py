@@ -16,10 +16,16 @@ from .. import compat
 from ..comm.communicator import Communicator
 
 
+def trl_modules(trainer: object) -> set[str]:
+    """The modules that define whichever of TRL's SFT and DPO trainers this is, wherever TRL keeps them."""
+    classes = (cls for cls in type(trainer).__mro__ if cls.__name__ in ("SFTTrainer", "DPOTrainer"))
+    return {cls.__module__ for cls in classes if cls.__module__.startswith("trl.")}
+
+
 class DeferredMetrics:
     def __init__(self, trainer: Any, comm: Communicator) -> None:
         self._trainer, self._comm = trainer, comm
-        self._tokens_of_all, self._modules = compat.trl_tokens(trainer), compat.trl_modules(trainer)
+        self._tokens_of_all, self._modules = compat.trl_tokens(trainer), trl_modules(trainer)
 
     def training_step(self, step: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
         accelerator, names = self._trainer.accelerator, ("gather", "gather_for_metrics")
