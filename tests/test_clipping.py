@@ -38,6 +38,21 @@ def test_an_easy_batch_stays_small_and_a_spike_is_cut_as_beside_another_ranks_us
     assert factors[-1] == pytest.approx(1, rel=1e-3)  # once the norms have fallen, nothing is clipped
 
 
+def _options(rank, local_steps):
+    model, _, state = set_up(local_steps=local_steps)
+    loss_at(model, 0, rank).backward()
+    largest = flat(parameter.grad for parameter in model.parameters()).abs().max()
+    assert state.clip_grad_norm_(model.parameters(), 1.0, torch.inf, foreach=False) == largest
+    next(model.parameters()).grad.fill_(torch.nan)
+    with pytest.raises(RuntimeError, match="non-finite"):
+        state.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
+
+
+@pytest.mark.parametrize("local_steps", [4, "auto"])
+def test_it_takes_torchs_further_arguments(ranks, local_steps):
+    ranks(2, _options, local_steps)
+
+
 def test_an_overflow_is_passed_on_and_not_remembered():
     history = NormHistory()
     norms = [torch.inf, 2.0, torch.nan, *[torch.inf] * 7, 2.0]

@@ -160,8 +160,10 @@ class AutoState(RankState):
     def expect(self, total_steps: int) -> None:
         self._planner.total_steps = total_steps
 
-    def clip_grad_norm_(self, parameters: Tensor | Iterable[Tensor], max_norm: float) -> Tensor:
-        return self._active.clip_grad_norm_(parameters, max_norm)
+    def clip_grad_norm_(
+        self, parameters: Tensor | Iterable[Tensor], max_norm: float, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        return self._active.clip_grad_norm_(parameters, max_norm, *args, **kwargs)
 
     def synchronize(self) -> None:
         self._active.synchronize()

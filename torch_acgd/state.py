@@ -120,13 +120,15 @@ class RankState(GradientSource, Protocol):
         """It stands for a forward pass of the registered module, for a trainer that calls only the module's parts."""
         return
 
-    def clip_grad_norm_(self, parameters: Tensor | Iterable[Tensor], max_norm: float) -> Tensor:
+    def clip_grad_norm_(
+        self, parameters: Tensor | Iterable[Tensor], max_norm: float, *args: Any, **kwargs: Any
+    ) -> Tensor:
         """torch's ``clip_grad_norm_``, which keeps its meaning under local steps. It returns the norm before clipping.
 
         In a round, torch's function would clip each rank's gradient by its own norm, where DDP clips the ranks'
         average. This one clips by an estimate of the norm on all ranks, and does not communicate with other workers.
         """
-        return nn.utils.clip_grad_norm_(parameters, max_norm)
+        return nn.utils.clip_grad_norm_(parameters, max_norm, *args, **kwargs)
 
     def synchronize(self) -> None:
         """End the round of local steps now, so that all ranks hold the same model. All ranks must call it.

@@ -167,10 +167,10 @@ class Compression(TrainerCallback):
         self, clip: Callable[..., Any], parameters: Iterable[Tensor], max_norm: float, norm_type: float = 2
     ) -> Any:
         """With an infinite `max_norm`, the Trainer only measures."""
-        if not (self._fit and self._fit.in_rounds and self.state and max_norm < math.inf and norm_type == 2):
+        if not (self._fit and self._fit.in_rounds and self.state and max_norm < math.inf):
             return clip(parameters, max_norm, norm_type)
         self._trainer.accelerator.unscale_gradients()
-        return self.state.clip_grad_norm_(parameters, max_norm)
+        return self.state.clip_grad_norm_(parameters, max_norm, norm_type)
 
     def _save_model(
         self, save: Callable[..., None], output_dir: str | None = None, *args: Any, **kwargs: Any

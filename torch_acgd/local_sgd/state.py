@@ -223,13 +223,15 @@ class LocalState(RankState):
     def report(self) -> Report:
         return self._transport.reducer.report()
 
-    def clip_grad_norm_(self, parameters: Tensor | Iterable[Tensor], max_norm: float) -> Tensor:
+    def clip_grad_norm_(
+        self, parameters: Tensor | Iterable[Tensor], max_norm: float, *args: Any, **kwargs: Any
+    ) -> Tensor:
         parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
         gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
         indices = self._rounds.weights.indices_of(parameters)
         if self.workers == 1 or not (gradients and indices):
-            return super().clip_grad_norm_(parameters, max_norm)
-        norm = nn.utils.get_total_norm(gradients)
+            return super().clip_grad_norm_(parameters, max_norm, *args, **kwargs)
+        norm = nn.utils.get_total_norm(gradients, *args, **kwargs)
         norm = assembled(norm, local_part(norm))
         nn.utils.clip_grads_with_norm_(
             parameters, max_norm, self._rounds.clipped.norm_of_all(indices[0], norm, self.workers)
