@@ -1,8 +1,16 @@
 """The code in the README and the manual runs, and its links lead somewhere."""
 
 import contextlib
+import dataclasses
+import inspect
+import os
 import re
+import shlex
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
+from unittest import mock
 
 import lightning as L
 import pytest
@@ -15,6 +23,8 @@ from test_lightning import Model
 
 import torch_acgd
 from torch_acgd.bench import lighthouse
+from torch_acgd.cli import main
+from torch_acgd.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +33,14 @@ BLOCKS = {
     for page in PAGES
     for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
+
+COMMANDS = [
+    words
+    for page in PAGES
+    for block in re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)
+    for line in block.replace("\\\n", " ").splitlines()
+    if (words := shlex.split(line, comments=True))
+]
 
 
 def _run(rank, code, folder):
@@ -56,8 +74,46 @@ def test_code_runs(ranks, tmp_path, code):
         _run(None, code, tmp_path)
 
 
+@pytest.mark.parametrize("words", COMMANDS, ids=" ".join)
+def test_a_shell_command_names_a_program_and_options_that_exist(words):
+    """Many take minutes or hours as they stand. test_commands.py and test_examples.py run them in small."""
+    ours = next((index for index, word in enumerate(words) if word in ("torch-acgd", "torch_acgd")), None)
+    if ours is not None:
+        with mock.patch(f"torch_acgd.cli.{words[ours + 1]}.run", return_value=None) as run:
+            assert main(words[ours + 1 :]) == 0 and run.called
+    elif words[0] == "torchrun":
+        script = next(index for index, word in enumerate(words) if word.endswith(".py"))
+        options = {word for word in words[script:] if word.startswith("--")}
+        assert options <= set(
+            re.findall(r'add_argument\(\s*"(--[\w-]+)"', (ROOT / words[script]).read_text())
+        )
+    elif words[0] == "pip":
+        extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+        assert words[1] == "install" and set(re.findall(r"\w+", words[2])) <= extras.keys()
+    elif words[0] == "torchft_lighthouse":
+        pytest.importorskip("torchft")
+        usage = subprocess.check_output([Path(sys.executable).with_name(words[0]), "--help"], text=True)
+        assert all(word in usage for word in words if word.startswith("--"))
+    else:
+        assert words[0] == ".venv/bin/pytest" or os.access(ROOT / words[0], os.X_OK)
+
+
+def test_the_reference_has_all_keywords_of_register():
+    shown = re.search(r"^register\((.*?)\)", (ROOT / "docs" / "api.md").read_text(), re.DOTALL | re.MULTILINE)
+    found = inspect.signature(eval(f"(lambda {shown[1]}: None)")).parameters
+    keywords = {name: each.default for name, each in found.items() if each.kind is each.KEYWORD_ONLY}
+    assert keywords == {field.name: field.default for field in dataclasses.fields(Settings)}
+
+
+def test_the_changelog_and_the_citation_have_the_version():
+    assert (
+        re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1] == torch_acgd.__version__
+    )
+    assert f"version = {{{torch_acgd.__version__}}}" in (ROOT / "docs" / "algorithms.md").read_text()
+
+
 @pytest.mark.quick
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
