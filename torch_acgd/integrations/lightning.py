@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
+from lightning.pytorch.plugins import Precision
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.trainer.states import TrainerFn
@@ -141,7 +142,9 @@ class CompressedTraining(Callback):
         self._patches = ExitStack()
         if settings.local_steps != 1:
             plugin = trainer.precision_plugin
-            vars(plugin)["clip_grad_by_norm"] = functools.partial(self._clip, plugin.clip_grad_by_norm)
+            vars(plugin)["clip_grad_by_norm"] = functools.partial(
+                self._clip, plugin, plugin.clip_grad_by_norm
+            )
             self._patches.callback(delattr, plugin, "clip_grad_by_norm")
         if settings.local_steps != 1 and not settings.takes_newcomers:
             self._patches.callback(
@@ -154,10 +157,11 @@ class CompressedTraining(Callback):
             self._patches.callback(self._stop_saving_folders, trainer)
             self._saves_folders = True
 
-    def _clip(self, clip: Callable[..., None], optimizer: Optimizer, clip_val: float) -> None:
+    def _clip(
+        self, plugin: Precision, clip: Callable[..., None], optimizer: Optimizer, clip_val: float
+    ) -> None:
         if self.state is not None and self._fit.in_rounds:
-            parameters = (p for group in optimizer.param_groups for p in group["params"])
-            self.state.clip_grad_norm_(parameters, clip_val)
+            self.state.clip_grad_norm_(plugin.main_params(optimizer), clip_val)
         else:
             clip(optimizer, clip_val)
 

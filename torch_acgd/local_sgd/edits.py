@@ -144,13 +144,12 @@ class EditWatch:
 
     @torch.no_grad()
     def _sketch(self, indices: tuple[int, ...]) -> Tensor:
+        """The weights may be on another device by now, since Lightning moves them to the CPU after a fit."""
         ends, remainders = [], []
         for index in indices:
             matrix, signs, row, end, remainder = self._views_of(index)
             if len(signs):
-                torch.mv(
-                    matrix.to(signs), signs, out=row
-                )  # after a fit, Lightning moves the model to the CPU
+                torch.mv(matrix.to(signs), signs, out=row)
             else:
                 row.zero_()
             if len(remainder):
