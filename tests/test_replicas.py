@@ -72,11 +72,13 @@ def start_together(address, count, **settings):
 
 
 def _undisturbed(rank, address, size, settings):
-    parts = (
-        replica(address, normed(), min_replicas=size, **settings)
-        if address
-        else set_up(normed(), "adamw", local_steps=8, **settings)
-    )
+    if address:
+        # Replicas are summed in the order in which they started, so give them the ranks' order. The rounding of that
+        # sum shows in the bias before BatchNorm, which has no other gradient.
+        with mock.patch("time.time_ns", return_value=rank):
+            parts = replica(address, normed(), min_replicas=size, **settings)
+    else:
+        parts = set_up(normed(), "adamw", local_steps=8, **settings)
     with mock.patch("torch_acgd.elastic.rounds._SLOWER", torch.inf):
         assert run_until(35, *parts, rank) == list(range(35))
         parts[2].finish()
