@@ -7,6 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from lightning.pytorch.callbacks import ModelPruning
 from models import all_equal, flat, mlp, train
 from test_fsdp import sharded, steps, whole
@@ -14,6 +15,7 @@ from test_huggingface import compress, trainer_for
 from test_lightning import QUIET, L, Model
 from torch import nn
 from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.optim import PostLocalSGDOptimizer
 
 from torch_acgd import ACGD, ADIANA, CGD
@@ -176,6 +178,41 @@ def test_nothing_else_changes_a_run_that_is_pruned_at_every_step(make, dtype, in
     assert all_equal(ends)
 
 
+def through_dcp(source, target, folder):
+    """Each is a model and its optimizer."""
+    dcp.save(dict(zip("mo", get_state_dict(*source), strict=True)), checkpoint_id=folder)
+    dcp.load(parts := dict(zip("mo", get_state_dict(*target), strict=True)), checkpoint_id=folder)
+    set_state_dict(*target, model_state_dict=parts["m"], optim_state_dict=parts["o"])
+
+
+@every
+@any_dtype
+@pytest.mark.parametrize("saved", ["training", "evaluating", "after a resume"])
+def test_an_edit_just_before_a_distributed_checkpoint_is_kept(make, dtype, saved, tmp_path):
+    (model, optimizer), fresh = trained(make, dtype), mlp(dtype)
+    prune(model)
+    optimizer.train(saved != "evaluating")
+    if saved == "after a resume":
+        state, optimizer = reloaded(optimizer.state_dict()), make(model.parameters())
+        optimizer.load_state_dict(state)
+    through_dcp((model, optimizer), resumed := (fresh, make(fresh.parameters())), tmp_path)
+    ends = []
+    for parts in ((model, optimizer), resumed):
+        parts[1].train()
+        ends.append(train(*parts, range(8, 12)))
+    assert all_equal(ends) if saved != "evaluating" else (ends[0] - ends[1]).norm() < 0.01 * ends[0].norm()
+
+
+@every
+def test_a_state_dict_that_was_filled_in_place_loads_as_it_now_is(make):
+    (model, optimizer), other = trained(make), trained(make, numbers=range(3))[1].state_dict()["state"]
+    prune(model)
+    saved = optimizer.state_dict()
+    saved["state"] = other
+    optimizer.load_state_dict(saved)
+    assert torch.equal(optimizer.state[model[0].weight]["z"], other[0]["z"])
+
+
 @every
 def test_without_the_copy_a_run_is_the_same_until_an_edit(make):
     def lean(params):
@@ -248,6 +285,20 @@ def _sharded_load(rank):
 
 def test_sharded_weights_may_be_loaded_too(ranks):
     ranks(2, _sharded_load)
+
+
+def _sharded_checkpoint(rank, folder):
+    runs = [(model, ADIANA(model.parameters(), 0.01)) for model in (sharded(), sharded())]
+    steps(*runs[0], range(5), rank)
+    runs[0][0].load_state_dict(runs[1][0].state_dict())
+    through_dcp(*runs, folder)
+    for run in runs:
+        steps(*run, range(5, 8), rank)
+    assert all_equal([whole(model.parameters()) for model, _ in runs])
+
+
+def test_sharded_weights_that_were_loaded_survive_a_distributed_checkpoint(ranks, tmp_path):
+    ranks(2, _sharded_checkpoint, tmp_path)
 
 
 def _best_of_a_stopped_run(rank, folder, compresses):

@@ -17,6 +17,7 @@ from .batches import Batch
 POINTS = ("x", "y", "z", "w")  # the state that lies in the parameter's space
 _NEARLY_ALL = 0.9
 Trace = tuple[int, int | Tensor]
+Originals = tuple[int, dict[str, Tensor]]
 
 
 def entries(held: Tensor, written: Tensor) -> Tensor:
@@ -50,6 +51,25 @@ def _same_bits(first: Tensor, second: Tensor) -> bool:
     return torch.equal(first, second)
 
 
+def moved_copies(points: dict[str, Tensor], move: Tensor) -> tuple[dict[str, Tensor], Originals]:
+    """Copies of the points after this rank's part has made the `move`, and what `restore` needs to take it back."""
+    copies = {name: point.clone() for name, point in points.items()}
+    for copy in map(local_part, copies.values()):
+        copy.add_(move.to(copy.device))
+    return copies, (_checksum_of_all(copies), {name: local_part(point) for name, point in points.items()})
+
+
+def restore(points: dict[str, Tensor], originals: Originals) -> None:
+    """Give the points their earlier bits, unless they are no longer those that `moved_copies` made."""
+    if originals[0] == _checksum_of_all(points):
+        for name, original in originals[1].items():
+            local_part(points[name]).copy_(original)
+
+
+def _checksum_of_all(points: dict[str, Tensor]) -> int:
+    return sum(map(_checksum, points.values()))
+
+
 def _checksum(tensor: Tensor) -> int:
     return checksums([local_part(tensor).detach().contiguous().view(-1)])[0]
 
@@ -80,6 +100,13 @@ class Written:
         with torch.inference_mode(False), torch.no_grad():
             copy = self._copies[parameter] = torch.empty_like(held).copy_(source)
         return copy
+
+    def known(self, parameter: Tensor, point: Tensor) -> Tensor | None:
+        """The copy, if there is one that does not depend on weights which may not have been loaded yet."""
+        point_sum, copy = self._traces.get(parameter, (0, 0))
+        if isinstance(copy, Tensor) and point_sum == _checksum(point):
+            return copy
+        return self._copies.get(parameter)
 
     def forget(self, parameter: Tensor) -> None:
         self._copies.pop(parameter, None)

@@ -17,7 +17,7 @@ from .batches import Row
 
 # Attributes of a state dict, as torch's modules have. A new key would keep distributed checkpointing from loading
 # a checkpoint that lacks it.
-_TRACES, _EDITED = "traces_of_weights", "edited_entries"
+_TRACES, _EDITED, _ORIGINALS = "traces_of_weights", "edited_entries", "points_before_edits"
 
 
 class SwappingOptimizer(Optimizer):
@@ -146,8 +146,30 @@ class SwappingOptimizer(Optimizer):
 
     # Saving and loading.
 
+    @torch.no_grad()
+    def _waiting_move(self, parameter: Tensor) -> Tensor | None:
+        """How far the next step will move the points to follow an edit, if at all."""
+        if not (points := self.points(parameter)):
+            return None
+        held, written = local_part(parameter), self._written.known(parameter, self._nearest_point(parameter))
+        if written is None:
+            return None
+        edited = held != (written := written.to(held.device))
+        if parameter in self._edited:
+            edited |= self._edited[parameter].to(held.device)
+        if not edited.any():
+            return None
+        x = points.get("x", written if self.training else points.get("y"))
+        return torch.where(edited, held - local_part(x).to(held.device), 0)
+
     def state_dict(self) -> dict[str, Any]:
-        saved = OrderedDict(super().state_dict())
+        """Distributed checkpointing drops the attributes, so the saved points have already followed any edit."""
+        saved, originals = OrderedDict(super().state_dict()), {}
+        for index, parameter in enumerate(self.all_parameters()):
+            if (move := self._waiting_move(parameter)) is not None:
+                moved, originals[index] = edits.moved_copies(self.points(parameter), move)
+                saved["state"][index] = saved["state"][index] | moved
+        setattr(saved, _ORIGINALS, originals)
         traces = [
             self._written.trace(p, self._nearest_point(p)) if self.points(p) else None
             for p in self.all_parameters()
@@ -160,6 +182,8 @@ class SwappingOptimizer(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         parameters, masks = self.all_parameters(), getattr(state_dict, _EDITED, {})
+        for index, originals in getattr(state_dict, _ORIGINALS, {}).items():
+            edits.restore(self.points(parameters[index]), originals)
         self._written.load(dict(zip(parameters, getattr(state_dict, _TRACES, ()), strict=False)))
         self._edited = {
             p: masks[i]
