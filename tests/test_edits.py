@@ -204,6 +204,14 @@ def test_an_edit_just_before_a_distributed_checkpoint_is_kept(make, dtype, saved
 
 
 @every
+def test_an_edit_counts_once_in_a_state_that_local_steps_save(make):
+    model, optimizer = trained(make)
+    prune(model)
+    with optimizer.moving_weights():
+        assert torch.equal(optimizer.state_dict()["state"][0]["z"], optimizer.state[model[0].weight]["z"])
+
+
+@every
 def test_a_state_dict_that_was_filled_in_place_loads_as_it_now_is(make):
     (model, optimizer), other = trained(make), trained(make, numbers=range(3))[1].state_dict()["state"]
     prune(model)

@@ -28,6 +28,7 @@ class SwappingOptimizer(Optimizer):
     """
 
     carries_edits = True
+    _is_moving = False  # inside `moving_weights`, where the points are up to date but the copy is not
 
     def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
         self._written = edits.Written()
@@ -130,15 +131,17 @@ class SwappingOptimizer(Optimizer):
     @contextmanager
     def moving_weights(self) -> Iterator[None]:
         """Inside, the parameters hold the training weights, and may be moved together with their `points`."""
-        was_training = self.training
+        was_training, was_moving = self.training, self._is_moving
         self.train()
         with torch.no_grad():
             for row in map(self._row, self.all_parameters()):
                 if "written" in row:
                     edits.carry({name: [tensor] for name, tensor in row.items()})
+        self._is_moving = True
         try:
             yield
         finally:
+            self._is_moving = was_moving
             with torch.no_grad():
                 for parameter in filter(self.points, self.all_parameters()):
                     self._last_written(parameter).copy_(local_part(parameter))
@@ -149,7 +152,7 @@ class SwappingOptimizer(Optimizer):
     @torch.no_grad()
     def _waiting_move(self, parameter: Tensor) -> Tensor | None:
         """How far the next step will move the points to follow an edit, if at all."""
-        if not (points := self.points(parameter)):
+        if self._is_moving or not (points := self.points(parameter)):
             return None
         held, written = local_part(parameter), self._written.known(parameter, self._nearest_point(parameter))
         if written is None:
