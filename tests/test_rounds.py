@@ -56,7 +56,8 @@ def _outer_step(messages, velocity, flatness, lr, momentum):
     shortened = math.sqrt(sum(_hidden_norm(each) ** 2 for each in messages) / len(messages)) / _hidden_norm(
         average
     )
-    gain = 1 if flatness is None else round(32 * min(shortened, len(messages) ** 0.5) ** (1 - flatness)) / 32
+    power = 0 if flatness is None else 1 - flatness * min(1, 4 / len(messages))
+    gain = round(32 * min(shortened, len(messages) ** 0.5) ** power) / 32
     for index, (d, v) in enumerate(zip(average, velocity, strict=True)):
         if flatness is not None and (d * v).sum() < 0:
             moves.append(lr * v.copy_(d))
@@ -112,6 +113,7 @@ def _follow(rank, name, speed, steps, **settings):
         (2, "sgd", 0.3, {"local_steps": 4, "delay": 0}, (1.0, 0.25), (0, 0)),
         (3, "adamw", 2, {"local_steps": 6, "delay": 2}, (1.0, math.log2(6) / 8), (0.1, 0.9)),
         (2, "adamw", 10, {"local_steps": 8, "delay": 0}, (1.0, 0.375), (1, 1)),
+        (6, "adamw", 10, {"local_steps": 8, "delay": 0}, (1.0, 0.375), (1, 1)),
         (2, "acgd", 1, {"local_steps": 4, "delay": 1, "flatten": False}, (1.0, 0.0), None),
         (
             2,

@@ -78,7 +78,14 @@ _SHIFTS = [
     _automatic("SGD")._replace(sorted_shards=True),
 ]
 _QUIET = [_PLAIN, _DEFAULT, _DEFAULT._replace(shift_rate=PRACTICAL_RATE), _local("AdamW", 10), _AUTO]
-_LARGE = [_PLAIN, _DEFAULT, _local("AdamW", 16), _automatic("AdamW", "100mbit")]
+_LONG = [_PLAIN, _DEFAULT, _local("AdamW", 10), _local("AdamW", 96), _AUTO]
+_LARGE = [_PLAIN, _DEFAULT, _local("AdamW", 10), _automatic("AdamW", "100mbit")]
+_MANY_RANKS = [
+    ("cnn", 8, "SGD", 0.12),
+    ("words", 8, "AdamW", 0.01),
+    ("transformer", 8, "AdamW", 0.04),
+    ("transformer", 16, "AdamW", 0.04),
+]
 STUDIES = {
     **_on_two_and_four("cnn", "SGD", on_two=_each("SGD", "balanced:1", "powersgd") + _ADIANA),
     **_on_two_and_four("resnet", "SGD", on_two=_ADIANA),
@@ -92,9 +99,10 @@ STUDIES = {
     "reply-4": Study("transformer", 4, [_PLAIN, *map(_one_bit_with, ("balanced:2", "balanced:4"))], lr=0.04),
     "sorted-4": Study("cnn", 4, _SHIFTS),
     **{f"quiet-{ranks}": Study("quiet", ranks, _QUIET, lr=0.01) for ranks in (2, 4)},
+    **{f"long-{ranks}": Study("long", ranks, _LONG, lr=0.007) for ranks in (2, 4, 8)},
     **{
-        f"long-{ranks}": Study("long", ranks, [_PLAIN, _DEFAULT, _local("AdamW", 96), _AUTO], lr=0.007)
-        for ranks in (2, 4, 8)
+        f"{job}-{ranks}": Study(job, ranks, [Recipe(optimizer, "fp32"), _local(optimizer, 10)], lr=lr)
+        for job, ranks, optimizer, lr in _MANY_RANKS
     },
     "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),
     "large": Study("large", 2, _LARGE),

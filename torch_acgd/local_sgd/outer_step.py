@@ -21,6 +21,7 @@ from .unmoved import Unmoved
 _GENTLE_ROUND, _STRONG_ROUND = 0.1, 0.4
 # A row of a table is moved seldom, so it takes more of its step at once and less by momentum.
 _TABLE_RATE, _MOST_TABLE_MOMENTUM, _ROW_GAIN_POWER = 1.5, 0.3, 0.4
+_FEW_WORKERS = 4  # with no more than these, fully flattened progress gains nothing from a longer step
 _LEAST_AGREEMENT, _ROUNDS_APART = 0.7, 3
 _GAIN_STEPS = 32  # gains are rounded, so that different processors find the same
 
@@ -118,14 +119,18 @@ class OuterRule:
         return {index for index, product in enumerate(self._over_shards(products)) if product < 0}
 
     def _gain(self, status: GroupStatus, norm_of_average: float) -> float:
-        """Where the ranks disagree, the average is shorter than their own steps. A fine-tune needs the length back."""
+        """Where the ranks disagree, the average is shorter than their own steps.
+
+        A fine-tune needs all of that length back. Training from scratch needs more of it the more workers there are.
+        """
         own = [as_float(status.ranks[rank].hidden_norm) for rank in status.contributors]
         if not (norm_of_average > 0 and any(own)):
             return 1.0
         workers = len(own) / (self._topology.nodes.size if self._topology.nodes else 1)
         shortened = math.hypot(*own) / math.sqrt(len(own)) / norm_of_average
         self._watch_agreement(workers / shortened**2)
-        return _rounded(max(1.0, min(shortened, math.sqrt(workers))) ** (1 - self.flatness / FULL_FLATNESS))
+        power = 1 - self.flatness / FULL_FLATNESS * min(1.0, _FEW_WORKERS / workers)
+        return _rounded(max(1.0, min(shortened, math.sqrt(workers))) ** power)
 
     def _watch_agreement(self, agreement: float) -> None:
         """It is 1 for unrelated progress, and more where data are alike. Less means that ranks undo each other."""
