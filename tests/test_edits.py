@@ -204,6 +204,16 @@ def test_an_edit_just_before_a_distributed_checkpoint_is_kept(make, dtype, saved
 
 
 @every
+def test_loading_the_evaluation_weights_is_kept_by_a_distributed_checkpoint_too(make, tmp_path):
+    (model, optimizer), fresh = trained(make), mlp()
+    nn.utils.vector_to_parameters((loaded := evaluated(model, optimizer)).float(), model.parameters())
+    optimizer.eval()
+    through_dcp((model, optimizer), (fresh, resumed := make(fresh.parameters())), tmp_path)
+    resumed.train()
+    torch.testing.assert_close(flat(fresh.parameters()), loaded, atol=1e-7, rtol=0)
+
+
+@every
 def test_an_edit_counts_once_in_a_state_that_local_steps_save(make):
     model, optimizer = trained(make)
     prune(model)
