@@ -1,8 +1,8 @@
-"""Objects that users may have pickled whole with release 39ad752. A pickle names the modules of its classes.
+"""Objects that users may have pickled whole with earlier releases. A pickle names the modules of its classes.
 
     python tests/pickled.py
 
-writes the sample, if it is missing, from the installed code.
+writes the sample of the latest release, if it is missing, from the installed code.
 """
 
 import pickle
@@ -17,7 +17,7 @@ import torch_acgd
 from torch_acgd import ADIANA, prox
 from torch_acgd.lightning import CompressedTraining
 
-SAMPLE = CHECKPOINTS / "39ad752" / "objects.pickle"
+RELEASES = ("39ad752", "137563f")
 STEPS = 3
 
 
@@ -40,7 +40,8 @@ def _pickles(rank):
 
     warnings.simplefilter("ignore")
     objects = {"optimizer": optimized()}
-    for name, settings in (("ddp", {}), ("local steps", {"local_steps": 2})):
+    modes = {"ddp": {}, "auto": {"local_steps": "auto"}, "local steps": {"local_steps": 2}}
+    for name, settings in modes.items():
         model = DDP(tiny_mlp())
         state = torch_acgd.register(model, optimizer := torch.optim.SGD(model.parameters(), 0.01), **settings)
         train(model, optimizer, range(STEPS), rank)
@@ -60,5 +61,5 @@ if __name__ == "__main__":
     import pickled  # so that the ranks find its functions
     from ranks import Ranks
 
-    if not SAMPLE.exists():
-        SAMPLE.write_bytes(pickle.dumps(Ranks()(2, pickled._pickles)[0]))
+    if not (sample := CHECKPOINTS / RELEASES[-1] / "objects.pickle").exists():
+        sample.write_bytes(pickle.dumps(Ranks()(2, pickled._pickles)[0]))
