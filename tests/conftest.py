@@ -11,8 +11,8 @@ from hypothesis import settings
 from ranks import Ranks
 
 from torch_acgd import compressors
-from torch_acgd.bench.data import digits
-from torch_acgd.bench.network import LOOPBACK
+from torch_acgd.cli.benchmarks.data import digits
+from torch_acgd.cli.benchmarks.network import LOOPBACK
 
 os.environ.update(GLOO_SOCKET_IFNAME=LOOPBACK, OMP_NUM_THREADS="1")
 

@@ -18,13 +18,13 @@ import torch
 import torch.distributed as dist
 from models import DDP, mlp
 from sklearn.datasets import dump_svmlight_file, make_classification
-from test_huggingface import as_under_torchrun, trainer_for
-from test_lightning import Model
 
 import torch_acgd
-from torch_acgd.bench import lighthouse
+from tests.integrations.test_huggingface import as_under_torchrun, trainer_for
+from tests.integrations.test_lightning import Model
 from torch_acgd.cli import main
-from torch_acgd.settings import Settings
+from torch_acgd.cli.benchmarks import lighthouse
+from torch_acgd.engine.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,7 +12,7 @@ from pydoc_data.topics import topics
 import pytest
 import torch
 
-from torch_acgd.bench import lighthouse
+from torch_acgd.cli.benchmarks import lighthouse
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -13,30 +13,8 @@ from torch_acgd.comm.exchanges import EXCHANGES
 pytestmark = pytest.mark.quick
 ROOT = Path(__file__).parents[1]
 FILES = sorted((ROOT / "torch_acgd").rglob("*.py"))
-# A part imports only from the rows above its own, and from itself.
-LAYERS = [
-    {"compat", "migrations"},
-    {"kernels"},
-    {"utils"},
-    {"compressors"},
-    {"messages", "gradient_source"},
-    {"diagnostics"},
-    {"comm", "optim"},
-    {"prox", "settings", "state"},
-    {"tuning"},
-    {"checkpoint"},
-    {"hooks", "single"},
-    {"local_sgd"},
-    {"wiring"},
-    {"automatic", "elastic", "shift_state"},
-    {"registration"},
-    {"__init__"},
-    {"integrations"},
-    {"lightning", "huggingface"},
-    {"logistic", "bench"},
-    {"cli"},
-    {"__main__"},
-]
+# A folder imports only from those before it in this list, and from itself.
+FOLDERS = ["utils", "kernels", "compressors", "comm", "optim", "engine", "integrations", "logistic", "cli"]
 COLLECTIVES = r"dist\.(all_\w+|broadcast\w*|gather\w*|reduce\w*|scatter\w*|i?send|i?recv|barrier)\b"
 
 
@@ -75,14 +53,16 @@ def part(module):
     return [*module.split("."), "__init__"][1]
 
 
-def layer(module):
-    return next(index for index, row in enumerate(LAYERS) if part(module) in row)
-
-
 def test_imports_point_one_way():
     graph = import_graph(TREES)
     graphlib.TopologicalSorter(graph).prepare()  # raises if there is a circle
-    assert [(a, b) for a in graph for b in graph[a] if part(a) != part(b) and layer(b) >= layer(a)] == []
+    between = [(a, b) for a in graph for b in graph[a] if part(a) in FOLDERS and part(b) in FOLDERS]
+    assert [(a, b) for a, b in between if FOLDERS.index(part(b)) > FOLDERS.index(part(a))] == []
+
+
+def test_the_top_level_holds_only_what_users_import():
+    public = {"__init__", "__main__", "prox", "lightning", "huggingface"}
+    assert set(map(part, TREES)) == {*FOLDERS, *public}
 
 
 @pytest.mark.parametrize(
@@ -100,16 +80,23 @@ def test_a_circle_would_be_found(code):
         ).prepare()
 
 
-def test_the_transport_knows_nothing_of_ddp_or_fsdp_and_the_hooks_nothing_of_optimizers():
-    for parts, pattern in ({"comm", "messages"}, r"ddp|fsdp|parallel|optim"), ({"hooks"}, r"\.optim\b"):
-        names = [name for name in TREES if part(name) in parts and name not in PACKAGES]
-        found = {module for name in names for module in imports(TREES[name], name.rpartition(".")[0])}
-        assert found and not [module for module in found if re.search(pattern, module)]
+@pytest.mark.parametrize(
+    ("folder", "pattern"),
+    [
+        ("comm", r"ddp|fsdp|parallel|optim"),
+        ("engine.gradients", r"torch\.optim\b|\.rounds\b"),
+        ("engine.policy", r"^(torch|time)\b|\.gradients\b|\.rounds\b"),
+    ],
+)
+def test_a_part_does_not_import_what_it_must_not_know(folder, pattern):
+    names = [name for name in TREES if name.startswith(f"torch_acgd.{folder}.") and name not in PACKAGES]
+    found = {module for name in names for module in imports(TREES[name], name.rpartition(".")[0])}
+    assert found and not [module for module in found if re.search(pattern, module)]
 
 
 def test_every_collective_goes_through_the_communicator():
     callers = {name for name, tree in TREES.items() if re.search(COLLECTIVES, ast.unparse(tree))}
-    assert {name for name in callers if part(name) != "bench"} == {"torch_acgd.comm.communicator"}
+    assert {name for name in callers if part(name) != "cli"} == {"torch_acgd.comm.communicator"}
 
 
 def test_no_code_outside_an_exchange_spells_its_name():
@@ -120,7 +107,7 @@ def test_no_code_outside_an_exchange_spells_its_name():
 
 
 def test_only_compat_uses_private_names_of_other_packages():
-    nodes = {name: list(ast.walk(tree)) for name, tree in TREES.items() if name != "torch_acgd.compat"}
+    nodes = {name: list(ast.walk(tree)) for name, tree in TREES.items() if name != "torch_acgd.utils.compat"}
     ours = {"_replace", "_asdict", "_fields", "_make"}  # a named tuple's public methods
     for node in (node for found in nodes.values() for node in found):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):

@@ -7,16 +7,17 @@ In a DDP script::
     state.synchronize()
 """
 
-from . import compressors, migrations, prox
-from .diagnostics.stats import Stats
-from .hooks.ddp import shift_hook
+from . import compressors, prox
+from .engine.gradients.ddp import shift_hook
+from .engine.registration import register
+from .engine.shift_state import ShiftState
+from .engine.state import RankState
+from .engine.stats import Stats
 from .optim.acgd import ACGD
 from .optim.adiana import ADIANA
 from .optim.descent import CGD, DCGD, DIANA
 from .optim.simulation import SimulatedWorkers
-from .registration import register
-from .shift_state import ShiftState
-from .state import RankState
+from .utils import migrations
 
 migrations.install()
 

@@ -1,7 +1,7 @@
 """The callback for Lightning."""
 
-from . import migrations
 from .integrations.lightning import CompressedTraining
+from .utils import migrations
 
 __all__ = ["CompressedTraining"]
 migrations.install_in(__name__)

@@ -9,28 +9,16 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..bench import (
-    advice,
-    devices,
-    hooks,
-    micro,
-    network,
-    nodes,
-    peers,
-    rounds,
-    speed,
-    target,
-    workloads,
-)
-from ..bench.data import Images, load_images
-from ..bench.devices import CPU
-from ..bench.launch import cores, launch
-from ..bench.links import Link
-from ..bench.network import describe_rate
-from ..bench.speed import Timing
 from ..comm.settings import DEFAULT_COMPRESSOR
 from . import bench_tables
 from .bench_rounds import auto_suite, rounds_suite, trl_suite
+from .benchmarks import advice, devices, hooks, micro, network, nodes, peers, rounds, speed, target, workloads
+from .benchmarks.data import Images, load_images
+from .benchmarks.devices import CPU
+from .benchmarks.launch import cores, launch
+from .benchmarks.links import Link
+from .benchmarks.network import describe_rate
+from .benchmarks.speed import Timing
 from .options import LINKS, add_images, positive
 from .report import Report
 
@@ -167,7 +155,7 @@ def _hooks(args: argparse.Namespace) -> Report | None:
         sections.append(bench_tables.arrivals(arrivals, progress))
     sections.append("\n\n".join(f"{title}: {words}" for title, words in verdicts.items()))
     if args.plot:
-        from ..bench.plot import draw
+        from .benchmarks.plot import draw
 
         draw(
             {title: {describe_rate(r): row for r, row in p.items()} for title, p in panels.items()}, args.plot

@@ -3,17 +3,10 @@
 import argparse
 import os
 
-from ..bench import (
-    automatic,
-    lockstep,
-    network,
-    peers,
-    rounds,
-    speed,
-)
-from ..bench.launch import launch
-from ..bench.links import Link
 from . import bench_tables
+from .benchmarks import automatic, lockstep, network, peers, rounds, speed
+from .benchmarks.launch import launch
+from .benchmarks.links import Link
 from .options import LINKS
 from .report import Report, table
 
@@ -36,7 +29,7 @@ def auto_suite(args: argparse.Namespace) -> Report:
         sections += [f"{model}, {args.ranks} ranks, H={args.local_steps}", bench_tables.automatic(results)]
         data[model] = [{**result._asdict(), "link": str(result.link)} for result in results]
         if args.plot and model == args.models[0]:
-            from ..bench.plot import draw
+            from .benchmarks.plot import draw
 
             draw({f"{model}: ms a step": automatic.medians_in_ms(results)}, args.plot)
     return Report("\n\n".join(sections), {"results": data})

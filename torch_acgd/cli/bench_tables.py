@@ -2,12 +2,12 @@
 
 from statistics import median
 
-from ..bench.automatic import AUTO, SHORT_RUN, Result
-from ..bench.forecast import codec_seconds, forecast
-from ..bench.hooks import NO_COMMUNICATION, PEERS
-from ..bench.network import describe_rate
-from ..bench.speed import Timing
-from ..bench.target import Progress
+from .benchmarks.automatic import AUTO, SHORT_RUN, Result
+from .benchmarks.forecast import codec_seconds, forecast
+from .benchmarks.hooks import NO_COMMUNICATION, PEERS
+from .benchmarks.network import describe_rate
+from .benchmarks.speed import Timing
+from .benchmarks.target import Progress
 from .report import table
 
 _BITS = 2.25  # of balanced:2, on a matrix of 64 rows or more

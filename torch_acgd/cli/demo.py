@@ -5,13 +5,13 @@ import argparse
 import torch
 
 from .. import compressors
-from ..bench import hooks
-from ..bench.data import Images, load_images
-from ..bench.launch import launch
-from ..bench.recipes import Recipe
-from ..bench.tasks import cnn
-from ..bench.training import Outcome, train
 from ..comm.settings import DEFAULT_COMPRESSOR
+from .benchmarks import hooks
+from .benchmarks.data import Images, load_images
+from .benchmarks.launch import launch
+from .benchmarks.recipes import Recipe
+from .benchmarks.tasks import cnn
+from .benchmarks.training import Outcome, train
 from .options import add_images, positive
 from .report import Report, table
 

@@ -4,9 +4,9 @@ import argparse
 import math
 import statistics
 
-from ..bench import network
-from ..bench.launch import launch
-from ..bench.quality import JOBS, STUDIES, Row, run_study
+from .benchmarks import network
+from .benchmarks.launch import launch
+from .benchmarks.quality import JOBS, STUDIES, Row, run_study
 from .options import add_cache, add_images, add_text, positive
 from .report import Report, table
 

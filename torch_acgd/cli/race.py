@@ -4,10 +4,10 @@ import argparse
 import statistics
 from pathlib import Path
 
-from ..bench import peers, race, tasks
-from ..bench.data import load_text
-from ..bench.launch import launch
-from ..bench.links import Link
+from .benchmarks import peers, race, tasks
+from .benchmarks.data import load_text
+from .benchmarks.launch import launch
+from .benchmarks.links import Link
 from .options import add_cache, add_text, positive
 from .report import Report, table
 
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> Report:
         table(("Method", "Steps", *seconds), times),
     ]
     if args.plots:
-        from ..bench import plot
+        from .benchmarks import plot
 
         plot.draw_losses(points, args.plots / "bytes.png")
         plot.draw({f"seconds to a loss of {args.target_loss}": seconds}, args.plots / "time.png")

@@ -9,8 +9,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from ..bench import network, replica_soak, soak
-from ..hooks.consistency import MOST_DRIFT
+from ..engine.gradients.consistency import MOST_DRIFT
+from .benchmarks import network, replica_soak, soak
 from .options import add_images, positive
 from .report import Report, table
 

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import compat
+from ..utils import compat
 
 # The first is the newer name of the second.
 _all_gather: Any = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor

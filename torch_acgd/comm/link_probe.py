@@ -6,7 +6,7 @@ import time
 
 import torch
 
-from ..diagnostics.savings import Link
+from ..engine.savings import Link
 from .streams import wait_for
 from .topology import Topology
 

@@ -14,14 +14,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from .. import compat
 from ..kernels import zeros
 from ..kernels.formats import ceil_div
-from ..messages.layout import Segment
+from ..utils import compat
 from ..utils.shards import is_sharded
 from ..utils.weak_hooks import Hook
 from .communicator import Communicator
 from .exchanges.base import Reduction
+from .messages.layout import Segment
 
 
 class MaskWatch:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.futures import Future
 
-from .. import compat
-from ..kernels.formats import working_dtype
-from ..messages.layout import Segment, TensorSpec, cut_tensors, group_by_owner
-from ..messages.stage import Step
+from ..utils import compat
+from ..utils.dtypes import working_dtype
 from .communicator import Communicator
+from .messages.layout import Segment, TensorSpec, cut_tensors, group_by_owner
+from .messages.stage import Step
 from .reducer import Bucket, Reducer
 from .streams import new_future, on_side_stream
 

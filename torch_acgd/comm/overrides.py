@@ -8,9 +8,9 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from .. import compressors
-from ..compat import unwrapped_name
 from ..compressors import Compressor
-from ..messages.layout import TensorSpec
+from ..utils.compat import unwrapped_name
+from .messages.layout import TensorSpec
 
 Overrides = Mapping[str, str | Compressor]
 

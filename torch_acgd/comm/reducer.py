@@ -8,20 +8,20 @@ from torch import Tensor
 from torch.futures import Future
 
 from .. import compressors
-from ..compat import stored_values
 from ..compressors import Compressor
-from ..diagnostics.errors import ErrorSampler
-from ..diagnostics.report import Report
-from ..diagnostics.stats import Meter, Stats
+from ..engine.stats import Meter, Stats
 from ..kernels.capture import refuse_capture
-from ..messages.layout import UNCOMPRESSED, Segment, Segments, TensorSpec, fit, needs_shape
-from ..messages.shifts import Shifts
-from ..messages.stage import Step
+from ..utils.compat import stored_values
 from .communicator import Communicator
+from .errors import ErrorSampler
 from .exchanges import choose_exchange
 from .exchanges.all_reduce import AllReduce
 from .exchanges.base import Exchange, Reduction
 from .masks import restore_zeros
+from .messages.layout import UNCOMPRESSED, Segment, Segments, TensorSpec, fit, needs_shape
+from .messages.shifts import Shifts
+from .messages.stage import Step
+from .report import Report
 from .settings import CompressionSettings
 
 

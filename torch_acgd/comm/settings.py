@@ -8,9 +8,9 @@ import torch
 
 from .. import compressors
 from ..compressors import Compressor
-from ..messages.layout import UNCOMPRESSED, needs_shape
 from ..utils.arguments import check_integer, check_range
 from .exchanges import EXCHANGES
+from .messages.layout import UNCOMPRESSED, needs_shape
 from .overrides import Overrides, check_overrides
 
 DEFAULT_COMPRESSOR = "balanced:2"

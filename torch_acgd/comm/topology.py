@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 import torch.distributed as dist
 
-from .. import compat
+from ..utils import compat
 from .communicator import Communicator
 
 logger = logging.getLogger("torch_acgd")

@@ -10,14 +10,14 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from ..diagnostics.savings import Link
+from ..engine.savings import Link
 from ..kernels.hashing import checksums
-from ..messages.layout import UNCOMPRESSED, TensorSpec
 from ..utils.shards import is_sharded, local_part
 from . import overrides
 from .exchanges.base import Exchange
 from .link_probe import measure_link
 from .masks import MaskWatch
+from .messages.layout import UNCOMPRESSED, TensorSpec
 from .nodes import NodeReducer
 from .reducer import Reducer
 from .settings import CompressionSettings

@@ -15,7 +15,7 @@ import difflib
 import inspect
 from collections.abc import Callable
 
-from .. import migrations
+from ..utils import migrations
 from .balanced import balanced
 from .base import Compressor
 from .builtin import dithering, natural, none, rand_k, rotated

@@ -7,10 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..kernels.formats import DTYPES, Format, working_dtype
+from ..kernels.formats import Format
 from ..kernels.hashing import MASK63, message_seed
 from ..kernels.torch_backend import narrow
 from ..utils.arguments import check_integer
+from ..utils.dtypes import DTYPES, working_dtype
 
 
 class Compressor:

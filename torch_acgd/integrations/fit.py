@@ -18,12 +18,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..comm.communicator import Communicator
+from ..engine.registration import register_with
+from ..engine.settings import Settings
+from ..engine.single import warn_of_dropped_shifts
+from ..engine.state import RankState
 from ..optim.base import CompressedOptimizer
 from ..optim.unwrap import Optimizers, our_optimizers
-from ..registration import register_with
-from ..settings import Settings
-from ..single import warn_of_dropped_shifts
-from ..state import RankState
 from ..utils.arguments import check_format
 from ..utils.shards import assembled, device_of, is_sharded, local_part, own_part, reshard
 from ..utils.tensors import all_finite

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from .. import compat
 from ..comm.communicator import Communicator
+from ..engine.settings import Settings
+from ..engine.state import RankState
 from ..optim.unwrap import our_optimizers
-from ..settings import Settings
-from ..state import RankState
+from ..utils import compat
 from ..utils.shards import is_sharded
 from . import trainer_checkpoints
 from .fit import Fit, restore_training_weights

@@ -20,12 +20,12 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from .. import compat, migrations
 from ..comm.communicator import Communicator
 from ..compressors import Compressor
+from ..engine.settings import Settings
+from ..engine.state import RankState
 from ..optim.unwrap import our_optimizers
-from ..settings import Settings
-from ..state import RankState
+from ..utils import compat, migrations
 from . import rank_files
 from .fit import Fit, drop_gradients, restore_training_weights
 

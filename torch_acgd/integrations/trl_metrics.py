@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import compat
 from ..comm.communicator import Communicator
+from ..utils import compat
 
 
 def trl_modules(trainer: object) -> set[str]:

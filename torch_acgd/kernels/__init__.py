@@ -11,9 +11,9 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from ..utils.dtypes import working_dtype
 from . import split_jobs, torch_backend
 from .capture import refuse_capture
-from .formats import working_dtype
 from .plan import Combining, Encoding, Plan
 
 REFERENCE_VARIABLE = "TORCH_ACGD_REFERENCE"

@@ -20,7 +20,7 @@ noise to the rows of an embedding table that this batch did not touch, and hold 
 thousands of steps. A band with lines of zeros may lose its shift again and again. There is then nothing to tell a
 spike by, so such a shift starts very small.
 
-`tests/test_guards.py` has a model that trains worse without each of these three rules.
+`tests/kernels/test_guards.py` has a model that trains worse without each of these three rules.
 """
 
 import math

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+from ..utils.dtypes import working_dtype
 
 BLOCK = 256
 # Lloyd-Max magnitudes for a unit normal variable (Max, 1960), as small whole numbers. Only their ratios
@@ -34,11 +34,6 @@ NEGLIGIBLE = {torch.float32: 2.0**-112, torch.float64: 2.0**-1008}
 LOWEST_CODE, HIGHEST_CODE = 1, 254
 # Each entry that is not zero adds this to its column's sum of squares, so that no underflow passes for a zero.
 TRACE = 2.0**-126
-
-
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The type of the arithmetic, the shifts and the floats on the wire for gradients of `dtype`."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def ceil_div(a: int, b: int) -> int:

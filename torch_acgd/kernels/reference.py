@@ -7,8 +7,9 @@ its rows. Bits and numbers are little-endian.
 import torch
 from torch import Tensor
 
+from ..utils.dtypes import working_dtype
 from . import formats, hashing
-from .formats import BLOCK, Balanced, Dithering, Format, Natural, RandK, Raw, Rotated, ceil_div, working_dtype
+from .formats import BLOCK, Balanced, Dithering, Format, Natural, RandK, Raw, Rotated, ceil_div
 
 
 def encode(fmt: Format, x: Tensor, seed: int, width: int = 0) -> Tensor:

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..utils.dtypes import working_dtype
 from . import reference, zeros
 from .flags import OK, OVERFLOW, ZERO, factors, judge_lines
-from .formats import LIMIT, Balanced, Raw, ceil_div, working_dtype
+from .formats import LIMIT, Balanced, Raw, ceil_div
 from .hashing import message_seed
 from .plan import Combining, Encoding, Findings, PackedSegment
 

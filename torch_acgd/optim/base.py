@@ -10,15 +10,16 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .. import compat, compressors, migrations
+from .. import compressors
 from ..compressors import Compressor
-from ..gradient_source import GradientSource, NextGradient, Uncompressed, announce_optimizer, hook_on
 from ..kernels.capture import refuse_capture
-from ..kernels.formats import working_dtype
+from ..utils import compat, migrations
 from ..utils.arguments import check_integer, check_parameter, check_range
+from ..utils.dtypes import working_dtype
 from ..utils.shards import is_sharded, local_part
 from . import edits, fused, keywords, saved
 from .batches import batches
+from .gradient_source import GradientSource, NextGradient, Uncompressed, announce_optimizer, hook_on
 from .simulation import SHIFT_KEYS, InProcess, SingleMachine
 from .update import Prox, Rule, apply
 from .weights import SwappingOptimizer

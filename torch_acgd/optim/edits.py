@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compat import foreach
 from ..kernels.hashing import checksums
+from ..utils.compat import foreach
 from ..utils.shards import local_part
 from .batches import Batch
 

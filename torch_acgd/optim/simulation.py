@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from .. import compressors
+from ..comm.messages.layout import Part, Segment, fit, with_places
+from ..comm.messages.packing import Packing
+from ..comm.messages.shifts import choose_rate
+from ..comm.messages.stage import Stage, Step
 from ..compressors import Compressor
-from ..gradient_source import GradientSource
 from ..kernels.bands import matrix_width
-from ..kernels.formats import working_dtype
 from ..kernels.hashing import derive
-from ..messages.layout import Part, Segment, fit, with_places
-from ..messages.packing import Packing
-from ..messages.shifts import choose_rate
-from ..messages.stage import Stage, Step
 from ..utils.arguments import check_integer
+from ..utils.dtypes import working_dtype
+from .gradient_source import GradientSource
 
 SHIFT_KEYS = ("mean_shift", "worker_shifts")
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..compat import foreach
 from ..kernels.updates import Update
+from ..utils.compat import foreach
 from .batches import Batch
 
 Prox = Callable[[Tensor, float], Tensor]

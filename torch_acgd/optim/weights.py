@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .. import compat
+from ..utils import compat
 from ..utils.shards import local_part, sharded_like
 from . import edits
 from .batches import Row

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.formats import DTYPES
+from .dtypes import DTYPES
 
 
 def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "[)") -> None:

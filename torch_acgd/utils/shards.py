@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import compat
+from . import compat
 
 
 def is_sharded(tensor: Tensor) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..compat import stored_values
-from ..kernels.formats import working_dtype
+from .compat import stored_values
+from .dtypes import working_dtype
 from .shards import local_part
 
 

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from ...messages.layout import Segments
-from ...messages.packing import Packing
-from ...messages.shifts import Placement, ShiftSpec
-from ...messages.stage import Stage
+from ..messages.layout import Segments
+from ..messages.packing import Packing
+from ..messages.shifts import Placement, ShiftSpec
+from ..messages.stage import Stage
 from .base import Exchange
 
 

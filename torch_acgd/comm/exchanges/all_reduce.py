@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.futures import Future
 
-from ...compat import stored_values
+from ...utils.compat import stored_values
 from ..communicator import Communicator
 from .base import Exchange, Reduction
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.futures import Future
 
-from ...kernels.formats import working_dtype
 from ...kernels.hashing import derive
-from ...messages.layout import Layout, Segment, Segments, ShiftGroup, TensorSpec, group_by_owner
-from ...messages.packing import Packing
-from ...messages.shifts import Placement, ShiftSpec
-from ...messages.stage import Stage
+from ...utils.dtypes import working_dtype
 from ..communicator import Communicator
+from ..messages.layout import Layout, Segment, Segments, ShiftGroup, TensorSpec, group_by_owner
+from ..messages.packing import Packing
+from ..messages.shifts import Placement, ShiftSpec
+from ..messages.stage import Stage
 from ..streams import new_future
 from .base import Exchange, Reduction, start_collective
 

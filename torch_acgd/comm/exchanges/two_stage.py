@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.futures import Future
 
 from ...kernels.hashing import Purpose
-from ...messages.layout import Segments, group_by_owner
-from ...messages.packing import Packing
-from ...messages.shifts import Placement, ShiftSpec
-from ...messages.stage import Stage
 from ..communicator import Communicator
+from ..messages.layout import Segments, group_by_owner
+from ..messages.packing import Packing
+from ..messages.shifts import Placement, ShiftSpec
+from ..messages.stage import Stage
 from ..streams import new_future, on_side_stream
 from .base import Exchange, Reduction, start_collective
 

@@ -15,8 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...utils.dtypes import DTYPES, working_dtype
 from ..flags import OK
-from ..formats import DTYPES, LIMIT, Balanced, Dithering, RandK, Rotated, working_dtype
+from ..formats import LIMIT, Balanced, Dithering, RandK, Rotated
 from ..plan import FLAG, NUMEL, WIDTH, Combining, Encoding, Findings, Plan
 from . import passes
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import caching, cgutils, event
 from numba.extending import intrinsic
 
-from ...compat import set_numba_cache
+from ...utils.compat import set_numba_cache
 from ..hashing import MASK63, MIX, RANK_STRIDE, ROUNDS
 
 Array = np.ndarray

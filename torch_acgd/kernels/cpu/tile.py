@@ -16,15 +16,7 @@ from llvmlite import ir
 
 from ..formats import BLOCK
 from ..hashing import ROUNDS
-from .vectors import (
-    AVX2,
-    F32,
-    I32,
-    WIDE,
-    Variable,
-    Vector,
-    loop,
-)
+from .vectors import AVX2, F32, I32, WIDE, Variable, Vector, loop
 
 ENCODED_BLOCKS = 16 if WIDE else 8
 ENCODER_ROW = 4 * ENCODED_BLOCKS  # bytes

@@ -5,17 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..formats import LEVELS, TILT
-from .tile import (
-    CODES,
-    RUN,
-    SIGNS,
-    draw_signs,
-    load_rows,
-    negate_where,
-    prefetch,
-    store_halves,
-    store_rows,
-)
+from .tile import CODES, RUN, SIGNS, draw_signs, load_rows, negate_where, prefetch, store_halves, store_rows
 from .vectors import (
     AVX2,
     F32,

@@ -21,17 +21,7 @@ from .tile import (
     prefetch,
     store_rows,
 )
-from .vectors import (
-    F32,
-    I32,
-    Vector,
-    butterflies,
-    fence,
-    kernel,
-    lanes_to_rows,
-    load_four,
-    loop,
-)
+from .vectors import F32, I32, Vector, butterflies, fence, kernel, lanes_to_rows, load_four, loop
 
 # At 4 bits, a polynomial that is k at the k-th threshold finds the level in fewer steps than a search.
 _TOP = 2.5

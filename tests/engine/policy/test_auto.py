@@ -1,0 +1,329 @@
+"""The automatic setting, on real ranks whose clock is simulated. The MLP has 80 kB, and a step computes for 1 s."""
+
+import io
+import logging
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from local import OPTIMIZERS, everything, held_out_loss, normed, our_warnings, same_on_all_ranks, set_up
+from models import DDP, all_equal, digits, digits_mlp, flat, loss_at, mlp, train
+from simulated_link import SimulatedLink
+from torch import nn
+from torch.distributed.optim import ZeroRedundancyOptimizer
+
+import torch_acgd
+from tests.engine.gradients.test_fsdp import sharded, whole
+from tests.engine.gradients.test_hsdp import hybrid
+from torch_acgd.engine.policy.auto import longest_round
+from torch_acgd.engine.rounds import checks
+
+FAST, MEDIUM, SLOW = 0.01, 4.0, 400.0  # seconds a megabyte
+AUTO = {"local_steps": "auto"}
+
+
+def timed_steps(link, model, optimizer, state, steps, rank, compute=1.0):
+    """The setting after each step, as a compressor's name and a length."""
+    settings = []
+    for step in steps:
+        optimizer.zero_grad()
+        loss = loss_at(model, step, rank)
+        link.now += compute
+        loss.backward()
+        optimizer.step()
+        settings.append((state.compressor.name, state.local_steps))
+    return settings
+
+
+def _choice(rank, slowness, settings):
+    with SimulatedLink(slowness) as link:
+        model, optimizer, state = set_up(**settings)
+        assert state.auto_choice is None and state.local_steps == (None if settings == AUTO else 1)
+        seen = timed_steps(link, model, optimizer, state, range(60), rank, compute=1 + rank / 100)
+        state.synchronize()
+    assert state.step == state.stats.steps == 60 and same_on_all_ranks(everything(model))
+    return seen
+
+
+@pytest.mark.quick
+def test_it_takes_the_mildest_setting_that_is_fast_enough(ranks):
+    for slowness, expected in ((FAST, ("none", 1)), (MEDIUM, ("balanced:4", 1)), (SLOW, ("balanced:2", 7))):
+        first, second = ranks(2, _choice, slowness, AUTO)
+        assert first == second and first[-1] in (expected, (expected[0], expected[1] - 1) * (expected[1] > 1))
+        assert all(length is None or length <= max(1, step // 8) for step, (_, length) in enumerate(first, 1))
+
+
+@pytest.mark.parametrize(("slowness", "expected"), [(FAST, {"none", "balanced:4"}), (SLOW, {"balanced:4"})])
+def test_the_compressor_alone_never_takes_one_bit_nor_tries_fp32_on_a_slow_link(ranks, slowness, expected):
+    seen = ranks(2, _choice, slowness, {"local_steps": 1, "compressor": "auto"})[0]
+    assert {name for name, _ in seen} == expected and seen[-1] == (max(expected), 1)
+
+
+def _misleading_machine(rank):
+    """The machine halves its speed during the trial, and the first uncompressed step is slow, as if it compiled."""
+    with SimulatedLink(FAST) as link:
+        model, optimizer, state = set_up(local_steps=1, compressor="auto")
+        used = set()
+        while state.auto_choice is None:
+            timed_steps(link, model, optimizer, state, [0], rank, compute=1 + (state.step > 22))
+            link.now += 30 * (state.compressor.name not in used)
+            used.add(state.compressor.name)
+    return state.auto_choice
+
+
+def test_it_is_not_misled_by_a_slow_first_use_or_a_machine_that_slows_down(ranks):
+    assert ranks(2, _misleading_machine) == ["none"] * 2
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("steps", "total", "workers", "expected"),
+    [
+        (15, None, 2, 1),
+        (39, 40, 2, 4),
+        (500, 600, 4, 10),
+        (2400, 9600, 4, 100),
+        (2400, 9600, 8, 50),
+        (2400, None, 2, 100),
+    ],
+)
+def test_the_run_and_the_workers_limit_a_round(steps, total, workers, expected):
+    assert longest_round(steps, total, workers) == expected
+
+
+def _changing_link(rank, build, name, settings):
+    with SimulatedLink(FAST) as link, our_warnings() as caught:
+        model = build()
+        optimizer = OPTIMIZERS[name](model.parameters())
+        state, ends, step = torch_acgd.register(model, optimizer, **AUTO, **settings), [], 0
+        for link.seconds_a_megabyte, count in ((FAST, 40), (SLOW, 70), (FAST, 70), (SLOW, 60)):
+            ends.append(
+                timed_steps(link, model, optimizer, state, range(step, step := step + count), rank)[-1]
+            )
+            if ends[-1][1] == 1:
+                assert same_on_all_ranks(weights_of(model))
+        state.synchronize()
+    assert same_on_all_ranks(weights_of(model)) and not caught, caught
+    assert state.step == state.stats.steps == step
+    assert [name for name, _ in ends] == ["none", "balanced:2"] * 2, ends
+    assert [length > 1 for _, length in ends] == [False, True] * 2
+    timed_steps(link, plain := build(), OPTIMIZERS[name](plain.parameters()), state, range(step), rank)
+    return held_out_loss(model) / held_out_loss(plain)
+
+
+def weights_of(model):
+    return flat(model.parameters()) if isinstance(model, DDP) else whole(model.parameters())
+
+
+def _normed():
+    return DDP(normed())
+
+
+def _static():
+    return DDP(mlp(), static_graph=True)
+
+
+@pytest.mark.parametrize(
+    ("size", "build", "optimizer", "settings"),
+    [
+        (2, _normed, "adamw", {}),
+        (3, _static, "adiana", {}),
+        (4, _static, "sgd", {"node_size": 2}),
+        (4, hybrid, "adamw", {}),
+    ],
+)
+def test_it_follows_a_link_that_changes_and_keeps_the_replicas_alike(ranks, size, build, optimizer, settings):
+    assert ranks(size, _changing_link, build, optimizer, settings)[0] < 1.2
+
+
+def _scaled(rank, given):
+    """One rank overflows during the rounds, and so halves its scale alone."""
+    scaler = torch.amp.GradScaler("cpu")
+    with SimulatedLink(SLOW) as link, our_warnings() as caught:
+        model, optimizer, state = set_up(**AUTO, scaler=scaler if given else None)
+        for step in range(130):
+            link.now, link.seconds_a_megabyte = link.now + 1, SLOW if step < 50 else FAST
+            optimizer.zero_grad()
+            loss = loss_at(model, step, rank) * (torch.inf if (step, rank) == (40, 1) else 1)
+            scaler.scale(loss / 100).backward()
+            scaler.step(optimizer)
+            scaler.update()
+        state.synchronize()
+    assert same_on_all_ranks(flat(model.parameters()))
+    return state.local_steps > 1, any("keeps to rounds" in text for text in caught)
+
+
+def test_a_scaler_is_made_alike_again_and_one_that_is_unknown_is_noticed(ranks):
+    assert ranks(2, _scaled, True)[0] == (False, False)
+    assert ranks(2, _scaled, False)[0] == (True, True)
+
+
+def _split_digits(rank, split_from):
+    x, y = digits()
+    own = (y % 2 == rank).nonzero().flatten()
+    with SimulatedLink(SLOW) as link, our_warnings() as caught:
+        model = DDP(digits_mlp())
+        optimizer = torch.optim.Adam(model.parameters(), 1e-3)
+        state, lengths, settings = torch_acgd.register(model, optimizer, **AUTO), [], set()
+        torch.manual_seed(rank)
+        for step in range(220):
+            rows = own[torch.randint(len(own), (32,))] if step >= split_from else torch.randint(len(x), (32,))
+            link.now += 1
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
+            optimizer.step()
+            lengths.append(state.local_steps or 1)
+            settings.add(state.stats.setting)
+        state.synchronize()
+    said = ["pull the model apart" in text for text in caught], "pull apart" in str(settings)
+    return max(lengths), lengths[-1], said
+
+
+def test_where_the_ranks_pull_apart_it_holds_the_rounds_back_and_says_so(ranks):
+    assert ranks(2, _split_digits, 0)[0] == (1, 1, ([True], True))
+    longest, last, said = ranks(2, _split_digits, 90)[0]
+    assert last <= 5 < longest and said == ([True], True)
+    assert ranks(2, _split_digits, 999)[0] == (10, 10, ([], False))
+
+
+def _resume(rank, slowness, at, route, folder):
+    def run(start, stop, saved=None):
+        with SimulatedLink(slowness) as link:
+            model, optimizer, state = set_up(normed(), "adamw", **AUTO)
+            if saved:
+                model.load_state_dict(saved["model"])
+                optimizer.load_state_dict(saved["optimizer"])
+                if route == "dcp":
+                    dcp.load({"hook": state}, checkpoint_id=folder)
+                else:
+                    state.load_state_dict(saved["hook"])
+                assert (state.step, state.local_steps, state.auto_choice) == (start, *saved["choice"])
+                assert state.stats.seconds_saved == pytest.approx(saved["seconds"], rel=0.05, abs=0.1)
+            else:
+                timed_steps(link, model, optimizer, state, range(start), rank)
+                if route == "dcp":
+                    dcp.save({"hook": state}, checkpoint_id=folder)
+                saved = {"hook": state.gathered_state_dict(), "model": model.state_dict()}
+                saved |= {"optimizer": optimizer.state_dict(), "seconds": state.stats.seconds_saved}
+                torch.save(saved | {"choice": (state.local_steps, state.auto_choice)}, file := io.BytesIO())
+                dist.broadcast_object_list(contents := [file.getvalue()])
+                saved = torch.load(io.BytesIO(contents[0]), weights_only=True)
+            timed_steps(link, model, optimizer, state, range(start, stop), rank)
+            state.synchronize()
+        return saved, everything(model), state.stats
+
+    saved, weights, stats = run(at, at + 40)
+    _, resumed, resumed_stats = run(at, at + 40, saved)
+    assert torch.equal(weights, resumed)
+    assert (stats.steps, stats.rounds, stats.bytes_fp32) == (
+        at + 40,
+        resumed_stats.rounds,
+        resumed_stats.bytes_fp32,
+    )
+
+
+@pytest.mark.parametrize("route", ["file", "dcp"])
+@pytest.mark.parametrize(("slowness", "at"), [(FAST, 40), (MEDIUM, 40), (SLOW, 13), (SLOW, 45)])
+def test_a_checkpoint_resumes_with_its_choice_and_its_totals(ranks, tmp_path, slowness, at, route):
+    ranks(2, _resume, slowness, at, route, tmp_path)
+
+
+def _other_checkpoints(rank):
+    with SimulatedLink(SLOW) as link:
+        saved = {}
+        for local_steps in (1, 4):
+            model, optimizer, state = set_up(local_steps=local_steps)
+            train(model, optimizer, range(6), rank)
+            saved[local_steps] = {key: value for key, value in state.state_dict().items() if key != "totals"}
+        model, optimizer, state = set_up(**AUTO)
+        for local_steps, expected in ((4, 4), (1, None), (4, 4)):
+            state.load_state_dict(saved[local_steps])
+            assert (state.step, state.local_steps) == (6, expected)
+            timed_steps(link, model, optimizer, state, range(30), rank)
+            state.synchronize()
+            assert same_on_all_ranks(flat(model.parameters()))
+            optimizer.state.clear()
+        with pytest.raises(ValueError, match="'timings' are damaged"):
+            state.load_state_dict(saved[1] | {"timings": {"compute": 1.0}})
+        with pytest.raises(ValueError, match="names no compressor"):
+            state.load_state_dict(saved[4] | {"auto": "fast"})
+        assert state.step == 36
+        state.load_state_dict(saved[4 if rank else 1])
+        with pytest.raises(ValueError, match="different states"):
+            train(model, optimizer, [0], rank)
+
+
+def test_it_opens_the_states_of_fixed_settings_and_refuses_damaged_or_mixed_ones(ranks):
+    ranks(2, _other_checkpoints)
+
+
+def _without_rounds(rank, case):
+    model = sharded() if case == "FSDP2" else DDP(mlp())
+    parameters = list(model.parameters())
+    optimizer = {
+        "ZeroRedundancyOptimizer": lambda: ZeroRedundancyOptimizer(parameters, torch.optim.SGD, lr=0.01),
+        "from_theory": lambda: torch_acgd.ACGD.from_theory(parameters, L=100.0),
+        "Mine": lambda: type("Mine", (torch.optim.SGD,), {})(parameters, 0.01),
+    }.get(case, lambda: OPTIMIZERS["sgd"](parameters))()
+    with (
+        SimulatedLink(SLOW) as link,
+        mock.patch.object(logging.getLogger("torch_acgd"), "warning") as warning,
+        mock.patch.object(checks, "lacks_memory", return_value=case == "memory" and rank == 1),
+    ):
+        state = torch_acgd.register(model, None if case == "needs the optimizer" else optimizer, **AUTO)
+        seen = timed_steps(link, model, optimizer, state, range(30), rank)
+        state.synchronize()
+    assert seen[-1][1] == 1 and state.stats.ratio > 1.2 and same_on_all_ranks(weights_of(model))
+    assert [case in call.args[1] for call in warning.call_args_list] == [True] * (rank == 0)
+
+
+@pytest.mark.parametrize(
+    "case", ["FSDP2", "needs the optimizer", "ZeroRedundancyOptimizer", "from_theory", "Mine", "memory"]
+)
+def test_where_local_steps_cannot_serve_it_chooses_among_the_rest_and_says_why(ranks, case):
+    ranks(2, _without_rounds, case)
+
+
+def _flatness(rank, lr):
+    with SimulatedLink(SLOW) as link:
+        model, optimizer, state = set_up(optimizer="adamw", **AUTO)
+        for steps, optimizer.param_groups[0]["lr"] in ((10, lr), (12, 1e-5)):
+            timed_steps(link, model, optimizer, state, range(steps), rank)
+        state.synchronize()
+    return state.state_dict(shifts=False)["rounds"]["flatness"]
+
+
+def test_strong_first_steps_make_the_later_rounds_flatten_fully(ranks):
+    assert [ranks(2, _flatness, lr) for lr in (1e-5, 2e-2)] == [[0, 0], [255, 255]]
+
+
+def _in_eval_mode(rank):
+    with SimulatedLink(SLOW) as link:
+        model, optimizer, state = set_up(mlp().eval(), **AUTO)
+        length = timed_steps(link, model, optimizer, state, range(30), rank)[-1][1]
+        state.synchronize()
+    return length
+
+
+def test_a_model_that_is_trained_in_eval_mode_takes_rounds_too(ranks):
+    assert ranks(2, _in_eval_mode) == [3, 3]
+
+
+def _frozen_later(rank):
+    with SimulatedLink(SLOW) as link:
+        model, optimizer, state = set_up(ddp={"find_unused_parameters": True}, **AUTO)
+        timed_steps(link, model, optimizer, state, range(12), rank)
+        frozen = flat(model.module[0].requires_grad_(False).parameters())
+        assert timed_steps(link, model, optimizer, state, range(20), rank)[-1][1] > 1
+        fresh = set_up(**AUTO)
+        fresh[2].load_state_dict(state.state_dict())
+        state.synchronize()
+    assert (
+        all_equal([frozen, flat(model.module[0].parameters())]) and not model.module[0].weight.requires_grad
+    )
+
+
+def test_a_layer_that_was_frozen_before_the_rounds_stays_so_and_their_state_fits_a_fresh_model(ranks):
+    ranks(2, _frozen_later)

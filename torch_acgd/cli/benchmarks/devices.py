@@ -1,0 +1,83 @@
+"""The benchmarks' GPUs: giving each rank one, and timing the work that is done on it."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import torch
+
+from ...engine.stats import Meter, Stats
+from .network import LOOPBACK
+
+CPU = torch.device("cpu")
+
+
+def must_share(local_ranks: int) -> bool:
+    return 0 < torch.cuda.device_count() < local_ranks
+
+
+def take_gpu(local_rank: int, local_ranks: int) -> torch.device:
+    """Make this rank's GPU the current one, before NCCL starts. Ranks that share GPUs must be on one machine."""
+    if must_share(local_ranks):
+        # NCCL refuses two ranks on one device, unless it takes them for two machines. That is not official.
+        os.environ.update(NCCL_HOSTID=f"rank{local_rank}", NCCL_SOCKET_IFNAME=LOOPBACK, NCCL_IB_DISABLE="1")
+    device = torch.device("cuda", local_rank % torch.cuda.device_count())
+    torch.cuda.set_device(device)
+    return device
+
+
+def describe(device: torch.device) -> str:
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+
+
+class Stopwatch:
+    """On a GPU it times the work on the current stream by CUDA events, and not the launching of it."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._marks: list[Any] = []
+
+    def _mark(self) -> None:
+        if self._device.type == "cuda":
+            event = torch.cuda.Event(enable_timing=True)
+            self._marks.append(torch.cuda.current_stream(self._device).record_event(event))
+        else:
+            self._marks.append(time.perf_counter())
+
+    def __enter__(self) -> Self:
+        self._mark()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._mark()
+
+    def seconds(self) -> float:
+        """It waits for the work to end."""
+        start, end = self._marks
+        if self._device.type != "cuda":
+            return end - start
+        end.synchronize()
+        return start.elapsed_time(end) / 1e3
+
+
+class DeviceMeter(Meter):
+    """A meter whose times are the device's. Reading it waits for them."""
+
+    def __init__(self, world_size: int, device: torch.device) -> None:
+        super().__init__(world_size)
+        self._device = device
+        self._unread: list[tuple[str, Stopwatch]] = []
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        with Stopwatch(self._device) as stopwatch:
+            yield
+        self._unread.append((phase, stopwatch))
+
+    def read(self, compressor: str, exchange: str, omega: float, error: float) -> Stats:
+        while self._unread:
+            phase, stopwatch = self._unread.pop()
+            self.add_seconds(phase, stopwatch.seconds())
+        return super().read(compressor, exchange, omega, error)

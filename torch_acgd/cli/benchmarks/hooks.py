@@ -1,0 +1,70 @@
+"""The ways to exchange gradients that are compared, by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks, powerSGD_hook
+from torch.futures import Future
+from torch.nn.parallel import DistributedDataParallel
+
+from ... import compressors, register
+from ...comm.communicator import Communicator
+from ...engine.state import RankState
+from ...optim.unwrap import Optimizers
+from ...utils import compat
+
+NO_COMMUNICATION, DEFAULT, REPLICAS = "no communication", "default", "replicas"
+PEERS = ("fp32", "fp16", "bf16", "powersgd", "batched-powersgd")
+_POWERSGD = {"powersgd": powerSGD_hook.powerSGD_hook, "batched-powersgd": powerSGD_hook.batched_powerSGD_hook}
+
+
+def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]]:
+    """torch's PowerSGD waits inside callbacks, so on gloo several buckets in flight would block for good."""
+
+    def waited(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
+        future = hook(state, bucket)
+        if not Communicator().runs_on(bucket.buffer().device):
+            future.wait()
+        return future
+
+    return waited
+
+
+def _bf16(group: dist.ProcessGroup, bucket: dist.GradBucket) -> Future[Tensor]:
+    """torch's hook runs on gloo, but DDP refuses it by its name where torch has no NCCL."""
+    return default_hooks.bf16_compress_hook(group, bucket)
+
+
+def powersgd_state() -> powerSGD_hook.PowerSGDState:
+    """It starts to compress in the third step."""
+    return powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
+
+
+def check_name(name: str) -> None:
+    if name not in (NO_COMMUNICATION, DEFAULT, *PEERS, "auto"):
+        compressors.get(name)
+
+
+def wrap(
+    model: nn.Module,
+    name: str,
+    optimizer: Optimizers = None,
+    bucket_mb: int | None = None,
+    **settings: Any,
+) -> tuple[DistributedDataParallel, RankState | None]:
+    """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is DEFAULT or a compressor's."""
+    ddp = DistributedDataParallel(model, bucket_cap_mb=bucket_mb)
+    if name == NO_COMMUNICATION:
+        ddp.register_comm_hook(None, debugging_hooks.noop_hook)
+    elif name == "fp16":
+        ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
+    elif name == "bf16":
+        ddp.register_comm_hook(None, _bf16)
+    elif name in _POWERSGD:
+        compat.mend_batched_powersgd()
+        ddp.register_comm_hook(powersgd_state(), _waited(_POWERSGD[name]))
+    elif name != "fp32":
+        return ddp, register(ddp, optimizer, compressor=None if name == DEFAULT else name, **settings)
+    return ddp, None

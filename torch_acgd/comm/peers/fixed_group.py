@@ -1,0 +1,126 @@
+"""The process groups of local steps, which are their own.
+
+Ranks need not reach a round's end at the same line of the script, so collectives on a shared group could mix. Each
+model therefore has a group to itself. On one more group, each rank announces what it is about to do, and for which
+model. From that, a rank that has run out of inputs learns whose round to attend.
+"""
+
+import enum
+import itertools
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import torch
+import torch.distributed as dist
+
+from ..communicator import Communicator
+from ..topology import Topology
+
+
+class Intent(enum.IntEnum):
+    END_ROUND = 0
+    SYNCHRONIZE = 1
+    SAVE = 2
+
+
+@contextmanager
+def explaining_errors() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        error.add_note(
+            "torch_acgd could not end a round of local steps. Another rank has died, or it has stopped training "
+            "without calling state.synchronize(), which all ranks must call. Or it has skipped a batch or a step, "
+            "and now waits in one of the script's own collectives. Such a script must call backward() and "
+            "optimizer.step() equally often on all ranks: to skip a batch, drop its gradients before the step."
+        )
+        raise
+
+
+class Announcement:
+    """Building one sends it, without waiting for those of the other ranks."""
+
+    def __init__(self, comm: Communicator, intent: Intent, model: int) -> None:
+        mine = torch.tensor([[intent, model]] * comm.size, dtype=torch.int32, device=comm.device)
+        self._all = torch.empty_like(mine)
+        self._work = comm.all_to_all(self._all, mine, async_op=True)
+
+    def wait(self) -> list[list[int]]:
+        """Each rank's intent and model. It raises on all ranks if only some want to save."""
+        self._work.wait()
+        found = self._all.tolist()
+        saving = [rank for rank, (intent, _) in enumerate(found) if intent == Intent.SAVE]
+        if 0 < len(saving) < len(found):
+            raise ValueError(
+                f"Only ranks {saving} called gathered_state_dict() or save_state(), while the others trained on or "
+                "called synchronize(). All ranks must call it after the same step, so keep it outside `if rank == 0`. "
+                "With uneven inputs, call it after state.synchronize(), or let each rank save its own state_dict()."
+            )
+        return found
+
+
+class Attender(Protocol):
+    """One model's part in the rounds of other ranks, once this rank has left its training loop."""
+
+    def reply(self) -> None: ...
+
+    def attend(self) -> None: ...
+
+
+class _Board:
+    """What the models on one process group share. They are numbered in the order in which they were registered."""
+
+    def __init__(self, comm: Communicator) -> None:
+        self.comm, self.numbers = comm, itertools.count()
+        self.attenders: weakref.WeakValueDictionary[int, Attender] = weakref.WeakValueDictionary()
+        # NCCL connects on first use, which blocks until all ranks come. In a round, some may not come for a while.
+        Announcement(comm, Intent.SYNCHRONIZE, 0).wait()
+
+
+_boards: weakref.WeakKeyDictionary[Any, _Board] = weakref.WeakKeyDictionary()
+
+
+class Channel:
+    """One model's. All ranks must build it. Its `topology` has the given one's ranks."""
+
+    def __init__(self, given: Topology) -> None:
+        key = given.receivers.group or dist.group.WORLD
+        if key not in _boards:
+            _boards[key] = _Board(given.receivers.duplicate(given.everyone))
+        self._board, own = _boards[key], given.receivers.duplicate(given.everyone)
+        self._number, self._given = next(self._board.numbers), given.receivers
+        if given.is_hsdp:
+            self.topology = given._replace(across=own)
+        else:  # the groups between nodes were made for this model
+            self.topology = given._replace(everyone=own, across=given.across if given.nodes else own)
+
+    def add(self, attender: Attender) -> None:
+        self._board.attenders[self._number] = attender
+
+    def reply_for_all_models(self) -> None:
+        """Call it before waiting for an announcement. Other ranks may not get that far without these replies."""
+        for attender in list(self._board.attenders.values()):
+            attender.reply()
+
+    def announce(self, intent: Intent) -> Announcement:
+        for comm in (self._board.comm, self.topology.receivers):
+            comm.take_timeout_of(self._given)  # a script may have changed it
+        return Announcement(self._board.comm, intent, self._number)
+
+    def attend_until_all_synchronize(self) -> None:
+        """While other ranks still train, take part in the rounds of whichever model they announce."""
+        self.reply_for_all_models()
+        while True:
+            with explaining_errors():
+                found = self.announce(Intent.SYNCHRONIZE).wait()
+            if not (training := [model for intent, model in found if intent == Intent.END_ROUND]):
+                break
+            if not (attender := self._board.attenders.get(training[0])):
+                raise ValueError("Other ranks still train a model that this rank has dropped. Keep it alive.")
+            attender.attend()
+        if len({model for _, model in found}) > 1:
+            raise ValueError(
+                "The ranks called synchronize() for different models. Call it in one order on all."
+            )

@@ -1,0 +1,62 @@
+"""Where the time of a round goes: to the steps, to the round's own work, and to waiting for the link."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from ...comm.streams import wait_for
+
+_MOST_MICROSECONDS = 2**31 - 1
+
+
+class RoundClock:
+    """A round's end makes the host wait for the `device` anyway, so these times include the device's work."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self.lost = 0.0  # all the seconds that local steps have added, in this process
+        self.restart()
+
+    def restart(self) -> None:
+        """Leave the round under way out, as when the script has stopped to validate."""
+        self._began: float | None = None
+        self._work = self._waits = self._wire = 0.0
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """For the little that is done in every step. The host does not wait."""
+        start = time.perf_counter()
+        yield
+        self.lost += time.perf_counter() - start
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        wait_for(self._device)
+        start, waits = time.perf_counter(), self._waits
+        yield
+        wait_for(self._device)
+        work = time.perf_counter() - start - (self._waits - waits)
+        self._work, self.lost = self._work + work, self.lost + work
+
+    @contextmanager
+    def waiting(self, whole_exchange: bool = False) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        if whole_exchange:
+            wait_for(self._device)
+        seconds = time.perf_counter() - start
+        self._waits, self.lost = self._waits + seconds, self.lost + seconds
+        if whole_exchange:
+            self._wire = max(seconds, 1e-6)  # 0 would say that it was not timed
+
+    def lap(self, steps: int) -> list[int]:
+        """Call it before a round is sent. In microseconds: a step, and the work and the wire of the round before."""
+        wait_for(self._device)
+        now, times = time.perf_counter(), [0.0] * 3
+        if self._began is not None and steps:
+            times = [(now - self._began - self._work - self._waits) / steps, self._work, self._wire]
+        self.restart()
+        self._began = now
+        return [min(round(1e6 * seconds), _MOST_MICROSECONDS) for seconds in times]

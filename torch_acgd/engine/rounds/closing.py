@@ -1,0 +1,79 @@
+"""What `synchronize` adds to its last round. No script follows that outer step, to restore a bound or a mask.
+
+So each tensor stays within the range that its entries had on the ranks. One that the script is seen to constrain
+gets the ranks' plain average, which lies in any convex set that holds them all. So do frozen parameters that differ.
+"""
+
+import enum
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...comm.communicator import Communicator
+from ...comm.peers.payloads import ExactAverage
+from ...comm.peers.status import MODULUS
+from ...utils.tensors import true_indices
+from ..stats import Meter
+from .frozen import Frozen
+from .weights import Weights
+
+
+class Freshness(enum.IntEnum):
+    """Only the freshest ranks' weights count."""
+
+    SPOILED = 0
+    IDLE = 1
+    AT_ANCHOR = 2
+    TRAINED = 3
+
+
+class Closing:
+    """All ranks must build it, while their weights are still as the script left them.
+
+    `bounds` and `averages` are for the trainable parameters, by their index.
+    """
+
+    def __init__(
+        self,
+        weights: Weights,
+        frozen: Frozen,
+        constrained: set[int],
+        freshness: Freshness,
+        comm: Communicator,
+        meter: Meter,
+    ) -> None:
+        self._weights, self._frozen, self._comm, self._meter = weights, frozen, comm, meter
+        count, projected = len(weights.parameters), weights.projected()
+        ranges = _ranges([*weights.shards, *frozen.shards], comm.device)
+        flags = [index in constrained or index in projected for index in range(count)]
+        freshness = Freshness.SPOILED if ranges.isnan().any() else freshness
+        numbers = [freshness, *flags, *(c % MODULUS for c in frozen.checksums())]
+        mine = torch.cat([ranges[:, :count].flatten(), ranges.new_tensor(numbers)])
+        comm.all_gather(everyones := mine.new_empty(comm.size * len(mine)), mine)
+        meter.count(mine.nbytes * (comm.size - 1), elements=0)
+        sizes = [count, count, 1, count, len(frozen.shards)]
+        lows, highs, fresh, flagged, sums = everyones.cpu().view(comm.size, -1).split(sizes, dim=1)
+        self._sources = true_indices(fresh == fresh.max())
+        self._differing = true_indices((sums != sums[0]).any(0))
+        self.bounds: dict[int, tuple[float, float]] = {}
+        self.averages: dict[int, ExactAverage] = {}
+        if fresh.max() == Freshness.TRAINED:
+            ends = lows[self._sources].amin(0).tolist(), highs[self._sources].amax(0).tolist()
+            self.bounds = dict(enumerate(zip(*ends, strict=True)))
+            for index in true_indices(flagged.any(0)):
+                self.averages[index] = self._average(projected.get(index, weights.held(index)))
+
+    def equalize_the_rest(self) -> None:
+        """Call it after the last outer step."""
+        for tensor in (*(self._frozen.shards[i] for i in self._differing), *self._weights.second_sequences()):
+            tensor.copy_(self._average(tensor).result())
+
+    def _average(self, tensor: Tensor) -> ExactAverage:
+        return ExactAverage(tensor, self._sources, self._comm, self._meter)
+
+
+def _ranges(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
+    """A row of the least entries, and one of the greatest."""
+    ends = [torch.stack(tensor.aminmax()) if tensor.numel() else tensor.new_zeros(2) for tensor in tensors]
+    return torch.stack([pair.to(device, torch.float64) for pair in ends], dim=1)

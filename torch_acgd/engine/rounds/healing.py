@@ -1,0 +1,33 @@
+"""The state that a replica which is behind takes from a peer. Call both functions inside ``weights.writing()``."""
+
+from typing import Any
+
+from ...utils.nested import copy_to_cpu
+from . import saved_optimizers
+from .rounds import Rounds
+
+
+def state_to_give(rounds: Rounds, with_frozen: bool) -> dict[str, Any]:
+    weights = rounds.weights
+    live = {
+        "anchor": rounds.anchor.points,
+        "velocity": rounds.anchor.velocity,
+        # An optimizer's own copy of the weights makes sense only beside the weights that it was taken from.
+        "weights": weights.shards if weights.ours or weights.foreign else [],
+        "frozen": rounds.frozen.shards if with_frozen else [],
+    }
+    return {**copy_to_cpu(live), "optimizers": [saved_optimizers.save(each) for each in weights.optimizers]}
+
+
+def take_state(rounds: Rounds, state: dict[str, Any]) -> None:
+    """This replica's own progress is given up, since it started from another anchor."""
+    anchor, weights = rounds.anchor, rounds.weights
+    anchor.points.copy_(state["anchor"])
+    anchor.velocity.copy_(state["velocity"])
+    for live, given in ((weights.shards, state["weights"]), (rounds.frozen.shards, state["frozen"])):
+        for tensor, values in zip(live, given, strict=False):
+            tensor.copy_(values)
+    for optimizer, saved in zip(weights.optimizers, state["optimizers"], strict=True):
+        saved_optimizers.restore(optimizer, saved, all_ranks=[])
+    anchor.recover()
+    rounds.watch.load({})

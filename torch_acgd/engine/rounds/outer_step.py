@@ -1,0 +1,174 @@
+"""The outer step's rule: how far to flatten a round's progress, and how far to move along its average."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from ...comm.peers.status import FULL_FLATNESS, GroupStatus
+from ...comm.topology import Topology
+from ...utils.shards import local_part
+from ...utils.tensors import inner_product
+from ..settings import Settings
+from .flattening import measured_matrices, tables
+from .unmoved import Unmoved
+
+# How far one round has moved the hidden matrices, relative to their size. Fine-tunes stay below the first, and
+# training from scratch soon passes the second. In between, the flatness rises from 0 to 1.
+_GENTLE_ROUND, _STRONG_ROUND = 0.1, 0.4
+# A row of a table is moved seldom, so it takes more of its step at once and less by momentum.
+_TABLE_RATE, _MOST_TABLE_MOMENTUM, _ROW_GAIN_POWER = 1.5, 0.3, 0.4
+_FEW_WORKERS = 4  # with no more than these, fully flattened progress gains nothing from a longer step
+_LEAST_AGREEMENT, _ROUNDS_APART = 0.7, 3
+_GAIN_STEPS = 32  # gains are rounded, so that different processors find the same
+
+
+class OuterStep(NamedTuple):
+    """For the average progress d: ``anchor += of_progress d + of_velocity v``, and then ``v = decay v + d``."""
+
+    weight: float | Tensor  # turns the reducer's average over all ranks into d; a table has one for each row
+    of_progress: float
+    of_velocity: float
+    decay: float
+    unmoved: Tensor | None = (
+        None  # the entries that no rank moved, which keep their bits and lose their momentum
+    )
+
+    @classmethod
+    def nesterov(cls, lr: float, momentum: float, share: float, weight: float | Tensor) -> Self:
+        """Nesterov's step, for this `share` of a whole round.
+
+        Momentum acts in proportion to the share. So short rounds do not speed a run up, and an empty one is no step.
+        """
+        decay = momentum**share
+        return cls(weight, lr * (1 + momentum), lr * momentum**2 * (1 - decay) / (1 - momentum), decay)
+
+
+NO_STEP = OuterStep(weight=0.0, of_progress=0.0, of_velocity=0.0, decay=1.0)
+
+
+class OuterRule:
+    """Its methods take one tensor for each of the trainable `parameters`. Under HSDP, all shards must call them."""
+
+    def __init__(
+        self, model: nn.Module, parameters: Sequence[Tensor], settings: Settings, topology: Topology
+    ) -> None:
+        self._matrices, found = (measured_matrices(model), tables(model)) if settings.flatten else ([], {})
+        hidden = set(self._matrices)
+        self.hidden = [index for index, parameter in enumerate(parameters) if parameter in hidden]
+        self._tables = {index for index, parameter in enumerate(parameters) if parameter in found}
+        self._settings, self._topology = settings, topology
+        self._rounds_apart, self._warns = 0, topology.everyone.rank == 0 and settings.local_steps != "auto"
+        self.flatness = 0  # the most that any round has called for, up to FULL_FLATNESS
+
+    def flatness_for(self, progress: Sequence[Tensor]) -> int:
+        if self.flatness == FULL_FLATNESS or not self.hidden:
+            return self.flatness
+        moved, size = self.hidden_norm(progress), self._norm(map(local_part, self._matrices))
+        return max(self.flatness, flatness_of(moved, size))
+
+    def hidden_norm(self, tensors: Sequence[Tensor]) -> float:
+        return self._norm(tensors[index] for index in self.hidden) if self.hidden else 0.0
+
+    def _norm(self, tensors: Iterable[Tensor]) -> float:
+        return math.sqrt(sum(self._over_shards([inner_product(tensor, tensor) for tensor in tensors])))
+
+    def _over_shards(self, numbers: Sequence[Tensor]) -> list[float]:
+        sums = torch.stack([number.to(self._topology.across.device, torch.float64) for number in numbers])
+        if shards := self._topology.shards:
+            shards.all_reduce(sums)
+        return sums.tolist()
+
+    def steps(
+        self,
+        status: GroupStatus,
+        length: int,
+        average: Sequence[Tensor],
+        velocity: Sequence[Tensor],
+        unmoved: Unmoved,
+    ) -> Iterator[OuterStep]:
+        """Each parameter's step, after a round with contributors. A whole round has this `length`."""
+        count, hidden = len(status.contributors), set(self.hidden)
+        share = min(1.0, status.steps / length)
+        weight, (lr, momentum) = status.weight, self._settings.outer_step(length)
+        gain, overshot = (
+            self._gain(status, weight * self.hidden_norm(average)),
+            self._overshot(average, velocity),
+        )
+        for index, tensor in enumerate(average):
+            if index in self._tables and tensor.numel():
+                gains = [_rounded((count / max(1, movers)) ** _ROW_GAIN_POWER) for movers in range(count + 1)]
+                weights = weight * torch.tensor(gains, device=tensor.device)[unmoved.movers_of_rows(tensor)]
+                step = OuterStep.nesterov(
+                    _TABLE_RATE * lr, min(momentum, _MOST_TABLE_MOMENTUM), share, weights.unsqueeze(1)
+                )
+            elif index in overshot:
+                step = OuterStep(weight, of_progress=lr, of_velocity=0.0, decay=0.0)
+            else:
+                step = OuterStep.nesterov(lr, momentum, share, weight * (gain if index in hidden else 1))
+            yield step._replace(unmoved=unmoved.by_all(tensor))
+
+    def _overshot(self, average: Sequence[Tensor], velocity: Sequence[Tensor]) -> set[int]:
+        """Where the ranks went against the momentum, it restarts (O'Donoghue and Candès, 2015)."""
+        if not self._settings.flatten:
+            return set()
+        products = list(map(inner_product, average, velocity))
+        return {index for index, product in enumerate(self._over_shards(products)) if product < 0}
+
+    def _gain(self, status: GroupStatus, norm_of_average: float) -> float:
+        """Where the ranks disagree, the average is shorter than their own steps.
+
+        A fine-tune needs all of that length back. Training from scratch needs more of it the more workers there are.
+        """
+        own = [as_float(status.ranks[rank].hidden_norm) for rank in status.contributors]
+        if not (norm_of_average > 0 and any(own)):
+            return 1.0
+        workers = len(own) / (self._topology.nodes.size if self._topology.nodes else 1)
+        shortened = math.hypot(*own) / math.sqrt(len(own)) / norm_of_average
+        self._watch_agreement(workers / shortened**2)
+        power = 1 - self.flatness / FULL_FLATNESS * min(1.0, _FEW_WORKERS / workers)
+        return _rounded(max(1.0, min(shortened, math.sqrt(workers))) ** power)
+
+    def _watch_agreement(self, agreement: float) -> None:
+        """It is 1 for unrelated progress, and more where data are alike. Less means that ranks undo each other."""
+        self._rounds_apart = self._rounds_apart + 1 if agreement < _LEAST_AGREEMENT else 0
+
+    def ranks_are_apart(self) -> bool:
+        """Call it after each round. It says so once for each few rounds in a row in which they undid each other."""
+        if self._rounds_apart < _ROUNDS_APART:
+            return False
+        self._rounds_apart = 0
+        if self._warns:
+            self._warns = False
+            warnings.warn(
+                "torch_acgd: the ranks keep moving the model in opposite directions, as happens when their data differ "
+                "in kind. Local steps then train worse than plain DDP, and may diverge. Shuffle the data across "
+                'the ranks, or pass local_steps="auto".',
+                stacklevel=2,
+            )
+        return True
+
+
+def flatness_of(moved: float, size: float) -> int:
+    """From how far a round has moved the hidden matrices, and their norm."""
+    if not moved > _GENTLE_ROUND * size > 0:
+        return 0
+    return round(
+        FULL_FLATNESS * min(1.0, math.log(moved / size / _GENTLE_ROUND, _STRONG_ROUND / _GENTLE_ROUND))
+    )
+
+
+def as_bits(number: float) -> int:
+    """The int32 that holds it in fp32."""
+    return int(torch.tensor(number, dtype=torch.float32, device="cpu").view(torch.int32))
+
+
+def as_float(bits: int) -> float:
+    return float(torch.tensor(bits, dtype=torch.int32, device="cpu").view(torch.float32))
+
+
+def _rounded(gain: float) -> float:
+    return round(gain * _GAIN_STEPS) / _GAIN_STEPS
