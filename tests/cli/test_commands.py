@@ -20,18 +20,19 @@ from unittest import mock
 import pytest
 import torch
 
-from torch_acgd.cli import bench as bench_command
-from torch_acgd.cli import bench_tables, main
+from torch_acgd.cli import main
 from torch_acgd.cli.benchmarks import (
     advice,
     data,
-    forecast,
     links,
     micro,
     network,
     quality,
     replica_soak,
+    rounds,
+    scaling,
     soak,
+    steps,
     target,
     tasks,
 )
@@ -61,7 +62,7 @@ def on_shared_ranks(monkeypatch, ranks):
     def launch(function, size, *args, isolated=False):
         return ranks(size, _call, function, *args)[0]
 
-    for command in ("bench", "demo", "quality"):
+    for command in ("demo", "quality"):
         monkeypatch.setattr(f"torch_acgd.cli.{command}.launch", launch)
 
 
@@ -223,11 +224,10 @@ def test_bench_on_a_capped_link(capfd, tmp_path):
     result = run(capfd, "bench", *arguments)
     rows = {row["method"]: row for row in result["timings"]}
     assert rows["fp32"]["sent"] == pytest.approx(4.004e6, rel=0.03)
-    assert [rows[half]["sent"] for half in ("fp16", "bf16")] == pytest.approx([2.002e6] * 2, rel=0.03)
-    assert rows["batched-powersgd"]["sent"] < 0.1e6
+    assert rows["fp16"]["sent"] == pytest.approx(2.002e6, rel=0.03)
     for name in ("fp32", "fp16", "powersgd", "balanced:2"):  # the system also counts headers
         assert rows[name]["counted"] == pytest.approx(rows[name]["sent"], rel=0.03, abs=5000)
-    assert rows["balanced:2"]["sent"] < 0.4e6 and rows["auto"]["choice"] and len(rows) == 9
+    assert rows["balanced:2"]["sent"] < 0.4e6 and len(rows) == 6
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG") and "stops paying" in str(
         result["advice"]
     )
@@ -280,34 +280,22 @@ def test_links_and_rounds_are_read_and_printed():
         links.Link.parse("100mbit+50")
     rows = [("no communication", [0.2, 0.1, 0.4]), ("local steps", [0.22, 0.12, 0.42])]
     timings = [timing(method, seconds[0])._replace(each=seconds) for method, seconds in rows]
-    assert "1.10 (1.05 to 1.20)" in bench_tables.rounds(timings)
+    assert "1.10 (1.05 to 1.20)" in rounds.describe(timings)
 
 
 @pytest.mark.slow
 @can_cap
-def test_the_race_runs_both_peers_and_draws_its_plots(capfd, tmp_path):
+def test_the_race_runs_both_peers(capfd):
     # DeMo's blocks must divide the sizes.
     task = tasks.transformer(data.load_text(None)._replace(symbols=128))
     small = task._replace(batch_size=4, held_out=tuple(tensor[:16] for tensor in task.held_out))
     with mock.patch.object(tasks, "transformer", return_value=small):
-        arguments = (
-            "--steps",
-            150,
-            "--seeds",
-            1,
-            "--target-loss",
-            3.3,
-            "--links",
-            "10gbit",
-            "--plots",
-            tmp_path,
-        )
+        arguments = ("--steps", 150, "--seeds", 1, "--target-loss", 3.3, "--links", "10gbit")
         result = run(capfd, "race", *arguments)
     points = result["ratios_and_losses"]
     assert points["torchft DiLoCo"][0][0] == pytest.approx(2, rel=0.1)
     assert points["local steps"][-1][0] > 100 and points["DeMo"][0][0] > 10
     assert all(points[name][0][1] < 3.3 for name in points) and all(result["seconds"]["10 Gbit/s"].values())
-    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("bytes.png", "time.png"))
 
 
 @pytest.mark.slow
@@ -331,32 +319,36 @@ def test_bench_under_torchrun_reaches_a_target_and_gives_advice(image_folder):
     for method, bits in (("fp32", 32), ("balanced:2", 2.25)):
         excess = rows[method]["sent"] / (11_181_642 * bits / 8)
         assert excess > 1 and (excess < 1.05 or not isolation)
-        (steps,) = result["steps_to_target"][method]
-        assert 3 < steps < 30  # an untrained model's loss is above log(10) = 2.3
-        assert result["seconds_to_target"]["uncapped"][method] > steps * rows[method]["seconds"]
+        count = result["steps_to_target"][method]
+        assert 3 < count < 30  # an untrained model's loss is above log(10) = 2.3
+        assert result["seconds_to_target"]["uncapped"][method] > count * rows[method]["seconds"]
     assert result["ranks"] == 2 and "stops paying above" in result["advice"]["resnet18, uncapped"]
 
 
 def timing(method, seconds, sent=1e6):
     phases = {"encode": 0.004, "wire": 0.01, "decode": 0.006} if ":" in method else None
-    return Timing("m", 1e9, method, seconds, (seconds, seconds), 5, sent, 0, phases, None, 4_000_000)
+    times = seconds, (seconds, seconds), [seconds]
+    return Timing("m", links.Link(1e9), method, *times, sent, sent, 0, phases, 4_000_000, 16_000_000)
 
 
 @quick
 def test_the_report_prices_the_steps_to_the_target(capfd, monkeypatch, image_folder, tmp_path):
     seconds = {"fp32": 0.9, "fp16": 0.5, "rotated:2": 0.2}
-    timings = [timing(method, time)._replace(model="resnet18", rate=None) for method, time in seconds.items()]
-    steps = {"fp32": [90, 110], "fp16": [100, None], "rotated:2": [120, 140]}
-    progress = {method: target.Progress(counts, optimizer_seconds=0.1) for method, counts in steps.items()}
-    monkeypatch.setattr(bench_command, "launch", lambda *job, isolated: (timings, progress, 5e9))
+    timings = [
+        timing(method, time)._replace(model="resnet18", link=links.UNCAPPED)
+        for method, time in seconds.items()
+    ]
+    counts = {"fp32": 100, "fp16": None, "rotated:2": 130}
+    progress = {method: target.Progress(count, optimizer_seconds=0.1) for method, count in counts.items()}
+    monkeypatch.setattr(steps, "launch", lambda *job, isolated: (timings, progress, 5e9))
     words = f"bench --models resnet18 --links uncapped --target-loss 1 --data {image_folder}"
     assert main([*words.split(), "--plot", str(tmp_path / "plot.png")]) == 0
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in capfd.readouterr().out.splitlines()]
     assert ["rotated:2", "200 (200 to 200)", "4.50", "2.50", "1.00", "0", "4.00 / 10.0 / 6.00"] in rows
     for row in (
-        ["fp32", "90, 110", "100"],
-        ["fp16", "100, -", "not reached"],
-        ["rotated:2", "120, 140", "39"],
+        ["fp32", "100", "100"],
+        ["fp16", "-", "not reached"],
+        ["rotated:2", "130", "39"],
     ):
         assert row in rows
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
@@ -419,7 +411,7 @@ def test_bench_measures_the_users_model_and_ends_with_the_line_to_paste(capfd, t
 def test_only_compressed_shares_cross_the_link_between_two_nodes(capfd):
     words = "bench --suite nodes --models linear-2M --links 1gbit --repeats 2"
     _, plain, flat, nodes = run(capfd, *words.split())["timings"]
-    assert plain["crossed"] > 12 * nodes["crossed"] and flat["crossed"] > 1.5 * nodes["crossed"]
+    assert plain["sent"] > 12 * nodes["sent"] and flat["sent"] > 1.5 * nodes["sent"]
 
 
 def test_the_line_to_paste_suits_the_kind_of_script():
@@ -452,7 +444,7 @@ def test_a_short_soak_of_replicas_keeps_their_anchors_alike(tmp_path, image_fold
 
 
 @quick
-def test_advice_and_forecasts():
+def test_advice_and_forecasts(capfd, monkeypatch):
     ours = [timing("balanced:1", 0.05, 5e5), timing("balanced:2", 0.102)]
     verdict = advice.advise([timing("fp32", 0.306), timing("powersgd", 0.05), *ours], 2)
     assert "default is 3.0 times" in verdict and "balanced:1" not in verdict and "powersgd" not in verdict
@@ -460,9 +452,10 @@ def test_advice_and_forecasts():
     assert "Keep plain DDP" in advice.advise([timing("fp32", 0.101), *ours], 2)
     assert "torch's fp16" in advice.advise([timing("fp32", 0.3), timing("fp16", 0.05), *ours], 2)
     assert advice.break_even(ours[1], 2) == pytest.approx(8 * 15e6 / 0.01)
-    assert forecast.forecast(10**9, 2.125, 1024, 1e9, 0).sent == pytest.approx(2 * 2.125e9 / 8, rel=0.3)
-    runs = {n: [timing("no communication", 0.05), timing("fp32", 1, 16e6), ours[1]] for n in (2, 8)}
-    assert "| 1024" in bench_tables.scaling(runs, 1e8, 2)
+    assert scaling.forecast(10**9, 2.125, 1024, 1e9, 0).sent == pytest.approx(2 * 2.125e9 / 8, rel=0.3)
+    timings = [timing("no communication", 0.05), timing("fp32", 1, 16e6), ours[1]]
+    monkeypatch.setattr(scaling, "launch", lambda *job, isolated: timings)
+    assert main(["bench", "--suite", "ranks"]) == 0 and "| 1024" in capfd.readouterr().out
 
 
 @quick
@@ -470,7 +463,7 @@ def test_a_kernel_is_timed_beside_a_copy(monkeypatch):
     monkeypatch.setattr(micro, "SIZE", 5 * micro.WIDTH)
     times = micro.time_kernels("balanced:2", repeats=1)
     assert (
-        set(times) == {"copy", "encode", "hook", "combine", "shifted hook", "shifted combine"}
+        set(times) == {"copy", "encode", "decode", "shifted encode", "shifted decode"}
         and min(times.values()) > 0
     )
 
@@ -478,9 +471,8 @@ def test_a_kernel_is_timed_beside_a_copy(monkeypatch):
 def test_the_kernel_suite(capfd, monkeypatch):
     monkeypatch.setattr(micro, "SIZE", 5 * micro.WIDTH)
     result = run(capfd, "bench", "--suite", "kernels", "--repeats", 1)
-    torch.set_num_threads(1)
-    assert set(result["kernels"]["1"]) == set(micro.NAMES) and "ADIANA" in result["optimizers"]
-    assert set(result["peers"]) == {"copy", "fp16", "powersgd"} and min(result["round"].values()) > 0
+    assert set(result["kernels"]) == set(micro.NAMES) and "ADIANA" in result["optimizers"]
+    assert set(result["peers"]) == {"copy", "fp16", "powersgd"}
 
 
 def _soak(rank, folder):
@@ -507,7 +499,10 @@ def test_soak(capfd):
     [
         ("demo --compressor rotate", "Did you mean"),
         ("demo --data /nowhere", "--data /nowhere holds no"),
-        ("bench --backend gloo", "start it under torchrun"),
+        ("bench --methods rotate --links uncapped", "Did you mean"),
+        ("bench --suite rounds --methods rotate", "Did you mean"),
+        ("bench --methods auto", "Use --suite auto"),
+        ("bench --suite nodes --links 1gbit+5ms", "cannot add latency"),
         ("bench --links fast", "--links cannot hold 'fast'"),
         ("bench --models resnet", "--models cannot hold"),
         ("bench --links 1gbit", "Capping a link needs"),

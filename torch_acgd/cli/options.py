@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-LINKS = ["10gbit", "1gbit", "100mbit"]  # the default of --links
-
 
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:

@@ -2,12 +2,11 @@
 
 import argparse
 import statistics
-from pathlib import Path
 
 from .benchmarks import peers, race, tasks
 from .benchmarks.data import load_text
 from .benchmarks.launch import launch
-from .benchmarks.links import Link
+from .benchmarks.links import DEFAULT_LINKS, parse_links
 from .options import add_cache, add_text, positive
 from .report import Report, table
 
@@ -21,9 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=positive, default=2, help="of each run against bytes (default: %(default)s)")
     add("--ranks", type=positive, default=2, help="default: %(default)s")
     add("--target-loss", type=float, default=1.85, metavar="X", help="held out (default: %(default)s)")
-    add("--links", nargs="+", default=["10gbit", "1gbit", "100mbit"], help="such as 100mbit+50ms")
+    add("--links", nargs="+", help=f"such as 100mbit+50ms (default: {' '.join(DEFAULT_LINKS)})")
     add_cache(parser)
-    add("--plots", type=Path, metavar="DIR", help="draw bytes.png and time.png in this folder")
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -31,10 +29,8 @@ def run(args: argparse.Namespace) -> Report:
         raise ValueError(
             f"A race needs two ranks or more, and --steps of 150 or a larger multiple of {_STEPS_MULTIPLE}."
         )
-    if args.plots and not args.plots.is_dir():
-        raise ValueError(f"--plots {args.plots} does not exist. Create it first.")
     peers.check_installed()
-    task, links = tasks.transformer(load_text(args.text)), [Link.parse(text) for text in args.links]
+    task, links = tasks.transformer(load_text(args.text)), parse_links(args.links)
     results = launch(race.by_bytes, args.ranks, task, args.steps, args.seeds, args.cache, isolated=True)
     tuned = {name: rows[0].recipe for name, rows in results.items() if name != "PowerSGD"}
     arrivals = launch(
@@ -61,10 +57,5 @@ def run(args: argparse.Namespace) -> Report:
         f"Seconds to a held-out loss of {args.target_loss}",
         table(("Method", "Steps", *seconds), times),
     ]
-    if args.plots:
-        from .benchmarks import plot
-
-        plot.draw_losses(points, args.plots / "bytes.png")
-        plot.draw({f"seconds to a loss of {args.target_loss}": seconds}, args.plots / "time.png")
     steps = {name: arrival.steps for name, arrival in arrivals.items()}
     return Report("\n\n".join(sections), {"ratios_and_losses": points, "steps": steps, "seconds": seconds})

@@ -1,4 +1,4 @@
-"""What a subcommand hands back."""
+"""The report that a subcommand returns, and the formatting of its tables."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,3 +15,9 @@ class Report(NamedTuple):
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """A Markdown table that also reads well in a terminal."""
     return tabulate(rows, header, "github", disable_numparse=True)
+
+
+def milliseconds(seconds: float) -> str:
+    """Format a time in ms, to about three digits."""
+    decimals = 0 if seconds >= 0.1 else 1 if seconds >= 0.01 else 2
+    return f"{1e3 * seconds:.{decimals}f}"

@@ -1,1 +1,1 @@
-"""The measurements behind the commands demo, quality, bench and soak. The core never imports this."""
+"""The measurements behind the commands demo, bench, quality, race and soak."""

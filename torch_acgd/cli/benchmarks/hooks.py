@@ -16,12 +16,12 @@ from ...optim.unwrap import Optimizers
 from ...utils import compat
 
 NO_COMMUNICATION, DEFAULT, REPLICAS = "no communication", "default", "replicas"
-PEERS = ("fp32", "fp16", "bf16", "powersgd", "batched-powersgd")
+PEERS = ("fp32", "fp16", "powersgd")
 _POWERSGD = {"powersgd": powerSGD_hook.powerSGD_hook, "batched-powersgd": powerSGD_hook.batched_powerSGD_hook}
 
 
 def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]]:
-    """torch's PowerSGD waits inside callbacks, so on gloo several buckets in flight would block for good."""
+    """Wait for each bucket. torch's PowerSGD blocks inside callbacks, so on gloo several in flight deadlock."""
 
     def waited(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
         future = hook(state, bucket)
@@ -32,18 +32,15 @@ def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]
     return waited
 
 
-def _bf16(group: dist.ProcessGroup, bucket: dist.GradBucket) -> Future[Tensor]:
-    """torch's hook runs on gloo, but DDP refuses it by its name where torch has no NCCL."""
-    return default_hooks.bf16_compress_hook(group, bucket)
-
-
 def powersgd_state() -> powerSGD_hook.PowerSGDState:
-    """It starts to compress in the third step."""
+    """PowerSGD of rank 4, which starts to compress in the third step."""
     return powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
 
 
 def check_name(name: str) -> None:
-    if name not in (NO_COMMUNICATION, DEFAULT, *PEERS, "auto"):
+    if name == "auto":
+        raise ValueError("--methods cannot hold 'auto'. Use --suite auto to time the automatic setting.")
+    if name not in (NO_COMMUNICATION, DEFAULT, *PEERS):
         compressors.get(name)
 
 
@@ -60,8 +57,6 @@ def wrap(
         ddp.register_comm_hook(None, debugging_hooks.noop_hook)
     elif name == "fp16":
         ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    elif name == "bf16":
-        ddp.register_comm_hook(None, _bf16)
     elif name in _POWERSGD:
         compat.mend_batched_powersgd()
         ddp.register_comm_hook(powersgd_state(), _waited(_POWERSGD[name]))

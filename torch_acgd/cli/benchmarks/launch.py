@@ -22,6 +22,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def under_torchrun() -> bool:
+    return "LOCAL_RANK" in os.environ
+
+
 def launch(function: Callable[..., Result], ranks: int, *args: Any, isolated: bool = False) -> Result:
     """Return rank 0's ``function(*args)``. If `isolated`, the ranks get a network namespace to themselves."""
     prefix = network.namespace_prefix() if isolated else []

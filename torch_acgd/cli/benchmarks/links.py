@@ -12,8 +12,11 @@ import torch.distributed as dist
 
 from . import network, relay
 
+DEFAULT_LINKS = ("10gbit", "1gbit", "100mbit")
+_UNITS = {"k": 1e3, "m": 1e6, "g": 1e9}
 _TUN = "relay"
-# The table of local addresses comes first, unless a rule says otherwise. It must serve only what the relay returns.
+# These `ip` commands route loopback traffic into the relay, and each comes with the command that undoes it. The kernel
+# normally delivers local packets before it tries any other route. Now it does so only for those from the relay.
 _DETOUR = [
     (f"route add 127.0.0.1 dev {_TUN} src 127.0.0.1 table 7", "route flush table 7"),
     (f"rule add pref 10 iif {_TUN} lookup local", "rule del pref 10"),
@@ -24,23 +27,45 @@ _DETOUR = [
 
 
 class Link(NamedTuple):
-    rate: float | None  # bits a second
+    rate: float | None  # bits a second, or None for no cap
     latency: float = 0.0  # seconds, each way
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """From the likes of "100mbit" or "100mbit+50ms"."""
+        """Read a link such as "uncapped", "100mbit" or "100mbit+50ms"."""
         if match := re.fullmatch(r"(.+)\+(\d+(?:\.\d+)?) ?ms", text):
-            return cls(network.parse_rate(match[1]), float(match[2]) / 1e3)
-        return cls(network.parse_rate(text))
+            return cls(_parse_rate(match[1]), float(match[2]) / 1e3)
+        return cls(_parse_rate(text))
 
     def __str__(self) -> str:
-        return network.describe_rate(self.rate) + (f" + {1e3 * self.latency:g} ms" if self.latency else "")
+        latency = f" + {1e3 * self.latency:g} ms" if self.latency else ""
+        if self.rate is None:
+            return f"uncapped{latency}"
+        if self.rate >= 1e9:
+            return f"{self.rate / 1e9:.3g} Gbit/s{latency}"
+        return f"{self.rate / 1e6:.3g} Mbit/s{latency}"
+
+
+UNCAPPED = Link(None)
+
+
+def _parse_rate(text: str) -> float | None:
+    if text == "uncapped":
+        return None
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmg])bit(?:/s)?", text.lower())
+    if not match or float(match[1]) == 0:
+        raise ValueError(f"--links cannot hold {text!r}. Write rates such as 100mbit or 10gbit, or uncapped.")
+    return float(match[1]) * _UNITS[match[2]]
+
+
+def parse_links(texts: list[str] | None) -> list[Link]:
+    """The links that ``--links`` names, without repeats, or else the default ones."""
+    return list(dict.fromkeys(map(Link.parse, texts or DEFAULT_LINKS)))
 
 
 @contextmanager
 def using(link: Link) -> Iterator[None]:
-    """All ranks must enter it. Inside, their traffic goes over `link`."""
+    """Send the ranks' traffic over `link` inside the block. All ranks must enter it."""
     dist.barrier()
     with ExitStack() as stack:
         if dist.get_rank() == 0 and link.latency:
@@ -56,7 +81,7 @@ def using(link: Link) -> Iterator[None]:
 
 
 def _delay(seconds: float, stack: ExitStack) -> None:
-    """Route loopback's traffic through a relay on a tun device. Unlike netem, nearly every kernel has that."""
+    """Route loopback's traffic through a relay on a tun device. Nearly every kernel has tun, but many lack netem."""
     if not network.in_own_namespace():
         raise OSError(network.REQUIREMENTS)
     command = [sys.executable, "-I", relay.__file__, _TUN, str(seconds)]

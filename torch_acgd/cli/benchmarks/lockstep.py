@@ -1,8 +1,9 @@
-"""Whether a trainer keeps its ranks in lockstep under local steps. The ranks take turns to sleep in a step.
+"""``bench --suite trl``: whether a trainer makes its ranks wait for each other under local steps.
 
-A collective in each step would make every rank wait for the one that sleeps, and so double the time on two ranks.
+The ranks take turns to sleep in a step. A collective in each step would double the time on two ranks.
 """
 
+import argparse
 import os
 import tempfile
 import time
@@ -11,6 +12,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from ..report import Report, table
+from .launch import launch
 from .tasks import PRETRAINED
 
 LOCAL_STEPS, _STEPS, _SLEEP_SECONDS = 16, 48, 0.4
@@ -67,7 +70,7 @@ def _seconds_a_step(kind: Any, config: Any) -> float:
 
 
 def compare() -> dict[str, float]:
-    """The seconds of a step, after the first round."""
+    """Each trainer's seconds a step, after the first round."""
     from transformers import Trainer, TrainingArguments
     from trl import SFTConfig, SFTTrainer
 
@@ -78,3 +81,9 @@ def compare() -> dict[str, float]:
         "Trainer": _seconds_a_step(Trainer, TrainingArguments),
         "SFTTrainer": _seconds_a_step(SFTTrainer, SFTConfig),
     }
+
+
+def run(args: argparse.Namespace) -> Report:
+    seconds = launch(compare, args.ranks)
+    rows = [(name, f"{1e3 * each:.0f}", f"{each / seconds['Trainer']:.2f}") for name, each in seconds.items()]
+    return Report(table((f"H={LOCAL_STEPS}", "ms a step", "Against the Trainer"), rows), {"seconds": seconds})

@@ -1,5 +1,6 @@
-"""The kernels beside a copy and torch's hooks, and the optimizer's step beside torch's."""
+"""``bench --suite kernels``: our kernels beside a copy and torch's hooks, and our optimizers beside AdamW."""
 
+import argparse
 import functools
 import os
 import statistics
@@ -17,19 +18,22 @@ from ...comm.messages.layout import Part, Segment, fit, with_places
 from ...comm.messages.packing import Packing
 from ...comm.messages.shifts import choose_rate
 from ...comm.messages.stage import Stage, Step
-from ...engine.rounds.anchor import Anchor, Landing
-from ...engine.rounds.flattening import hidden_matrices
-from ...engine.rounds.outer_step import OuterStep
-from ...engine.rounds.weights import Weights
+from ..report import Report, milliseconds, table
 from . import hooks
-from .devices import CPU, Stopwatch
+from .devices import CPU, Stopwatch, describe
 from .network import LOOPBACK
 from .workloads import workload
 
 SIZE, GPU_SIZE, WIDTH = 1 << 24, 1 << 27, 1 << 10
 GPU_NAMES = ("balanced:1", "balanced:2", "balanced:4", "rotated:2")  # those that have Triton kernels
 NAMES = (*GPU_NAMES, "natural", "rand_k:0.25", "dithering")
-# torch's hooks hold their group on gloo's threads, and one that drops the last reference to it aborts the process.
+_COLUMNS = {
+    "encode": "Encode",
+    "decode": "Decode two",
+    "shifted encode": "Encode with a shift",
+    "shifted decode": "Decode two, move shifts",
+}
+# The process aborts if one of gloo's threads drops the last reference to a group, so this list keeps one.
 _GROUPS: list[dist.ProcessGroup] = []
 Actions = dict[str, Callable[[], object]]
 
@@ -42,10 +46,10 @@ def model_on(device: torch.device) -> str:
     return "resnet18" if device == CPU else "transformer-110M"
 
 
-def _medians(actions: Actions, repeats: int, device: torch.device, in_a_row: int = 4) -> dict[str, float]:
-    """A GPU runs each action several times `in_a_row`, so that one's launches hide behind the work before it."""
+def _medians(actions: Actions, repeats: int, device: torch.device) -> dict[str, float]:
+    """Each action's median seconds. A GPU runs it several times in a row, which hides the kernel launches."""
     times: dict[str, list[float]] = {name: [] for name in actions}
-    calls = 1 if device == CPU else in_a_row
+    calls = 1 if device == CPU else 4
     for _ in range(repeats + 1):
         for name, action in actions.items():
             with Stopwatch(device) as stopwatch:
@@ -56,18 +60,12 @@ def _medians(actions: Actions, repeats: int, device: torch.device, in_a_row: int
 
 
 def time_kernels(name: str, repeats: int, device: torch.device = CPU) -> dict[str, float]:
-    """Seconds for a matrix. "hook" encodes a message and "combine" decodes two, as the hook does on two ranks.
-
-    "shifted hook" and "shifted combine" do the same with shifts.
-    """
+    """Seconds to copy a matrix, to encode it, and to decode two messages, as the hook does on two ranks."""
     size, compressor = size_on(device), compressors.get(name)
     x, out, own, mean = torch.randn(4, size, device=device)
     pieces = with_places(fit(Segment(size, 0, parts=(Part(0, 0, size, WIDTH),)), compressor, x.dtype))
     step = Step(0, 0, choose_rate(compressor.omega(size), None))
-    actions: Actions = {
-        "copy": lambda: out.copy_(x),
-        "encode": lambda: compressor.encode(x.view(-1, WIDTH), 0),
-    }
+    actions: Actions = {"copy": lambda: out.copy_(x)}
     for prefix, shifts in (("", (None, None)), ("shifted ", (own, mean))):
         packing = Packing([[piece._replace(shifted=bool(prefix)) for piece in pieces]], like=x)
         stage, other = (Stage(packing, packing, rank, world_size=2) for rank in range(2))
@@ -75,8 +73,8 @@ def time_kernels(name: str, repeats: int, device: torch.device = CPU) -> dict[st
         stage.received[1] = other.sent[0]
         stage.encode(x, shifts[0], step)
         stage.received[0] = stage.sent[0].clone()
-        actions[f"{prefix}hook"] = functools.partial(stage.encode, x, shifts[0], step)
-        actions[f"{prefix}combine"] = functools.partial(stage.decode, out, shifts[1], step, shifts[0])
+        actions[f"{prefix}encode"] = functools.partial(stage.encode, x, shifts[0], step)
+        actions[f"{prefix}decode"] = functools.partial(stage.decode, out, shifts[1], step, shifts[0])
     return _medians(actions, repeats, device)
 
 
@@ -103,24 +101,19 @@ def time_peers(repeats: int, device: torch.device = CPU) -> dict[str, float]:
         dist.destroy_process_group()
 
 
-def _model_with_gradients(device: torch.device) -> nn.Module:
-    with device:
-        model = workload(model_on(device)).build()
-    for parameter in model.parameters():
-        parameter.grad = torch.randn_like(parameter)
-    return model
-
-
 def time_optimizers(repeats: int, device: torch.device = CPU) -> dict[str, float]:
-    """Seconds for a step. The first is the peer."""
+    """Seconds for each optimizer's step. AdamW comes first."""
 
     def parameters() -> list[nn.Parameter]:
-        return list(_model_with_gradients(device).parameters())
+        with device:
+            model = workload(model_on(device)).build()
+        for parameter in model.parameters():
+            parameter.grad = torch.randn_like(parameter)
+        return list(model.parameters())
 
     kind: Any = {"foreach" if device == CPU else "fused": True}
     optimizers = {
         f"AdamW, {next(iter(kind))}": torch.optim.AdamW(parameters(), **kind),
-        "Nesterov SGD": torch.optim.SGD(parameters(), momentum=0.9, nesterov=True),
         "ACGD": ACGD(parameters()),
         "ADIANA": ADIANA(parameters()),
         "ADIANA, adaptive": ADIANA(parameters(), adaptive=True, weight_decay=0.01),
@@ -128,25 +121,26 @@ def time_optimizers(repeats: int, device: torch.device = CPU) -> dict[str, float
     return _medians({name: optimizer.step for name, optimizer in optimizers.items()}, repeats, device)
 
 
-@torch.no_grad()
-def time_round(repeats: int, device: torch.device = CPU) -> dict[str, float]:
-    """Seconds for what a round of local steps does beside its exchange."""
-    model = _model_with_gradients(device)
-    parameters = list(model.parameters())
-    anchor, matrices = (
-        Anchor(Weights(parameters, [], moved=lambda: None), coarse=True),
-        hidden_matrices(model),
-    )
-    hidden = [index for index, parameter in enumerate(parameters) if parameter in matrices]
-    anchor.sent.normal_()
-    outer = OuterStep.nesterov(1e-3, 0.6, share=1.0, weight=1.0)
+def _in_copies(times: dict[str, float], key: str) -> str:
+    return f"{milliseconds(times[key])} ms, {times[key] / times['copy']:.1f} copies"
 
-    def outer_step() -> None:
-        for index in range(len(parameters)):
-            anchor.step(index, outer, Landing.KEEPING_STEPS)
 
-    actions: Actions = {
-        "Flattening, once a round": lambda: anchor.write_message(hidden, flatness=1.0),
-        "The outer step, once a round": outer_step,
-    }
-    return _medians(actions, min(repeats, 3), device, in_a_row=1)
+def run(args: argparse.Namespace) -> Report:
+    device = torch.device("cuda", 0) if torch.cuda.is_available() else CPU
+    names = NAMES if device == CPU else GPU_NAMES
+    torch.set_num_threads(1)
+    kernels = {name: time_kernels(name, args.repeats, device) for name in names}
+    peers = time_peers(args.repeats, device)
+    optimizers = time_optimizers(args.repeats, device)
+    adamw = next(iter(optimizers.values()))
+    kernel_rows = [(name, *(_in_copies(times, key) for key in _COLUMNS)) for name, times in kernels.items()]
+    peer_rows = [(name, _in_copies(peers, name)) for name in peers if name != "copy"]
+    optimizer_rows = [(name, milliseconds(each), f"{each / adamw:.2f}") for name, each in optimizers.items()]
+    sections = [
+        f"On {describe(device)}, with one thread",
+        table((f"{size_on(device):,} floats", *_COLUMNS.values()), kernel_rows),
+        table(("torch's hook", "Encode and decode"), peer_rows),
+        table((f"A step on {model_on(device)}", "ms", "Relative to AdamW"), optimizer_rows),
+    ]
+    data = {"device": describe(device), "kernels": kernels, "peers": peers, "optimizers": optimizers}
+    return Report("\n\n".join(sections), data)

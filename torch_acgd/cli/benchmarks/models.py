@@ -21,8 +21,9 @@ def mlp(inputs: int) -> nn.Module:
     )
 
 
-def tanh_stack(width: int, layers: int) -> nn.Module:
-    return nn.Sequential(*(nn.Sequential(nn.Linear(width, width), nn.Tanh()) for _ in range(layers)))
+def tanh_stack(layers: int) -> nn.Module:
+    """Each layer has a million parameters."""
+    return nn.Sequential(*(nn.Sequential(nn.Linear(1000, 1000), nn.Tanh()) for _ in range(layers)))
 
 
 def resnet18() -> nn.Module:
@@ -32,7 +33,7 @@ def resnet18() -> nn.Module:
 
 
 def resnet18_on_grey() -> nn.Module:
-    """It takes images of one channel and any size."""
+    """A ResNet-18 that takes grey images of any size."""
     model = resnet18()
     model.register_forward_pre_hook(lambda _, x: nn.functional.interpolate(x[0], 32).expand(-1, 3, -1, -1))
     return model
@@ -75,7 +76,7 @@ class Transformer(nn.Module):
 
 
 def tied_transformer(symbols: int, context: int) -> nn.Module:
-    """Its embedding is also its output layer, and starts small, as GPT-2's does."""
+    """A transformer whose embedding is tied to its output layer and starts small, as in GPT-2."""
     model = Transformer(symbols, context)
     model.head[1].weight = model.tokens.weight
     for table in (model.tokens.weight, model.positions):
@@ -109,16 +110,3 @@ class PooledClassifier(nn.Module):
 
 def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
     return nn.functional.cross_entropy(logits.flatten(0, -2), labels.flatten())
-
-
-class Residuals(nn.Module):
-    """Very many small tensors."""
-
-    def __init__(self, width: int, layers: int) -> None:
-        super().__init__()
-        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(layers))
-
-    def forward(self, x: Tensor) -> Tensor:
-        for layer in self.layers:
-            x = x.add(layer(x), alpha=0.01)
-        return x

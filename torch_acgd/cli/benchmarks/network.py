@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -15,27 +14,10 @@ REQUIREMENTS = (
     "Capping a link needs Linux with unshare, ip and tc (Debian: util-linux and iproute2), the kernel's tbf "
     "queue, and either root or unprivileged user namespaces."
 )
-_UNITS = {"k": 1e3, "m": 1e6, "g": 1e9}
-
-
-def parse_rate(text: str) -> float | None:
-    """Bits a second from the likes of "100mbit", or None for "uncapped"."""
-    if text == "uncapped":
-        return None
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmg])bit(?:/s)?", text.lower())
-    if not match or float(match[1]) == 0:
-        raise ValueError(f"--links cannot hold {text!r}. Write rates such as 100mbit or 10gbit, or uncapped.")
-    return float(match[1]) * _UNITS[match[2]]
-
-
-def describe_rate(rate: float | None) -> str:
-    if rate is None:
-        return "uncapped"
-    return f"{rate / 1e9:.3g} Gbit/s" if rate >= 1e9 else f"{rate / 1e6:.3g} Mbit/s"
 
 
 def bytes_sent(everywhere: bool = False) -> int:
-    """All that the loopback interface, or every interface, has sent, as the operating system counts it."""
+    """The operating system's count of the bytes sent on loopback, or on every interface."""
     counters = psutil.net_io_counters(pernic=True)
     return sum(counter.bytes_sent for name, counter in counters.items() if everywhere or name == LOOPBACK)
 
@@ -52,7 +34,7 @@ def _cap_command(rate: float, device: str = LOOPBACK) -> list[str]:
 
 @functools.cache
 def namespace_prefix() -> list[str] | None:
-    """The words that run a command in a new network namespace whose link can be capped, or None."""
+    """The prefix that runs a command in a new network namespace, or None if links cannot be capped here."""
     enter = f'{tool("ip")} link set lo up && {NAMESPACE_VARIABLE}=1 exec "$@"'
     for flags in ("-n", "-rn"):
         prefix = ["unshare", flags, "sh", "-c", enter, "sh"]

@@ -1,5 +1,6 @@
-"""Two nodes in two network namespaces, joined by a link that can be capped. Within a node, traffic takes loopback."""
+"""``bench --suite nodes``: two network namespaces, joined by a capped link. Traffic within each takes loopback."""
 
+import argparse
 import ctypes
 import os
 from contextlib import nullcontext
@@ -9,8 +10,10 @@ import torch.distributed as dist
 
 from ...comm.communicator import Communicator
 from ...comm.settings import DEFAULT_COMPRESSOR
+from ..report import Report, milliseconds, table
 from . import hooks, network, speed
-from .links import Link, ip
+from .launch import launch
+from .links import Link, ip, parse_links
 from .recipes import Recipe
 
 _NETWORK_NAMESPACE = 0x40000000  # CLONE_NEWNET
@@ -49,7 +52,7 @@ def _split_in_two() -> None:
 
 
 def compare(name: str, each: list[Link], repeats: int) -> list[speed.Timing]:
-    """Plain DDP, the flat exchange and `node_size` take turns. Each direction of the link has the whole rate.
+    """Time plain DDP, and the default with and without `node_size`. Each direction of the link has the whole rate.
 
     A timing's `sent` is what crossed the link, in both directions together.
     """
@@ -69,3 +72,14 @@ def compare(name: str, each: list[Link], repeats: int) -> list[speed.Timing]:
     recipes = speed.passes_only([hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR])
     recipes[WITH_NODES] = Recipe(None, DEFAULT_COMPRESSOR, options=(("node_size", size),))
     return speed.compare(name, recipes, each, repeats, using=using, count_bytes=crossed)
+
+
+def run(args: argparse.Namespace) -> Report:
+    model, rows = args.models[0], []
+    timings = launch(compare, 2 * args.ranks, model, parse_links(args.links), args.repeats, isolated=True)
+    for t in timings:
+        times = f"{milliseconds(t.seconds)} ({milliseconds(min(t.each))} to {milliseconds(max(t.each))})"
+        rows.append((str(t.link), t.method, times, f"{t.sent / 1e6:.2f}"))
+    text = table(("Link", "Method", "ms a step", "MB across the link"), rows)
+    data = {"timings": [timing.as_json() for timing in timings]}
+    return Report(f"{model} on two nodes of {args.ranks} ranks\n\n{text}", data)

@@ -7,7 +7,7 @@ import gc
 import os
 import random
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, NamedTuple
 from unittest import mock
@@ -26,7 +26,7 @@ from .links import Link
 from .recipes import Recipe
 from .workloads import Workload, call, on_device, workload
 
-_PATIENCE = 0.7  # seconds a repeat
+_SECONDS_A_REPEAT = 0.7  # the budget of each method, beyond which it takes fewer samples
 _STEPS_A_TURN = 8  # enough for a round's exchange to begin and end within one turn
 PHASES = ("encode", "wire", "decode")
 
@@ -35,29 +35,24 @@ class Timing(NamedTuple):
     """One method on one link. Times are medians, in seconds a step, and sizes are for one rank."""
 
     model: str
-    rate: float | None
+    link: Link
     method: str
     seconds: float
     quartiles: tuple[float, float]
-    samples: int
+    each: Sequence[float]  # the seconds a step in each repeat
     sent: float  # bytes a step, by the operating system's count on a CPU, and `counted` on a GPU
+    counted: float  # bytes a step in the messages. NVLink and RDMA bypass the system's count.
     memory: int  # bytes that the model, its gradients, DDP and the hook hold
-    phases: dict[str, float] | None  # for our hook
-    choice: str | None  # of "auto"
-    parameters: int
-    counted: float = 0.0  # bytes a step in the messages. NVLink and RDMA bypass the system's count.
-    each: Sequence[float] = ()  # the seconds of each repeat
-    latency: float = 0.0
-    model_bytes: int = 1  # in fp32, frozen parameters included
+    phases: dict[str, float] | None  # seconds in each of PHASES, for our hook
+    parameters: int  # the trainable ones
+    model_bytes: int  # in fp32, frozen parameters included
 
     @property
-    def link(self) -> Link:
-        return Link(self.rate, self.latency)
+    def codec_seconds(self) -> float:
+        return self.phases["encode"] + self.phases["decode"] if self.phases else 0.0
 
-    @property
-    def models_held(self) -> float:
-        """`memory`, in sizes of the model in fp32."""
-        return self.memory / self.model_bytes
+    def as_json(self) -> dict[str, Any]:
+        return {**self._asdict(), "link": str(self.link)}
 
 
 def memory(device: torch.device) -> int:
@@ -65,7 +60,7 @@ def memory(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.memory_allocated(device)
     with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)  # glibc keeps freed memory, which is nobody's
+        ctypes.CDLL(None).malloc_trim(0)  # glibc holds on to freed memory, which would count as used
     return psutil.Process().memory_info().rss
 
 
@@ -80,35 +75,23 @@ def timed(action: Callable[[], object], device: torch.device) -> float:
 
 
 def bytes_of_a_rank() -> float:
-    """All that this machine's ranks have sent, by the operating system's count, divided by their number."""
+    """The bytes that a rank on this machine has sent on average, by the operating system's count."""
     local_ranks = os.environ.get("LOCAL_WORLD_SIZE")  # under torchrun
     sent = network.bytes_sent(everywhere=network.in_own_namespace() or local_ranks is not None)
     return sent / int(local_ranks or dist.get_world_size())
 
 
-class TimedRun(Contestant):
-    """A contestant on a workload. One repeat is so many `steps`, which are timed in several turns."""
+class WorkloadRun(Contestant):
+    """A contestant that trains a workload's model. All ranks start from the same weights."""
 
     def __init__(
-        self, recipe: Recipe, work: Workload, device: torch.device, steps: int, bucket_mb: int | None = None
+        self, recipe: Recipe, work: Workload, device: torch.device = CPU, bucket_mb: int | None = None
     ) -> None:
-        self._method, self._work, self._device, self.steps = recipe.hook, work, device, steps
-        torch.manual_seed(dist.get_rank())
-        # Batches differ, since the progress on a single one has low rank and is cheaper to flatten.
-        batches = [on_device(work.inputs(), device) for _ in range(steps)]
-        turns = max(1, steps // _STEPS_A_TURN)
-        self.turns = [batches[index::turns] for index in range(turns)]
+        self._work, self._device = work, device
         torch.manual_seed(0)
-        before = memory(device)
         super().__init__(work.build().to(device), recipe, bucket_mb)
-        if isinstance(self.state, HookState) and device.type == "cuda":
-            self.state._reducer.meter = DeviceMeter(dist.get_world_size(), device)
-        self._fresh = self.state.state_dict(shifts=False) if self.state else {}
-        # Past DDP's rebuilding of its buckets and PowerSGD's uncompressed start, or past a first whole round.
-        self._train(batches * (4 if steps == 1 else 2))
-        self._memory = memory(device) - before
 
-    def _train(self, batches: list[Any]) -> None:
+    def train(self, batches: Iterable[Any]) -> None:
         for inputs in batches:
             self.step(functools.partial(self._loss, inputs))
 
@@ -118,22 +101,40 @@ class TimedRun(Contestant):
             outputs = call(model, inputs)
         return self._work.loss(outputs)
 
-    def tune(self) -> None:
-        """Let "auto" choose anew, for the link that is now in place."""
-        if self._method == "auto" and self.state:
-            self.state.load_state_dict(self._fresh)
-            while self.state.auto_choice is None:
-                self._train(self.turns[0])
+
+def random_batches(work: Workload, count: int, device: torch.device = CPU) -> list[Any]:
+    """This rank's batches. They differ, since updates from one batch have low rank and are cheaper to flatten."""
+    torch.manual_seed(dist.get_rank())
+    return [on_device(work.inputs(), device) for _ in range(count)]
+
+
+class TimedRun(WorkloadRun):
+    """A run whose repeats have `steps` steps each. A repeat is timed in turns, between those of other methods."""
+
+    def __init__(
+        self, recipe: Recipe, work: Workload, device: torch.device, steps: int, bucket_mb: int | None = None
+    ) -> None:
+        self._method, self.steps = recipe.hook, steps
+        batches = random_batches(work, steps, device)
+        turns = max(1, steps // _STEPS_A_TURN)
+        self.turns = [batches[index::turns] for index in range(turns)]
+        before = memory(device)
+        super().__init__(recipe, work, device, bucket_mb)
+        if isinstance(self.state, HookState) and device.type == "cuda":
+            self.state._reducer.meter = DeviceMeter(dist.get_world_size(), device)
+        # Warm up until DDP has rebuilt its buckets and PowerSGD compresses, or until a whole round has passed.
+        self.train(batches * (4 if steps == 1 else 2))
+        self._memory = memory(device) - before
 
     def take_turn(self, index: int, count_bytes: Callable[[], float]) -> Tensor:
-        """What this turn adds to a step's seconds, to its bytes, and to its seconds in each phase."""
+        """Time one turn. Return its share of the average step: seconds, bytes, and seconds in each phase."""
 
         def totals() -> Tensor:
             stats = self.state.stats if self.state else None
             phases = (getattr(stats, f"{phase}_seconds", 0.0) for phase in PHASES)
             return torch.tensor([0.0, count_bytes(), *phases], dtype=torch.float64)
 
-        before, seconds = totals(), timed(lambda: self._train(self.turns[index]), self._device)
+        before, seconds = totals(), timed(lambda: self.train(self.turns[index]), self._device)
         spent = totals() - before
         spent[0] = seconds
         return spent / self.steps
@@ -142,7 +143,7 @@ class TimedRun(Contestant):
         """The bytes of one more step. torch's hooks send only by all-reduce, which is counted as a ring's."""
         before, ranks = self.state.stats.bytes_sent if self.state else 0, dist.get_world_size()
         with mock.patch("torch.distributed.all_reduce", wraps=dist.all_reduce) as all_reduce:
-            self._train(self.turns[0])
+            self.train(self.turns[0])
         if self.state:
             return self.state.stats.bytes_sent - before
         trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
@@ -155,25 +156,22 @@ class TimedRun(Contestant):
         counted = 0.0 if self.optimizers else self._count_messages()
         return Timing(
             model,
-            link.rate,
+            link,
             method,
             seconds,
             quartiles=(table[:, 0].quantile(0.25).item(), table[:, 0].quantile(0.75).item()),
-            samples=len(samples),
             sent=counted if self._device.type == "cuda" else sent,
             memory=self._memory,
             phases=dict(zip(PHASES, phases, strict=True)) if self.state else None,
-            choice=self.state.auto_choice if self.state else None,
             parameters=sum(p.numel() for p in self.model.parameters() if p.requires_grad),
             counted=counted,
             each=table[:, 0].tolist(),
-            latency=link.latency,
             model_bytes=sum(4 * p.numel() for p in self.model.parameters()),
         )
 
 
 def passes_only(methods: Sequence[str]) -> dict[str, Recipe]:
-    """Recipes without an optimizer."""
+    """Recipes without an optimizer, whose step is a forward and a backward pass."""
     return {method: Recipe(None, method) for method in methods}
 
 
@@ -190,13 +188,10 @@ def compare(
     """Time the `recipes` on the workload `name`, on `each` link. They take turns, since a machine's speed drifts."""
     warnings.filterwarnings("ignore", ".*few rounds")
     work, order, timings = workload(name), random.Random(0), []  # the order is the same on all ranks
-    lengths = {method: int(recipe.local_steps) for method, recipe in recipes.items()}
-    # The baseline without communication takes as many steps as the longest round, so that the two can be compared.
-    steps = {
-        m: max(lengths.values()) if r.hook == hooks.NO_COMMUNICATION else lengths[m]
-        for m, r in recipes.items()
-    }
-    # These runs are thrown away, so that nobody's memory is charged for loading libraries.
+    steps = {method: int(recipe.local_steps) for method, recipe in recipes.items()}
+    if hooks.NO_COMMUNICATION in steps:  # this baseline is compared with whole rounds, so it runs as long
+        steps[hooks.NO_COMMUNICATION] = max(steps.values())
+    # These runs only load the libraries, whose memory would otherwise count against the first method.
     TimedRun(Recipe(None, "fp32"), work, device, steps=1).close()
     for method, recipe in recipes.items():
         TimedRun(recipe, workload("linear-1M"), device, steps[method]).close()
@@ -207,8 +202,6 @@ def compare(
         for link in each:
             samples: dict[str, list[Tensor]] = {method: [] for method in runs}
             with using(link):
-                for run in runs.values():
-                    run.tune()
                 for _ in tqdm(range(repeats), f"{name}, {link}", disable=dist.get_rank() > 0):
                     due = {m: run for m, run in runs.items() if not _has_enough(run, samples[m], repeats)}
                     for method, sample in _one_repeat(due, order, count_bytes).items():
@@ -219,7 +212,8 @@ def compare(
 
 def _has_enough(run: TimedRun, samples: list[Tensor], repeats: int) -> bool:
     """A slow method whose steps are all alike takes fewer samples, but at least three."""
-    return run.steps == 1 and len(samples) >= 3 and sum(s[0].item() for s in samples) >= _PATIENCE * repeats
+    spent = sum(sample[0].item() for sample in samples)
+    return run.steps == 1 and len(samples) >= 3 and spent >= _SECONDS_A_REPEAT * repeats
 
 
 def _one_repeat(

@@ -1,7 +1,7 @@
-"""Time to a target loss: a ResNet-18 on real images.
+"""``bench --target-loss``: the time that a ResNet-18 takes to reach a training loss on real images.
 
-The link cannot change what a method computes. So each method is trained once, uncapped, and its steps are
-priced at the step time measured on each link.
+The link cannot change what a method computes. So each method trains once, uncapped, and its number of steps is
+multiplied by the step time that was measured on each link.
 """
 
 import statistics
@@ -11,51 +11,57 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
+from ..report import table
 from . import models
 from .contestant import Contestant
 from .data import Images
+from .hooks import NO_COMMUNICATION
 from .recipes import Recipe
 from .speed import Timing, timed
 from .tasks import Task, cnn
 from .training import training_steps
 
-WINDOW = 50  # steps that the training loss is averaged over
-_LR, _WARM_UP = 0.01, 20
+_WINDOW = 50  # the training loss is averaged over this many steps
+_LR, _WARM_UP, _MAX_STEPS = 0.01, 20, 1000
 
 
 class Progress(NamedTuple):
-    steps: list[int | None]  # for each seed; None if the target was not reached
-    optimizer_seconds: float
+    steps: int | None  # None if the target was not reached
+    optimizer_seconds: float  # the step times leave the optimizer out, so it is timed here
 
 
-def _steps_to(
-    loss: float, method: str, task: Task, seed: int, limit: int, device: torch.device
-) -> tuple[int | None, float]:
-    """The steps to the loss, and the seconds of the optimizer's step. All methods use the same optimizer."""
-    torch.manual_seed(seed)
-    recipe, losses, reached = Recipe("SGD", method, _LR, seed), [], None
+def _train_to(loss: float, method: str, task: Task, device: torch.device) -> Progress:
+    torch.manual_seed(0)
+    recipe, losses, reached = Recipe("SGD", method, _LR), [], None
     with Contestant(task.build().to(device), recipe) as run:
         steps = training_steps(run, task, recipe, lambda step: min(1, 0.05 + 0.95 * step / _WARM_UP))
-        for step in tqdm(range(1, limit + 1), f"{method} to a loss of {loss}", disable=dist.get_rank() > 0):
+        label = f"{method} to a loss of {loss}"
+        for step in tqdm(range(1, _MAX_STEPS + 1), label, disable=dist.get_rank() > 0):
             dist.all_reduce(value := next(steps) / dist.get_world_size())
             losses.append(value.item())
-            if statistics.mean(losses[-WINDOW:]) <= loss:
+            if statistics.mean(losses[-_WINDOW:]) <= loss:
                 reached = step
                 break
-        return reached, statistics.median(timed(run.update, device) for _ in range(5))
+        return Progress(reached, statistics.median(timed(run.update, device) for _ in range(5)))
 
 
-def race(
-    loss: float, methods: list[str], data: Images, seeds: int, limit: int, device: torch.device
-) -> dict[str, Progress]:
-    task = cnn(data)._replace(build=models.resnet18_on_grey, batch_size=16 * dist.get_world_size())
-    runs = {m: [_steps_to(loss, m, task, seed, limit, device) for seed in range(seeds)] for m in methods}
-    optimizer_seconds = statistics.median(seconds for results in runs.values() for _, seconds in results)
-    return {m: Progress([steps for steps, _ in results], optimizer_seconds) for m, results in runs.items()}
+def train_each(loss: float, methods: list[str], images: Images, device: torch.device) -> dict[str, Progress]:
+    task = cnn(images)._replace(build=models.resnet18_on_grey, batch_size=16 * dist.get_world_size())
+    return {method: _train_to(loss, method, task, device) for method in methods if method != NO_COMMUNICATION}
 
 
-def seconds_to_target(timing: Timing, progress: Progress) -> float | None:
-    reached = [steps for steps in progress.steps if steps is not None]
-    if len(reached) < len(progress.steps):
-        return None
-    return statistics.mean(reached) * (timing.seconds + progress.optimizer_seconds)
+def seconds_to_target(timings: list[Timing], progress: dict[str, Progress]) -> dict[str, float | None]:
+    """Each method's time on one link. All use the same optimizer, so all are charged its median time."""
+    optimizer_seconds = statistics.median(found.optimizer_seconds for found in progress.values())
+    step_seconds = {timing.method: timing.seconds + optimizer_seconds for timing in timings}
+    return {
+        method: steps * step_seconds[method] if steps else None for method, (steps, _) in progress.items()
+    }
+
+
+def describe(seconds_by_link: dict[str, dict[str, float | None]], progress: dict[str, Progress]) -> str:
+    rows = []
+    for method, (steps, _) in progress.items():
+        times = [f"{seconds[method]:.0f}" if steps else "not reached" for seconds in seconds_by_link.values()]
+        rows.append((method, steps or "-", *times))
+    return table(("Method", "Steps", *seconds_by_link), rows)

@@ -15,24 +15,20 @@ from torch import Tensor, nn
 from . import models
 
 WORKLOADS = (
-    "resnet18, transformer, transformer-110M, linear, linear-30M (any number of millions), small-tensors, "
+    "resnet18, transformer, transformer-110M, linear-1M (or any number of millions), "
     "or package.module:function, which returns your model and one batch"
 )
 
 
 def any_loss(outputs: Any) -> Tensor:
-    """The model's own loss, if it returns one. Any other serves as well for timing."""
+    """The model's own loss, or else the mean square of its outputs, which is as good for timing."""
     if isinstance(outputs, Mapping) and outputs.get("loss") is not None:
         return outputs["loss"]
     if isinstance(outputs, Tensor):
         return outputs.float().square().mean()
-    items = (
-        outputs.values()
-        if isinstance(outputs, Mapping)
-        else outputs
-        if isinstance(outputs, list | tuple)
-        else ()
-    )
+    if isinstance(outputs, Mapping):
+        outputs = list(outputs.values())
+    items = outputs if isinstance(outputs, list | tuple) else ()
     losses = [any_loss(item) for item in items if isinstance(item, Tensor) and item.requires_grad]
     if not losses:
         raise ValueError(
@@ -86,13 +82,10 @@ def _users(name: str) -> Workload:
 
 
 def workload(name: str) -> Workload:
-    def stack(width: int, layers: int) -> Workload:
-        return Workload(lambda: models.tanh_stack(width, layers), lambda: torch.randn(1, width))
-
     if is_users(name):
         return _users(name)
     if match := re.fullmatch(r"linear-([1-9]\d*)M", name):
-        return stack(1000, int(match[1]))
+        return Workload(lambda: models.tanh_stack(int(match[1])), lambda: torch.randn(1, 1000))
     known = {
         "resnet18": Workload(models.resnet18, lambda: torch.randn(16, 3, 32, 32)),
         "transformer": Workload(
@@ -103,8 +96,6 @@ def workload(name: str) -> Workload:
             lambda: torch.randint(16384, (8, 1024)),
             in_bf16=True,
         ),
-        "linear": stack(2048, 4),
-        "small-tensors": Workload(lambda: models.Residuals(48, 1000), lambda: torch.randn(1, 48)),
     }
     if name not in known:
         raise ValueError(f"--models cannot hold {name!r}. Choose from {WORKLOADS}.")
