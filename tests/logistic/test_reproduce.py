@@ -120,11 +120,6 @@ def test_a_download_is_cached(tmp_path):
     assert datasets.load("a5a", tmp_path / "elsewhere").rows.shape == SHAPE
 
 
-def test_a_source_may_be_a_folder(tmp_path):
-    generate(tmp_path / "my mirror/a5a")
-    assert datasets.load("a5a", source=(tmp_path / "my mirror").as_uri()).rows.shape == SHAPE
-
-
 @pytest.mark.quick
 @pytest.mark.parametrize("served", ["nothing", "a web page", "too few rows"])
 def test_a_bad_download_is_not_kept(tmp_path, served):

@@ -19,15 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--datasets", nargs="+", metavar="NAME", default=[*datasets.SHAPES], help="default: the paper's four")
     add("--processes", type=int, default=min(4, os.cpu_count() or 1), help="runs at a time (%(default)s)")
     add("--seed", type=int, default=0, help="of the compressors and ADIANA's coin (default: 0)")
-    add("--source", default=datasets.SOURCE, metavar="URL", help="for downloads (default: the LIBSVM site)")
 
 
 def run(args: argparse.Namespace) -> Report:
-    names = dict.fromkeys(name for word in args.datasets for name in word.split(",") if name)
-    if not names or any(Path(name).name != name for name in names):
+    names = list(dict.fromkeys(args.datasets))
+    if any(not name or Path(name).name != name for name in names):
         raise ValueError("--datasets takes names of files, such as a5a. Give their folder with --data.")
     settings = (QUICK if args.quick else Settings())._replace(seed=args.seed)
-    study = run_study(_load(list(names), args), args.out / "runs", settings, args.processes)
+    study = run_study(_load(names, args.data), args.out / "runs", settings, args.processes)
     save_figures(study.results, args.out)
     save_numbers(study.results, args.out)
     claims = judge(study.results)
@@ -55,12 +54,12 @@ def run(args: argparse.Namespace) -> Report:
     return Report(f"{text}\nPlots and CSV files are in {args.out}", data)
 
 
-def _load(names: list[str], args: argparse.Namespace) -> list[datasets.Dataset]:
-    """Tell of all the missing files at once."""
+def _load(names: list[str], folder: Path | None) -> list[datasets.Dataset]:
+    """Load the data sets. One error names all the files that are missing."""
     found, missing = [], []
     for name in names:
         try:
-            found.append(datasets.load(name, args.data, args.source))
+            found.append(datasets.load(name, folder))
         except FileNotFoundError as error:
             missing.append(str(error))
     if missing:

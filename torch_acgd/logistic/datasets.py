@@ -4,8 +4,6 @@ import dataclasses
 import sys
 import tempfile
 from pathlib import Path
-from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 import pooch
 
@@ -17,17 +15,15 @@ SHAPES = {"a5a": (6414, 123), "mushrooms": (8124, 112), "a9a": (32561, 123), "w6
 _ENDINGS = ("", ".txt", ".gz", ".bz2", ".xz")
 
 
-def load(name: str, folder: str | Path | None = None, source: str | None = None) -> Dataset:
+def load(name: str, folder: str | Path | None = None) -> Dataset:
     """The data set `name` from `folder`, else from the cache. One of the paper's is downloaded if need be."""
     folders = [cache_folder()] if folder is None else [Path(folder), cache_folder()]
-    if source and source.startswith("file:"):  # a mirror on disk needs no download
-        folders.append(Path(url2pathname(urlparse(source).path)))
     paths = (place / f"{name}{ending}" for place in folders for ending in _ENDINGS)
     path = next((path for path in paths if path.is_file()), None)
     if path is None and name not in SHAPES:
         raise FileNotFoundError(f"There is no file {folders[0] / name}. Add it, or choose among {[*SHAPES]}.")
     if path is None:
-        url = f"{(source or SOURCE).rstrip('/')}/{name}"
+        url = f"{SOURCE}/{name}"
         try:
             path = _download(name, url)
         except (OSError, ValueError) as error:
