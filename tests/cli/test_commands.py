@@ -201,7 +201,7 @@ def test_quality_prints_each_method_against_the_baseline(capfd, monkeypatch):
     monkeypatch.setattr("torch_acgd.cli.quality.launch", lambda *job, isolated: rows)
     assert main(["quality", "--studies", "transformer"]) == 0
     cells = [cell.strip() for cell in capfd.readouterr().out.splitlines()[-1].split("|")[1:-1]]
-    assert cells == ["AdamW", "rotated:2, no shifts", "0.04", "2.100 (2.000 to 2.200)", "+5.0%", "12.5"]
+    assert cells == ["AdamW", "rotated:2, shift_rate=0", "0.04", "2.100 (2.000 to 2.200)", "+5.0%", "12.5"]
 
 
 def _best_rate(rank, images):
@@ -497,7 +497,6 @@ def test_soak(capfd):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("demo --compressor rotate", "Did you mean"),
         ("demo --data /nowhere", "--data /nowhere holds no"),
         ("bench --methods rotate --links uncapped", "Did you mean"),
         ("bench --suite rounds --methods rotate", "Did you mean"),

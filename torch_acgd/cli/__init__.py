@@ -1,7 +1,7 @@
 """The ``torch-acgd`` command.
 
-Each subcommand is a module here with ``add_arguments(parser)`` and ``run(args) -> Report``. It is imported
-only when it is asked for, so that one's dependencies are not another's.
+Each subcommand is a module here with ``add_arguments(parser)`` and ``run(args) -> Report``. Only the
+chosen one is imported, so that it does not need the packages that the others use.
 """
 
 import argparse
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         return _fail(str(error))
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "allocate memory" not in str(error):  # torch's way to say it
+        if isinstance(error, RuntimeError) and "allocate memory" not in str(error):  # torch's CPU error
             raise
         return _fail(f"{chosen} ran out of memory. Give it more, or a smaller problem or fewer workers.")
     except KeyboardInterrupt:

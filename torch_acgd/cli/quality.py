@@ -1,4 +1,4 @@
-"""``torch-acgd quality``"""
+"""``torch-acgd quality``: the accuracy or loss that each method reaches, beside plain DDP's."""
 
 import argparse
 import math
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> Report:
     names = [name for name in STUDIES if name in args.studies]
     tasks = {job: JOBS[job].load(args.data, args.text) for job in {STUDIES[name].job for name in names}}
     isolated = network.namespace_prefix() is not None  # so that no other traffic is counted
-    rates: dict[str, float | None] = {}  # four ranks see the same batches as two, and take their rate
+    rates: dict[str, float | None] = {}  # each job's learning rate, once a study has found it
     texts: list[str] = []
     results: dict[str, list[object]] = {}
     for name in names:

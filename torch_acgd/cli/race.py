@@ -1,4 +1,4 @@
-"""``torch-acgd race``"""
+"""``torch-acgd race``: local steps beside DiLoCo, DeMo and PowerSGD, by bytes and by time."""
 
 import argparse
 import statistics
@@ -16,8 +16,8 @@ _STEPS_MULTIPLE = 75  # DiLoCo's ranks hold the same model only at the end of a 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_text(parser)
     add = parser.add_argument
-    add("--steps", type=positive, default=1500, help="of each run against bytes (default: %(default)s)")
-    add("--seeds", type=positive, default=2, help="of each run against bytes (default: %(default)s)")
+    add("--steps", type=positive, default=1500, help="of each run that compares bytes (default: %(default)s)")
+    add("--seeds", type=positive, default=2, help="for each of those runs (default: %(default)s)")
     add("--ranks", type=positive, default=2, help="default: %(default)s")
     add("--target-loss", type=float, default=1.85, metavar="X", help="held out (default: %(default)s)")
     add("--links", nargs="+", help=f"such as 100mbit+50ms (default: {' '.join(DEFAULT_LINKS)})")

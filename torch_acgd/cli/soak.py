@@ -1,4 +1,4 @@
-"""``torch-acgd soak``"""
+"""``torch-acgd soak``: it trains once undisturbed and once with kills, and compares the two runs."""
 
 import argparse
 import json
@@ -48,6 +48,10 @@ def _report(checks: dict[str, tuple[bool, str]], summary: str, data: dict[str, A
     return Report(text, {**holds, **data}, status=0 if all(holds.values()) else 1)
 
 
+def _check_memory(early: int, late: int) -> tuple[bool, str]:
+    return late < _MOST_GROWTH * early, f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end"
+
+
 def _replicas(args: argparse.Namespace) -> Report:
     if args.ranks < 3:
         raise ValueError(f"--ranks {args.ranks} leaves no two replicas to go on. Give 3 or more.")
@@ -58,21 +62,14 @@ def _replicas(args: argparse.Namespace) -> Report:
             results.append(
                 replica_soak.soak(Path(folder), args.ranks, args.steps, events, args.seed, args.data)
             )
-    (calm, shaken), stalls = results, results[1].stalls
-    (early, late), loss, calm_loss = shaken.memory, max(shaken.losses), max(calm.losses)
+    calm, shaken = results
+    identical = not (calm.differing_rounds or shaken.differing_rounds)
+    stalls = ", ".join(f"{seconds:.1f} s after a {kind}" for kind, seconds in shaken.stalls.items())
+    loss, calm_loss = max(shaken.losses), max(calm.losses)
     checks = {
-        "anchors_identical": (
-            not (calm.differing_rounds or shaken.differing_rounds),
-            f"after {shaken.rounds} rounds",
-        ),
-        "short_stalls": (
-            stalls.get("kill", 0) <= _LONGEST_STALL,
-            ", ".join(f"{s:.1f} s after a {k}" for k, s in stalls.items()),
-        ),
-        "memory_flat": (
-            late < _MOST_GROWTH * early,
-            f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end",
-        ),
+        "anchors_identical": (identical, f"after {shaken.rounds} rounds"),
+        "short_stalls": (shaken.stalls.get("kill", 0) <= _LONGEST_STALL, stalls),
+        "memory_flat": _check_memory(*shaken.memory),
         "loss_kept": (loss < _MOST_LOSS * calm_loss, f"{loss:.4f} against {calm_loss:.4f}"),
     }
     listed = ", ".join(f"{count} {kind}s" for kind, count in shaken.events.items())
@@ -94,12 +91,12 @@ def run(args: argparse.Namespace) -> Report:
     drift = max(calm["drift"] + killed["drift"])
     identical = calm["identical"] and killed["identical"]
     same_bits = all(calm[key] == killed[key] for key in ("weights", "shifts"))
-    resumed, flat = same_bits and killed["restarts"] == args.kills, late < _MOST_GROWTH * early
+    resumed = same_bits and killed["restarts"] == args.kills
     checks = {
         "replicas_identical": (identical, f"at {len(calm['drift'])} checkpoints"),
         "same_bits_after_kills": (resumed, f"weights and shifts, after {killed['restarts']} restarts"),
         "no_drift": (drift < MOST_DRIFT, f"the mean shift is within {drift:.1e} of the ranks' average"),
-        "memory_flat": (flat, f"{early / 1e6:.1f} MB early, {late / 1e6:.1f} MB at the end"),
+        "memory_flat": _check_memory(early, late),
     }
     summary = f"{args.steps} steps on {args.ranks} ranks, {calm['skipped']} skipped; accuracy {calm['accuracy']:.1%}."
     return _report(checks, summary, {"unbroken": calm, "killed": killed})

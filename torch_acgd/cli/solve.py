@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> Report:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    """Before the run, so that it is not lost to a typing error."""
+    """Check the output paths before the run, so that a typing error does not lose its results."""
     if args.plot and args.plot.suffix.lower() not in _PLOT_ENDINGS:
         raise ValueError(f"--plot cannot write {args.plot}. End the name with {', '.join(_PLOT_ENDINGS)}.")
     for path in filter(None, (args.weights, args.plot)):
@@ -82,7 +82,7 @@ def _workers(args: argparse.Namespace, rows: int) -> int:
 
 @contextmanager
 def _progress_bar(tol: float) -> Iterator[Callable[[int, float], None]]:
-    """It fills with the digits of accuracy gained, from f(0) = log 2 down to `tol`."""
+    """A bar that tracks the logarithm of the gap, from f(0) = log 2 down to `tol`."""
     digits = math.log(math.log(2) / tol) if 0 < tol < 0.5 else 40.0
     look = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     with tqdm(total=100, bar_format=look, miniters=0, disable=None) as bar:

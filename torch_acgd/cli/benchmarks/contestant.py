@@ -1,7 +1,8 @@
-"""The contestant: a model that trains by a recipe. Every benchmark takes its steps through one."""
+"""A model with the optimizer and the communication that a recipe names. All benchmarks train through it."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -31,30 +32,27 @@ class Contestant(ExitStack):
         self.model, self.optimizers = model, recipe.make_optimizers(model)
         self.state: RankState | None = None
         self._scaler, options = scaler or torch.amp.GradScaler("cpu", enabled=False), dict(recipe.options)
-        # Where whole training steps are timed, the peer that does not communicate does without DDP too.
+        # With an optimizer, the baseline without communication is the bare model, with no DDP around it.
         alone = recipe.hook == hooks.NO_COMMUNICATION and self.optimizers
         if recipe.hook == peers.DILOCO:
             self.enter_context(peers.diloco(model, self.optimizers[0], int(recipe.local_steps), **options))
-        elif recipe.hook == hooks.REPLICAS:  # each rank is one
-            address, ranks = (
-                Communicator().all_gather_objects(lighthouse.free_address())[0],
-                dist.get_world_size(),
-            )
-            if dist.get_rank() == 0:
-                self.enter_context(lighthouse.running(address))
-            options = {"local_steps": recipe.local_steps, "lighthouse": address, "min_replicas": ranks}
-            self.state = register(model, self.optimizers, **options)
-            self.callback(dist.barrier)
-            self.callback(self.state.finish)
+        elif recipe.hook == hooks.REPLICAS:
+            self._join_replicas(recipe)
         elif recipe.hook != peers.DEMO and not alone:
-            options |= {
-                "shift_rate": recipe.shift_rate,
-                "seed": recipe.seed,
-                "local_steps": recipe.local_steps,
-            }
+            options.update(shift_rate=recipe.shift_rate, seed=recipe.seed, local_steps=recipe.local_steps)
             self.model, self.state = hooks.wrap(
                 model, recipe.hook, self.optimizers, bucket_mb, scaler=scaler, **options
             )
+
+    def _join_replicas(self, recipe: Recipe) -> None:
+        """Make each rank a replica, under a Lighthouse that rank 0 runs."""
+        address = Communicator().all_gather_objects(lighthouse.free_address())[0]
+        if dist.get_rank() == 0:
+            self.enter_context(lighthouse.running(address))
+        settings: dict[str, Any] = {"local_steps": recipe.local_steps, "min_replicas": dist.get_world_size()}
+        self.state = register(self.model, self.optimizers, lighthouse=address, **settings)
+        self.callback(dist.barrier)
+        self.callback(self.state.finish)
 
     def step(self, loss_of: Callable[[nn.Module], Tensor]) -> Tensor:
         self.model.zero_grad()

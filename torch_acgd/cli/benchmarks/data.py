@@ -43,7 +43,7 @@ def digits() -> Images:
 
 
 def _download() -> Path:
-    """torchvision knows the addresses and checksums, but its own download has no timeout."""
+    """Download Fashion-MNIST from torchvision's addresses, but by pooch, since torchvision's has no timeout."""
     import pooch
     from torchvision.datasets import FashionMNIST
 
@@ -70,7 +70,7 @@ def _read_folder(folder: Path) -> Images:
 
 
 def _read_idx(folder: Path, name: str) -> Tensor:
-    """Debian keeps the files zipped, and torchvision's reader needs them unzipped."""
+    """Read one file, zipped or not. Debian's are zipped, and torchvision's reader needs an unzipped copy."""
     from torchvision.datasets.mnist import read_image_file, read_label_file
 
     places = [folder / sub / (name + end) for sub in ("", "raw", "FashionMNIST/raw") for end in (".gz", "")]

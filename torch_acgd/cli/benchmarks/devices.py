@@ -21,7 +21,7 @@ def must_share(local_ranks: int) -> bool:
 def take_gpu(local_rank: int, local_ranks: int) -> torch.device:
     """Make this rank's GPU the current one, before NCCL starts. Ranks that share GPUs must be on one machine."""
     if must_share(local_ranks):
-        # NCCL refuses two ranks on one device, unless it takes them for two machines. That is not official.
+        # NCCL refuses two ranks on one device, so each claims its own host. NCCL does not promise that this works.
         os.environ.update(NCCL_HOSTID=f"rank{local_rank}", NCCL_SOCKET_IFNAME=LOOPBACK, NCCL_IB_DISABLE="1")
     device = torch.device("cuda", local_rank % torch.cuda.device_count())
     torch.cuda.set_device(device)
@@ -33,7 +33,7 @@ def describe(device: torch.device) -> str:
 
 
 class Stopwatch:
-    """On a GPU it times the work on the current stream by CUDA events, and not the launching of it."""
+    """Times a ``with`` block. On a GPU it uses CUDA events, so it measures the kernels and not their launches."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -54,7 +54,7 @@ class Stopwatch:
         self._mark()
 
     def seconds(self) -> float:
-        """It waits for the work to end."""
+        """The block's time. On a GPU, this waits until the work is done."""
         start, end = self._marks
         if self._device.type != "cuda":
             return end - start
@@ -63,7 +63,7 @@ class Stopwatch:
 
 
 class DeviceMeter(Meter):
-    """A meter whose times are the device's. Reading it waits for them."""
+    """A meter that times phases by CUDA events. Reading it waits for the GPU."""
 
     def __init__(self, world_size: int, device: torch.device) -> None:
         super().__init__(world_size)

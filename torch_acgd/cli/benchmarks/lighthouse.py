@@ -17,18 +17,11 @@ def free_address() -> str:
 
 @contextmanager
 def running(address: str, *options: str) -> Iterator[subprocess.Popen[bytes]]:
-    """It is started by torchft's own command, and is killed at the end. Replicas wait until it answers."""
+    """Run torchft's Lighthouse for the length of the block. It may not answer yet, but replicas wait for it."""
     import_torchft()
-    command = [
-        str(Path(sys.executable).with_name("torchft_lighthouse")),
-        "--bind",
-        address,
-        "--min_replicas",
-        "1",
-    ]
-    with subprocess.Popen(
-        [*command, *options], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as process:
+    program = Path(sys.executable).with_name("torchft_lighthouse")
+    command = [str(program), "--bind", address, "--min_replicas", "1", *options]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
             yield process
         finally:

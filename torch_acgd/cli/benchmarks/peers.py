@@ -19,14 +19,14 @@ _HOST, _TIMEOUT = "127.0.0.1", timedelta(seconds=120)
 
 
 def check_installed(methods: Collection[str] = (DILOCO, DEMO)) -> None:
-    """Fail here, and not on the ranks after other methods have run."""
+    """Import the peers' packages now, so that a missing one is reported before anything has run."""
     for method, module in ((DILOCO, "torchft"), (DEMO, "pytorch_optimizer"), (DEMO, "einops")):
         if method in methods:
             importlib.import_module(module)
 
 
 def demo(model: nn.Module, lr: float | None, top_k: int = 32) -> Optimizer:
-    """It sends `top_k` frequencies of each block of 64 by 64 at every step, and steps by the sign."""
+    """DeMo sends `top_k` frequencies of each block of 64 by 64 at every step, and steps by the sign."""
     from pytorch_optimizer import DeMo
 
     return DeMo(model.parameters(), lr or 1e-3, compression_top_k=top_k)
@@ -41,7 +41,7 @@ def diloco(
     outer_momentum: float = 0.9,
     delay: int = 0,
 ) -> Iterator[None]:
-    """Each rank is a replica group by itself, and rank 0 also runs the lighthouse. The models must start equal."""
+    """Run DiLoCo with each rank as a replica group, and the Lighthouse on rank 0. The models must start equal."""
     if not network.in_own_namespace():
         raise OSError(
             f"torchft's servers listen on every interface, so they need a namespace. {network.REQUIREMENTS}"

@@ -22,7 +22,7 @@ from .training import train
 class Job(NamedTuple):
     load: Callable[[Any, Any], Task]  # from the folder of images and the text file; either may be None
     steps: int
-    rates: tuple[float, ...]
+    rates: tuple[float, ...]  # the learning rates to try
 
 
 JOBS = {
@@ -46,67 +46,50 @@ class Study(NamedTuple):
     lr: float | None = None  # for all recipes, in place of a search
 
 
-def _each(optimizer: str, *hooks: str, **more: Any) -> list[Recipe]:
-    return [Recipe(optimizer, hook, **more) for hook in hooks]
-
-
-def _local(optimizer: str, local_steps: int) -> Recipe:
+def _local(optimizer: str, local_steps: int = 10) -> Recipe:
     return Recipe(optimizer, DEFAULT, local_steps=local_steps)
 
 
-def _automatic(optimizer: str, link: str = "10mbit") -> Recipe:
-    return Recipe(optimizer, DEFAULT, local_steps="auto", link=link)
+def _usual(optimizer: str, link: str = "10mbit") -> list[Recipe]:
+    """Plain DDP, the default, rounds of ten steps, and "auto" on `link`."""
+    automatic = Recipe(optimizer, DEFAULT, local_steps="auto", link=link)
+    return [Recipe(optimizer, "fp32"), Recipe(optimizer, DEFAULT), _local(optimizer), automatic]
 
 
-def _one_bit_with(reply: str) -> Recipe:
-    return Recipe("AdamW", "balanced:1", options=(("reply_compressor", reply),))
+def _on_many_ranks(job: str, ranks: int, optimizer: str, lr: float) -> Study:
+    return Study(job, ranks, [Recipe(optimizer, "fp32"), _local(optimizer)], lr)
 
 
-def _on_two_and_four(job: str, optimizer: str, *on_both: Recipe, on_two: list[Recipe]) -> dict[str, Study]:
-    automatic = _automatic(optimizer, "100mbit") if job == "finetune" else _automatic(optimizer)
-    recipes = [*_each(optimizer, "fp32", DEFAULT), *on_both, _local(optimizer, 10), automatic]
-    return {job: Study(job, 2, recipes + on_two), f"{job}-4": Study(job, 4, recipes)}
-
-
-_PLAIN, _DEFAULT = _each("AdamW", "fp32", DEFAULT)
-_AUTO = _automatic("AdamW")
-_ADIANA, _ADAPTIVE = (_each(optimizer, DEFAULT) for optimizer in ("ADIANA", "adaptive ADIANA"))
-_SHIFTS = [
-    *_each("SGD", "fp32", DEFAULT, sorted_shards=True),
-    Recipe("SGD", DEFAULT, shift_rate=PRACTICAL_RATE, sorted_shards=True),
-    _local("SGD", 10)._replace(sorted_shards=True),
-    _automatic("SGD")._replace(sorted_shards=True),
-]
-_QUIET = [_PLAIN, _DEFAULT, _DEFAULT._replace(shift_rate=PRACTICAL_RATE), _local("AdamW", 10), _AUTO]
-_LONG = [_PLAIN, _DEFAULT, _local("AdamW", 10), _local("AdamW", 96), _AUTO]
-_LARGE = [_PLAIN, _DEFAULT, _local("AdamW", 10), _automatic("AdamW", "100mbit")]
-_MANY_RANKS = [
-    ("cnn", 8, "SGD", 0.12),
-    ("words", 8, "AdamW", 0.01),
-    ("transformer", 8, "AdamW", 0.04),
-    ("transformer", 16, "AdamW", 0.04),
-]
+_QUIET = [*_usual("AdamW"), Recipe("AdamW", DEFAULT, shift_rate=PRACTICAL_RATE)]
+_LONG = [*_usual("AdamW"), _local("AdamW", 96)]
+# A study without an lr takes that of the previous study of its job, so the search happens once, on two ranks.
 STUDIES = {
-    **_on_two_and_four("cnn", "SGD", on_two=_each("SGD", "balanced:1", "powersgd") + _ADIANA),
-    **_on_two_and_four("resnet", "SGD", on_two=_ADIANA),
-    **_on_two_and_four(
-        "transformer", "AdamW", Recipe("AdamW", "balanced:1"), on_two=_each("AdamW", "powersgd") + _ADAPTIVE
-    ),
-    **_on_two_and_four("words", "AdamW", on_two=_each("AdamW", "rotated:2")),
-    **_on_two_and_four("recommender", "Adagrad", on_two=_each("Adagrad", "rotated:2")),
-    **_on_two_and_four("finetune", "AdamW", on_two=[]),
-    **_on_two_and_four("lora", "AdamW", on_two=_ADAPTIVE),
-    "reply-4": Study("transformer", 4, [_PLAIN, *map(_one_bit_with, ("balanced:2", "balanced:4"))], lr=0.04),
-    "sorted-4": Study("cnn", 4, _SHIFTS),
-    **{f"quiet-{ranks}": Study("quiet", ranks, _QUIET, lr=0.01) for ranks in (2, 4)},
-    **{f"long-{ranks}": Study("long", ranks, _LONG, lr=0.007) for ranks in (2, 4, 8)},
-    **{
-        f"{job}-{ranks}": Study(job, ranks, [Recipe(optimizer, "fp32"), _local(optimizer, 10)], lr=lr)
-        for job, ranks, optimizer, lr in _MANY_RANKS
-    },
-    "long-uncompressed": Study("long", 1, [_PLAIN, _local("AdamW", 16), Recipe("Muon", "fp32")], lr=0.007),
-    "large": Study("large", 2, _LARGE),
-    "large-4": Study("large", 4, _LARGE),
+    "cnn": Study("cnn", 2, _usual("SGD")),
+    "cnn-4": Study("cnn", 4, _usual("SGD")),
+    "resnet": Study("resnet", 2, _usual("SGD")),
+    "resnet-4": Study("resnet", 4, _usual("SGD")),
+    "transformer": Study("transformer", 2, _usual("AdamW")),
+    "transformer-4": Study("transformer", 4, [*_usual("AdamW"), Recipe("AdamW", "balanced:1")]),
+    "words": Study("words", 2, _usual("AdamW")),
+    "words-4": Study("words", 4, _usual("AdamW")),
+    "recommender": Study("recommender", 2, [*_usual("Adagrad"), Recipe("Adagrad", "rotated:2")]),
+    "recommender-4": Study("recommender", 4, _usual("Adagrad")),
+    "finetune": Study("finetune", 2, _usual("AdamW", "100mbit")),
+    "finetune-4": Study("finetune", 4, _usual("AdamW", "100mbit")),
+    "lora": Study("lora", 2, _usual("AdamW")),
+    "lora-4": Study("lora", 4, _usual("AdamW")),
+    "sorted-4": Study("cnn", 4, [recipe._replace(sorted_shards=True) for recipe in _usual("SGD")]),
+    "quiet-2": Study("quiet", 2, _QUIET, lr=0.01),
+    "quiet-4": Study("quiet", 4, _QUIET, lr=0.01),
+    "long-2": Study("long", 2, _LONG, lr=0.007),
+    "long-4": Study("long", 4, _LONG, lr=0.007),
+    "long-8": Study("long", 8, _LONG, lr=0.007),
+    "cnn-8": _on_many_ranks("cnn", 8, "SGD", lr=0.12),
+    "words-8": _on_many_ranks("words", 8, "AdamW", lr=0.01),
+    "transformer-8": _on_many_ranks("transformer", 8, "AdamW", lr=0.04),
+    "transformer-16": _on_many_ranks("transformer", 16, "AdamW", lr=0.04),
+    "large": Study("large", 2, _usual("AdamW", "100mbit")),
+    "large-4": Study("large", 4, _usual("AdamW", "100mbit")),
 }
 
 
@@ -117,7 +100,7 @@ class Row(NamedTuple):
 
 
 class Runs:
-    """Trains each recipe once. With a `file`, finished runs outlast an interruption."""
+    """Trains each recipe once, and returns its score and bytes a step. A `file` caches the results on disk."""
 
     def __init__(self, task: Task, steps: int, file: Path | None) -> None:
         self._task, self._steps, self._file = task, steps, file
@@ -141,7 +124,7 @@ class Runs:
 def run_study(
     name: str, task: Task, steps: int, seeds: int, lr: float | None, file: Path | None
 ) -> list[Row]:
-    """Without an `lr`, the baseline's best one is found in the job's grid. All methods then use it unchanged."""
+    """Train all of a study's recipes at one learning rate. If none is given, find the baseline's best."""
     study, runs = STUDIES[name], Runs(task, steps, file)
 
     def scores(recipe: Recipe, count: int) -> list[float]:

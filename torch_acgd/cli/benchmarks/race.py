@@ -18,11 +18,12 @@ from .training import train
 
 _RATES = (0.01, 0.02, 0.04)
 _DEMO_RATES = (0.003, 0.01, 0.03)
-# DiLoCo's usual rate and momentum, ours, and a milder pair.
+# The outer rates and momenta to try for DiLoCo: its usual pair, ours, and a milder one.
 _OUTER_STEPS = ((0.7, 0.9), (1.0, 0.6), (0.8, 0.5))
-_ROUNDS = (75, 15, 5)  # in a run of DiLoCo
+# The numbers of rounds in a run. The first is the one that is tuned and timed.
+_DILOCO_ROUNDS = (75, 15, 5)
 _OUR_ROUNDS = (75, 300, 15)
-_BUDGETS = (20, 25, 30, 35, 40, 50, 60, 75, 100, 150)  # in the first round length, for the runs to the target
+_BUDGETS = (20, 25, 30, 35, 40, 50, 60, 75, 100, 150)  # lengths of the runs to the target loss, in rounds
 
 
 class Arrival(NamedTuple):
@@ -39,8 +40,9 @@ def by_bytes(task: Task, steps: int, seeds: int, file: Path | None) -> dict[str,
     runs = Runs(task, steps, file)
 
     def best(candidates: list[Recipe]) -> Recipe:
+        losses = {recipe: runs(recipe)[0] for recipe in candidates}
         return min(
-            candidates, key=lambda recipe: loss if math.isfinite(loss := runs(recipe)[0]) else math.inf
+            candidates, key=lambda recipe: losses[recipe] if math.isfinite(losses[recipe]) else math.inf
         )
 
     def in_rounds(recipe: Recipe, counts: tuple[int, ...]) -> list[Recipe]:
@@ -48,7 +50,7 @@ def by_bytes(task: Task, steps: int, seeds: int, file: Path | None) -> dict[str,
 
     plain = best([Recipe("AdamW", "fp32", lr) for lr in _RATES])
     ours = plain._replace(hook=DEFAULT_COMPRESSOR)
-    diloco = in_rounds(plain._replace(hook=peers.DILOCO), _ROUNDS)[0]
+    diloco = in_rounds(plain._replace(hook=peers.DILOCO), _DILOCO_ROUNDS)[0]
     diloco = best(
         [diloco._replace(options=(("outer_lr", s), ("outer_momentum", m))) for s, m in _OUTER_STEPS]
     )
@@ -58,7 +60,7 @@ def by_bytes(task: Task, steps: int, seeds: int, file: Path | None) -> dict[str,
         "PowerSGD": [plain._replace(hook="powersgd")],
         DEFAULT_COMPRESSOR: [ours],
         peers.DEMO: [demo, demo._replace(options=(("top_k", 4),))],
-        peers.DILOCO: in_rounds(diloco, _ROUNDS),
+        peers.DILOCO: in_rounds(diloco, _DILOCO_ROUNDS),
         LOCAL: in_rounds(ours, _OUR_ROUNDS),
     }
     return {
@@ -70,7 +72,7 @@ def by_bytes(task: Task, steps: int, seeds: int, file: Path | None) -> dict[str,
 def by_time(
     task: Task, recipes: dict[str, Recipe], target: float, each: list[Link], file: Path | None
 ) -> dict[str, Arrival]:
-    """Find each method's shortest whole run, with its own decay, that ends at the target. Then time it on each link."""
+    """Find each method's shortest run, with a full decay of the rate, that reaches the target. Time it on each link."""
     arrivals, unit = {}, int(recipes[LOCAL].local_steps)
     for name, recipe in tqdm(recipes.items(), f"Time to a loss of {target}", disable=dist.get_rank() > 0):
         budgets = (count * unit for count in _BUDGETS)

@@ -13,14 +13,14 @@ _LARGEST_PACKET = 1 << 16
 
 
 def relay(device: str, seconds: float) -> None:
-    """It prints a line once it is ready, and ends when its standard input is closed."""
+    """Print a line once the device is ready, then relay packets until standard input is closed."""
     tun = os.open("/dev/net/tun", os.O_RDWR)
     fcntl.ioctl(tun, _TUNSETIFF, struct.pack("16sH22x", device.encode(), _TUN_WITHOUT_HEADERS))
     print("ready", flush=True)
     held: collections.deque[tuple[float, bytes]] = collections.deque()
     while True:
-        patience = max(0.0, held[0][0] - time.monotonic()) if held else None
-        readable = select.select([tun, sys.stdin.fileno()], [], [], patience)[0]
+        timeout = max(0.0, held[0][0] - time.monotonic()) if held else None
+        readable = select.select([tun, sys.stdin.fileno()], [], [], timeout)[0]
         if sys.stdin.fileno() in readable:
             break
         if readable:

@@ -1,6 +1,5 @@
 """The soak of replicas: they are killed, paused and started again at random, under a real Lighthouse."""
 
-import hashlib
 import itertools
 import json
 import logging
@@ -20,7 +19,7 @@ from torch import nn
 from ... import register
 from . import lighthouse, models, network
 from .data import load_images, normalize
-from .soak import resident_bytes
+from .soak import digest, resident_bytes
 
 LOCAL_STEPS, _BATCH, _PATIENCE_SECONDS = 32, 32, 90
 _LONGEST_PAUSE = 12.0  # longer than the Lighthouse waits for a heartbeat, and than a round's deadline
@@ -29,42 +28,47 @@ _LONGEST_PAUSE = 12.0  # longer than the Lighthouse waits for a heartbeat, and t
 class Result(NamedTuple):
     events: dict[str, int]
     rounds: int
-    differing_rounds: int  # after which two replicas that both went on had different anchors
+    differing_rounds: int  # the rounds after which two members of the quorum had different anchors
     stalls: dict[str, float]  # for each kind of event, the longest time without a round that followed it
     memory: tuple[int, int]  # of the replica that lived longest, early and late
     losses: list[float]  # held out, for each replica that reached the end
 
 
-def _replica(log: Path, address: str, steps: int, seed: int, images: Path | None, least: int) -> None:
-    """After each round, it writes a line of JSON."""
+class _Job(NamedTuple):
+    address: str  # of the Lighthouse
+    steps: int
+    seed: int
+    images: Path | None
+    min_replicas: int
+
+
+def _replica(job: _Job, number: int, log: Path) -> None:
+    """Train one replica, and append a line of JSON to its `log` after each round."""
     os.environ["GLOO_SOCKET_IFNAME"] = network.LOOPBACK
     logging.getLogger("torch_acgd").setLevel(logging.ERROR)
     torch.set_num_threads(1)
-    torch.manual_seed(seed)  # so its weights are its own
-    data = load_images(images)
+    torch.manual_seed(1000 * job.seed + number)  # each replica starts from different weights
+    data = load_images(job.images)
     model = models.mlp(data.train_x[0].numel())
     optimizer = torch.optim.AdamW(model.parameters(), fused=True)
-    state = register(model, optimizer, local_steps=LOCAL_STEPS, lighthouse=address, min_replicas=least)
+    state = register(
+        model, optimizer, local_steps=LOCAL_STEPS, lighthouse=job.address, min_replicas=job.min_replicas
+    )
     with log.open("w", buffering=1) as file:
-        latest = state.stats.rounds
-        while state.step < steps:
-            optimizer.param_groups[0]["lr"] = 5e-4 * (1 + math.cos(math.pi * state.step / steps))
+        logged_rounds = state.stats.rounds
+        while state.step < job.steps:
+            optimizer.param_groups[0]["lr"] = 5e-4 * (1 + math.cos(math.pi * state.step / job.steps))
             rows = torch.randint(len(data.train_y), (_BATCH,))
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(normalize(data.train_x[rows])), data.train_y[rows]).backward()
             optimizer.step()
-            if (count := state.stats.rounds) != latest:
+            if (count := state.stats.rounds) != logged_rounds:
+                logged_rounds = count
                 shared = state.shared_weights()  # it is empty if the weights are the anchor
-                anchor = b"".join(shared.get(p, p).detach().numpy().tobytes() for p in model.parameters())
-                latest, number, digest = (
-                    count,
-                    state.state_dict(shifts=False)["step"],
-                    hashlib.sha256(anchor).hexdigest(),
-                )
                 line = {
-                    "round": number,
+                    "round": state.state_dict(shifts=False)["step"],
                     "step": state.step,
-                    "anchor": digest,
+                    "anchor": digest(shared.get(p, p) for p in model.parameters()),
                     "time": time.time(),
                     "memory": resident_bytes(),
                 }
@@ -76,30 +80,33 @@ def _replica(log: Path, address: str, steps: int, seed: int, images: Path | None
 
 
 def _lines(log: Path) -> list[dict[str, Any]]:
-    """A kill may have cut the last one short."""
+    """Read a log without its last line, which a kill may have cut short."""
     return [json.loads(line) for line in log.read_text().split("\n")[:-1]] if log.exists() else []
 
 
 class _Fleet:
-    def __init__(self, folder: Path, *job: Any) -> None:
+    """The replicas' processes, each known by the path of its log."""
+
+    def __init__(self, folder: Path, job: _Job) -> None:
         self._context = multiprocessing.get_context("forkserver")
         self._context.set_forkserver_preload([__name__, "torch._dynamo", "torch_acgd.kernels.cpu", "torchft"])
-        self._folder, self._job, self._numbers = folder, job, itertools.count()
+        self._folder, self._job = folder, job
         self.processes: dict[Path, Any] = {}
         self.paused_until: dict[Path, float] = {}
 
-    def start(self, seed: int) -> None:
-        number, (address, steps, images, least) = next(self._numbers), self._job
+    def start(self) -> None:
+        number = len(self.processes)
         log = self._folder / f"{number}.jsonl"
-        arguments = log, address, steps, 1000 * seed + number, images, least
-        self.processes[log] = self._context.Process(target=_replica, args=arguments, daemon=True)
+        self.processes[log] = self._context.Process(
+            target=_replica, args=(self._job, number, log), daemon=True
+        )
         self.processes[log].start()
 
     def signal(self, log: Path, number: int) -> None:
         os.kill(self.processes[log].pid, number)
 
     def tend(self) -> list[Path]:
-        """Wake those whose pause is over, and return those that are alive."""
+        """Resume the replicas whose pause is over, and return those that are alive."""
         for log in [log for log, until in self.paused_until.items() if until < time.time()]:
             del self.paused_until[log]
             self.signal(log, signal.SIGCONT)
@@ -114,27 +121,27 @@ class _Fleet:
 
 
 def soak(folder: Path, replicas: int, steps: int, events: int, seed: int, images: Path | None) -> Result:
-    """The `events` are spread over the first nine tenths of the run. The oldest replica is paused, but never killed."""
+    """Train with `events` disturbances in the first nine tenths of the run. The oldest replica is never killed."""
     address, chance = lighthouse.free_address(), random.Random(seed)
     history: list[tuple[str, float]] = []
-    fleet = _Fleet(folder, address, steps, images, min(2, replicas - 1))
+    fleet = _Fleet(folder, _Job(address, steps, seed, images, min_replicas=min(2, replicas - 1)))
     with lighthouse.running(address):
         try:
             for _ in range(replicas):
-                fleet.start(seed)
+                fleet.start()
             reached, moved_at = 0, time.time()
             while alive := fleet.tend():
                 running = {log: lines[-1]["step"] for log in alive if (lines := _lines(log))}
                 if (furthest := max(running.values(), default=0)) > reached:
                     reached, moved_at = furthest, time.time()
-                # One that returns after the others have finished would wait for company.
+                # A replica that returns after the others have finished would wait for them forever.
                 if any(folder.glob("*.loss")) and time.time() - moved_at > _LONGEST_PAUSE:
                     break
                 if time.time() - moved_at > _PATIENCE_SECONDS:
                     raise OSError(f"The replicas hang after step {reached}.")
                 if len(history) < events and reached >= 0.9 * steps * (len(history) + 1) / events:
                     awake = [log for log in running if log not in fleet.paused_until]
-                    if kind := _disturb(fleet, chance, awake, replicas - len(alive), seed):
+                    if kind := _disturb(fleet, chance, awake, replicas - len(alive)):
                         history.append((kind, time.time()))
                 time.sleep(chance.uniform(0.1, 0.3))
         finally:
@@ -142,13 +149,13 @@ def soak(folder: Path, replicas: int, steps: int, events: int, seed: int, images
     return _judge([_lines(log) for log in fleet.processes], history, sorted(folder.glob("*.loss")))
 
 
-def _disturb(fleet: _Fleet, chance: random.Random, awake: list[Path], missing: int, seed: int) -> str | None:
-    """It leaves two replicas awake."""
+def _disturb(fleet: _Fleet, chance: random.Random, awake: list[Path], missing: int) -> str | None:
+    """Start, kill or pause a replica, and return which it was. At least two replicas keep running."""
     kinds = ["join"] * 3 * missing + ["kill", "kill", "pause"] * (len(awake) > 2)
     if not kinds:
         return None
     if (kind := chance.choice(kinds)) == "join":
-        fleet.start(seed)
+        fleet.start()
     elif kind == "kill":
         fleet.signal(chance.choice(awake[1:]), signal.SIGKILL)
     else:
@@ -163,7 +170,7 @@ def _judge(logs: list[list[dict[str, Any]]], history: list[tuple[str, float]], l
     for lines in logs:
         for line, after in itertools.pairwise(lines):
             ended[line["round"]] = min(line["time"], ended.get(line["round"], math.inf))
-            # Or else it was left behind there, and took another's anchor.
+            # A replica that skips rounds had dropped out, so its anchor from before need not match.
             if after["round"] == line["round"] + 1:
                 anchors[line["round"]].add(line["anchor"])
     stalls: dict[str, float] = defaultdict(float)

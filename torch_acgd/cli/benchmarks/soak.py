@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ MODES = {
 _OVERFLOW_EVERY, _SLOW_EVERY = 97, 211
 
 
-def _digest(tensors: Any) -> str:
+def digest(tensors: Iterable[Tensor]) -> str:
     return hashlib.sha256(b"".join(t.detach().numpy().tobytes() for t in tensors)).hexdigest()
 
 
@@ -46,7 +47,7 @@ def resident_bytes() -> int:
 
 
 def _plan_kill(steps: int, kills: int, attempt: int, seed: int) -> tuple[int | None, float]:
-    """The step at whose start this rank's time begins to run out, if it is to die, and the seconds that it has."""
+    """The step in which this rank kills itself, or None, and the seconds from that step's start to the kill."""
     chance = random.Random(f"{seed} {attempt}")
     if attempt >= kills or chance.randrange(dist.get_world_size()) != dist.get_rank():
         return None, 0.0
@@ -54,7 +55,7 @@ def _plan_kill(steps: int, kills: int, attempt: int, seed: int) -> tuple[int | N
 
 
 def _loss(data: Images, step: int, model: nn.Module) -> Tensor:
-    """Now and then, one rank's loss overflows or the last rank is slow."""
+    """This rank's loss at a step. Now and then, one rank's loss overflows or the last rank sleeps."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
     generator = torch.Generator().manual_seed(step * ranks + rank)
     rows = torch.randint(len(data.train_y), (16,), generator=generator)
@@ -92,9 +93,9 @@ def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "defaul
             # Under local steps, every other checkpoint is from the middle of a round, where the ranks differ.
             if together := state.local_steps == 1 or (step + 1) // interval % 2 == 0 or step + 1 == steps:
                 state.synchronize()
-            reports = Communicator().all_gather_objects((_digest(model.parameters()), resident_bytes()))
+            reports = Communicator().all_gather_objects((digest(model.parameters()), resident_bytes()))
             log["step"], log["weights"] = step + 1, reports[0][0]
-            log["identical"] &= not together or all(digest == log["weights"] for digest, _ in reports)
+            log["identical"] &= not together or all(weights == log["weights"] for weights, _ in reports)
             log["memory"].append(max(memory for _, memory in reports))
             log["drift"].append(state.drift())
             saved = {
@@ -108,7 +109,7 @@ def soak(folder: Path, steps: int, kills: int, attempt: int, mode: str = "defaul
     with optimizer.evaluating(), torch.no_grad():
         accuracy = (model(normalize(data.test_x)).argmax(1) == data.test_y).float().mean().item()
     log |= {"accuracy": accuracy, "skipped": steps - optimizer.steps, "restarts": attempt}
-    log["shifts"] = Communicator().all_gather_objects(_digest(state.shifts().values()))
+    log["shifts"] = Communicator().all_gather_objects(digest(state.shifts().values()))
     if rank == 0:
         (folder / "result.json").write_text(json.dumps(log))
 

@@ -59,7 +59,7 @@ def transformer(text: Text) -> Task:
 
 
 def large_transformer(text: Text) -> Task:
-    """About 5.4M parameters."""
+    """A character model of about 5.4M parameters."""
     build = partial(models.Transformer, text.symbols, context=32, width=384, layers=3)
     return _predict_next("A larger character model", build, text, 32, 16)
 
@@ -86,14 +86,8 @@ def recommender(users: int = 5000, items: int = 50_000, ratings: int = 500_000, 
     scores = (factors[0] * factors[1]).sum(1) / 2 + 0.1 * torch.randn(ratings, generator=generator)
     train, held_out = (pairs[:split], scores[:split]), (pairs[split:], scores[split:])
     build = partial(models.Factorization, users, items, width)
-    return Task(
-        "A matrix factorization on synthetic ratings",
-        build,
-        train,
-        held_out,
-        1024,
-        loss=nn.functional.mse_loss,
-    )
+    name = "A matrix factorization on synthetic ratings"
+    return Task(name, build, train, held_out, batch_size=1024, loss=nn.functional.mse_loss)
 
 
 def fine_tune(text: Text, lora_rank: int = 0, layers: int = 6) -> Task:

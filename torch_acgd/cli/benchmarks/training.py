@@ -24,8 +24,8 @@ class Outcome(NamedTuple):
     score: float  # the held-out accuracy or loss
     seconds: float
     loopback_bytes: int  # of all ranks
-    message_bytes: int | None  # of all ranks, for our hook and for fp32
-    identical: bool
+    message_bytes: int  # of all ranks; 0 for the methods that do not count theirs
+    identical: bool  # whether all ranks ended with the same weights
 
 
 def batches(task: Task, seed: int, sorted_shards: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
@@ -58,7 +58,7 @@ def _score(model: nn.Module, task: Task) -> float:
 def training_steps(
     contestant: Contestant, task: Task, recipe: Recipe, schedule: Callable[[int], float]
 ) -> Iterator[Tensor]:
-    """Take a step each time that it is asked, and yield this rank's loss. `schedule` multiplies the learning rate."""
+    """Train without end, and yield this rank's loss after each step. `schedule` multiplies the learning rate."""
     schedulers = [torch.optim.lr_scheduler.LambdaLR(each, schedule) for each in contestant.optimizers]
     device = next(contestant.model.parameters()).device
 
@@ -99,7 +99,7 @@ def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> O
         optimizer.eval()
     flat = [p.detach().flatten() for p in model.parameters() if p.requires_grad]
     reports = Communicator().all_gather_objects((checksums(flat), state.stats.bytes_sent if state else 0))
-    ring = 8 * (len(reports) - 1) * sum(map(len, flat)) * steps if recipe.hook == "fp32" else None
+    ring = 8 * (len(reports) - 1) * sum(map(len, flat)) * steps if recipe.hook == "fp32" else 0
     messages = sum(count for _, count in reports) if state else ring
     identical = all(sums == reports[0][0] for sums, _ in reports)
     return Outcome(_score(model, task), seconds, sent, messages, identical)
