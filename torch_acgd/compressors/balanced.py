@@ -27,7 +27,7 @@ class _Balanced(_Builtin):
         return whole_matrix(self, dtype, numel, numel).payload_end if numel else 0
 
     def round_trip(self, x: Tensor, seed: int) -> Tensor:
-        """This never reads a width back, which on a GPU would make the host wait."""
+        """C(x), without reading the width from the payload, which on a GPU would make the host wait."""
         out = x.new_empty(x.numel())
         if x.numel():
             plan = whole_matrix(self, x.dtype, x.numel(), matrix_width(x.shape))
@@ -56,7 +56,7 @@ class _Balanced(_Builtin):
             decode_plan(plan, out, payload, seed)
 
     def _plan_of(self, payload: Tensor, numel: int, dtype: torch.dtype) -> Plan | None:
-        """None if no tensor of `numel` elements has such a payload."""
+        """The plan that decodes `payload`, or None if no tensor of `numel` elements has such a payload."""
         if len(payload) == self.nbytes(numel, dtype):
             return whole_matrix(self, dtype, numel, numel)
         width = int.from_bytes(payload[-_WIDTH_BYTES:].tolist(), "little")

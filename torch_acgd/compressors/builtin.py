@@ -13,7 +13,7 @@ from .base import Compressor
 
 # Measured, not proved: the largest mean error over normal, constant and spiky blocks.
 _ROTATED_OMEGA = {1: 0.572, 2: 0.133, 4: 0.0096}
-# The same over normal, sparse and heavy-tailed matrices with uneven rows and columns. It is typical, and no bound.
+# The same over normal, sparse and heavy-tailed matrices with uneven rows and columns. These are not bounds.
 BALANCED_OMEGA = {1: 0.75, 2: 0.175, 4: 0.0126}
 
 
@@ -82,7 +82,7 @@ def none() -> Compressor:
 def rand_k(fraction: float = 0.25) -> Compressor:
     """Keep k = max(1, floor(fraction d)) of d values, each with probability k/d. omega = d/k - 1.
 
-    It draws one index from each of k stretches, and turns them all by a random offset.
+    It draws one index from each of k consecutive blocks, and shifts them all cyclically by a random offset.
     """
     if not 0 < fraction <= 1:
         raise ValueError(f"rand_k cannot keep fraction={fraction}. Choose one in (0, 1], such as 0.25.")

@@ -15,7 +15,7 @@ from ..utils.arguments import check_integer
 from ..utils.files import read_text
 
 _FORM = "Write each row as 'label index:value index:value ...', with whole indices in rising order."
-# As in '3: 0.54'. In '3: 4:1' a value is missing, and that stays an error.
+# Matches a colon with spaces, as in '3: 0.54'. It does not match '3: 4:1', where a value is missing.
 _SPACED_COLON = re.compile(r"(?<=\d)\s*:\s*(?=[^\s:]+(?:\s+[^\s:]|$))")
 
 Label = float | str
@@ -91,7 +91,7 @@ class _Lines:
         self._text = text
         self._row = ""
         self.number = 0
-        self.numbers: list[int] = []  # of each row
+        self.numbers: list[int] = []  # the line number of each row
         self.classes: dict[Label, int] = {}  # with the line where each first occurs
 
     def read(self) -> bytes:

@@ -1,4 +1,4 @@
-"""f*, found independently of the methods under test: L-BFGS-B, then Newton steps. `rows` are b a."""
+"""f*, found without the methods under test, by L-BFGS-B and Newton steps. Rows come multiplied by their labels."""
 
 import math
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Optimum(NamedTuple):
 
 
 def objective(rows: sparse.csr_array, x: np.ndarray, l2: float, l1: float = 0.0) -> float:
-    with np.errstate(over="ignore", invalid="ignore"):  # a run that diverges is told by its result
+    with np.errstate(over="ignore", invalid="ignore"):  # the result shows whether a run diverged
         margins = rows @ x
         losses = np.log1p(np.exp(-np.abs(margins))) - np.minimum(margins, 0)
         return float(losses.mean() + l2 / 2 * np.square(x).sum() + l1 * np.abs(x).sum())
@@ -40,12 +40,12 @@ def minimize(rows: sparse.csr_array, l2: float, l1: float) -> Optimum:
 
 
 def _curvatures(rows: sparse.csr_array, l2: float) -> np.ndarray:
-    """The most that f can curve along each coordinate."""
+    """An upper bound on the second derivative of f along each coordinate."""
     return rows.power(2).mean(axis=0) / 4 + l2
 
 
 def _best_coordinate_step(rows: sparse.csr_array, x: np.ndarray, l2: float, l1: float) -> float:
-    """How far a proximal step in one coordinate is sure to lower f. The features' scales do not affect it."""
+    """The decrease of f that the best proximal step in one coordinate guarantees, at any scale of the features."""
     g, curvature = _gradient(rows, x, l2), np.maximum(_curvatures(rows, l2), 1e-300)
     step = np.clip(-x, -(g + l1) / curvature, -(g - l1) / curvature)
     return float(np.max(-step * (g + curvature * step / 2) - l1 * (np.abs(x + step) - np.abs(x))))

@@ -16,7 +16,7 @@ from .optimum import Optimum, minimize, objective
 
 # Gradients, shifts and messages are dense, at about 40 bytes for each worker and feature.
 SIZE_LIMIT = 2**25
-_LARGEST_VALUE = 1e100  # L holds its square
+_LARGEST_VALUE = 1e100  # so that L, which grows with its square, is finite
 _LARGEST_MARGIN = 700.0  # its exp is finite
 _DENSE_SIDE = 400
 
@@ -40,14 +40,14 @@ class Problem:
         if not 1 / _LARGEST_VALUE < np.abs(data.rows.data).max(initial=0) < _LARGEST_VALUE:
             raise ValueError(f"The features of {data.name} are all zero or too large. Rescale them.")
         self._bounds = np.cumsum([0, *(len(s) for s in np.array_split(np.arange(count), self.workers))])
-        # Within a shard the rows are sorted by length, so that the processor can predict the loops.
+        # Within a shard the rows are sorted by length, which helps the processor's branch prediction.
         shards = np.repeat(np.arange(self.workers), np.diff(self._bounds))
         order = np.lexsort((np.diff(data.rows.indptr), shards))
         rows, self._labels = data.rows[order], data.labels[order]
-        # Unsigned indices spare numba a check. Indicator features need no values, and then fit the cache.
+        # Unsigned indices skip numba's check for negative ones. Without values, 0/1 features fit the CPU's cache.
         columns = rows.indices.astype(np.uint16 if self.features <= 2**16 else np.uint32)
         self._matrix = (rows.indptr.astype(np.uint64), columns, None if (rows.data == 1).all() else rows.data)
-        self._signed = rows.copy()  # the rows b a
+        self._signed = rows.copy()  # each row times its label
         self._signed.data *= np.repeat(self._labels, np.diff(rows.indptr))
 
     def _check_size(self, count: int) -> None:

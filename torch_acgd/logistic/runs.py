@@ -46,13 +46,13 @@ class Run:
     workers: int
     converged: bool
     objective: float
-    messages: int  # that a worker sends in a round
+    messages: int  # how many a worker sends in a round
     message_bits: float  # as the paper counts them
     payload_bits: int  # of a message as it was really encoded, from fp64
     checked: list[int]
     gaps: list[float]
     weights: list[float]
-    # By the clock, leaving out the first rounds, which compile. None for a run too short to tell.
+    # Wall-clock speed without the first rounds, which compile kernels. None if the run was too short.
     rounds_per_second: float | None = field(default=None, compare=False)
 
     @property

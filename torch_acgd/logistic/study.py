@@ -92,7 +92,7 @@ def datasets_of(results: Results) -> list[str]:
 
 
 def _stamp(data: Dataset, settings: Settings) -> str:
-    """Changes with anything that changes a result."""
+    """A hash of everything that affects a result."""
     digest = hashlib.sha256(repr((__version__, settings, data.rows.shape)).encode())
     for array in (data.rows.indptr, data.rows.indices, data.rows.data, data.labels):
         digest.update(array.tobytes())
@@ -127,12 +127,12 @@ def _run_saved(folder: str, settings: Settings, job: Job) -> tuple[Job, Run]:
 
 def _start_process() -> None:
     torch.set_num_threads(1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes it, and ends the pool
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C, and ends the pool
 
 
 def _run(job: Job, problem: Problem, settings: Settings) -> tuple[Job, Run]:
     problem = problem.with_workers(job.workers)
-    # Gradient descent needs about 5 L/mu rounds. DCGD would level off for ever, so it gets little more.
+    # Gradient descent needs about 5 L/mu rounds. DCGD never converges, so it stops soon after that.
     rounds = 10 * math.ceil((0.7 if job.method == "dcgd" else 3) * problem.L / problem.l2 + 30)
     run = solve(problem, job.method, job.compressor, tol=settings.tol, max_rounds=rounds, seed=settings.seed)
     return job, run

@@ -166,7 +166,7 @@ class ADIANA(CompressedOptimizer):
         return loss, gradients
 
     def _send_gradient_at_w(self, closure: Closure, replay: Replay) -> None:
-        """This second message moves the shifts, and has no other use."""
+        """Evaluate the closure at w. This second message only updates the shifts."""
         started = [(p, state["w"]) for p, state in self.state.items() if state.get("step")]
         points = [p.clone() for p, _ in started]
         source, first = self._source, self._source.next_gradient

@@ -50,7 +50,7 @@ class CompressedOptimizer(SwappingOptimizer):
         self.compressor = None if compressor is None else compressors.get(compressor)
         self.prox = prox
         self._source: GradientSource = Uncompressed()
-        self._keywords: dict[int, Group] = {}  # torch's, as each group last had them
+        self._keywords: dict[int, Group] = {}  # the keywords of torch's optimizers last seen in each group
         records = {"format": saved.FORMAT, "method": self._method, "steps": 0, "training": True}
         records["seed"] = check_integer("seed", seed)
         super().__init__(params, {"form": "practical", **defaults, **records})
@@ -145,7 +145,7 @@ class CompressedOptimizer(SwappingOptimizer):
             rows = fused.step(rows, group["lr"], lambda lr, step: self._rule({**group, "lr": lr}, step))
         if not rows:
             return
-        settings = {**group, "lr": float(group["lr"])}  # a tensor on a GPU is waited for only once
+        settings = {**group, "lr": float(group["lr"])}  # read a GPU tensor once, since the host must wait
         for step, batch in batches(rows, may_split=self.prox is None):
             if "written" in batch:
                 edits.carry(batch)
@@ -174,7 +174,7 @@ class CompressedOptimizer(SwappingOptimizer):
         self._make_state(group)
 
     def _make_state(self, group: Group) -> None:
-        """The state is made early, because distributed checkpointing would otherwise take a step to make it."""
+        """Create the state before the first step. Otherwise distributed checkpointing would take a step to do so."""
         announce_optimizer(self, group["params"])
         for p in group["params"]:
             if not self.state.get(p):
@@ -183,7 +183,7 @@ class CompressedOptimizer(SwappingOptimizer):
                 )
 
     def _follow_groups(self) -> None:
-        """Accelerate replaces the parameters in the groups by sharded ones. The old ones must not stay alive."""
+        """Match the state to the groups, whose parameters Accelerate replaces by sharded ones. Free the old ones."""
         for replaced in self.state.keys() - set(self.all_parameters()):
             del self.state[replaced]
             self._written.forget(replaced)
@@ -304,7 +304,7 @@ class CompressedOptimizer(SwappingOptimizer):
         workers = state.pop("_workers", None)
         super().__setstate__(state if workers is None else migrations.pickled_optimizer(state, edits.Written))
         self._keywords = dict(enumerate(map(keywords.found_in, self.param_groups)))
-        if workers is not None:  # a copy and not a load, so it belongs to no hook and to no simulation
+        if workers is not None:  # a pickled or copied optimizer is not connected to any hook or simulation
             self._use(self._own_source())
             if workers > 1 and self.compressor is not None:
                 self.connect(self._source)  # several workers' shifts are of no use to one

@@ -47,8 +47,8 @@ def adiana_exact(L: float, mu: float, omega: float, n: int) -> AdianaCoefficient
 def adiana_tuned(L: float, mu: float, omega: float, n: int) -> AdianaCoefficients:
     """One message a step, unproven.
 
-    A shift lags 1 + omega steps behind x, so moving fast makes noise, which momentum turns into more speed.
-    Two brakes keep that loop stable: a shorter step once omega/n passes 1/6, and a smaller share of it for
+    A shift lags 1 + omega steps behind x, so fast movement raises the compression error, which momentum amplifies.
+    Two limits keep that feedback stable: a shorter step once omega/n passes 1/6, and a smaller share of the step for
     the momentum. Without them it diverges at L/mu = 1000, for n = 1 with omega = 3 and for n = 20 with omega = 19.
 
     Their constants come from quadratics. There, with noise like that of `rand_k`, a step maps the second moments

@@ -1,7 +1,7 @@
 """Changes to the weights from outside the optimizer: loading, pruning, clipping or averaging them.
 
-The optimizer keeps a copy of what it last wrote to each parameter. Whatever differs from that copy is an edit, by
-whichever route it came. The next step first moves y, z and w as far, so the momentum is kept, as it is under SGD.
+The optimizer keeps a copy of what it last wrote to each parameter. Any difference from that copy is an edit. The
+next step first adds the same difference to y, z and w, so that an edit keeps the momentum, as it does under SGD.
 """
 
 from typing import Any
@@ -14,24 +14,24 @@ from ..utils.compat import foreach
 from ..utils.shards import local_part
 from .batches import Batch
 
-POINTS = ("x", "y", "z", "w")  # the state that lies in the parameter's space
+POINTS = ("x", "y", "z", "w")  # the state tensors that are copies of the weights, and so follow edits
 _NEARLY_ALL = 0.9
 Trace = tuple[int, int | Tensor]
 Originals = tuple[int, dict[str, Tensor]]
 
 
 def entries(held: Tensor, written: Tensor) -> Tensor:
-    """Which entries were edited. If nearly all were, the tensor was replaced, and the rest are alike by chance."""
+    """A mask of the edited entries. If nearly all differ, the tensor was replaced, so all count as edited."""
     edited = held != written
     return edited | (edited.count_nonzero() > _NEARLY_ALL * edited.numel())
 
 
 def carry(batch: Batch) -> None:
-    """Move the batch's points as far as its parameters were moved since they were `written`."""
+    """Add to the batch's points whatever was added to its parameters since the optimizer last wrote them."""
     held, written = batch.get("parameter", batch["x"]), batch["written"]
-    if held[0].is_cpu and all(map(_same_bits, held, written)):  # a GPU would make the host wait
+    if held[0].is_cpu and all(map(_same_bits, held, written)):  # on a GPU, this check would block
         return
-    if "parameter" in batch:  # 16 bits, and x is the master copy
+    if "parameter" in batch:  # a 16-bit parameter, whose fp32 master copy is x
         moves = [
             torch.where(now != then, now - x, 0)
             for now, then, x in zip(held, written, batch["x"], strict=True)
@@ -52,7 +52,7 @@ def _same_bits(first: Tensor, second: Tensor) -> bool:
 
 
 def moved_copies(points: dict[str, Tensor], move: Tensor) -> tuple[dict[str, Tensor], Originals]:
-    """Copies of the points after this rank's part has made the `move`, and what `restore` needs to take it back."""
+    """Copies of the points with `move` added to this rank's shard, and what `restore` needs to undo that."""
     copies = {name: point.clone() for name, point in points.items()}
     for copy in map(local_part, copies.values()):
         copy.add_(move.to(copy.device))
@@ -60,7 +60,7 @@ def moved_copies(points: dict[str, Tensor], move: Tensor) -> tuple[dict[str, Ten
 
 
 def restore(points: dict[str, Tensor], originals: Originals) -> None:
-    """Give the points their earlier bits, unless they are no longer those that `moved_copies` made."""
+    """Undo `moved_copies` bit for bit, unless the points have changed since."""
     if originals[0] == _checksum_of_all(points):
         for name, original in originals[1].items():
             local_part(points[name]).copy_(original)
@@ -75,11 +75,11 @@ def _checksum(tensor: Tensor) -> int:
 
 
 class Written:
-    """This rank's part of what an optimizer last wrote to each parameter.
+    """This rank's shard of what an optimizer last wrote to each parameter.
 
-    A checkpoint holds only a `Trace` of it: a checksum of the state that it goes with, and one of the copy or, while
-    an edit waits for the next step, the copy itself. The weights may be loaded before that state or after it, so they
-    are compared with the trace only when they are first needed.
+    A checkpoint holds only a `Trace` of it, which is a checksum of the optimizer's state and a checksum of the copy.
+    If an edit is pending, the copy itself replaces its checksum. The weights may be loaded before or after the
+    optimizer's state, so they are compared with the trace only when they are first needed.
     """
 
     def __init__(self) -> None:
@@ -87,7 +87,7 @@ class Written:
         self._traces: dict[Tensor, Trace] = {}
 
     def of(self, parameter: Tensor, point: Tensor) -> Tensor:
-        """`point` is the state nearest to the parameter. Weights from another run count as an edit of that."""
+        """The copy for `parameter`. Loaded weights that do not match the trace count as an edit of `point`."""
         held, copy = local_part(parameter), self._copies.get(parameter)
         if copy is not None and (copy.dtype, copy.device) == (held.dtype, held.device):
             return copy
@@ -102,7 +102,7 @@ class Written:
         return copy
 
     def known(self, parameter: Tensor, point: Tensor) -> Tensor | None:
-        """The copy, if there is one that does not depend on weights which may not have been loaded yet."""
+        """The copy, or None if finding it would need the weights, which may not have been loaded yet."""
         point_sum, copy = self._traces.get(parameter, (0, 0))
         if isinstance(copy, Tensor) and point_sum == _checksum(point):
             return copy

@@ -42,7 +42,7 @@ def step(
 
 
 def _suits_kernel(row: Row) -> bool:
-    """The kernel takes addresses and walks memory in order, so this is also what keeps it inside the tensors."""
+    """Whether all tensors share a shape and a dense layout. The kernel uses raw pointers and checks neither."""
     x = row["x"]
     if x.device.type != DEVICE_TYPE or x.dtype != torch.float32 or not x.numel():
         return False

@@ -1,4 +1,4 @@
-"""Where an optimizer's gradients come from: all that it knows of a hook or of simulated workers."""
+"""The interface between an optimizer and the source of its gradients, such as a hook or simulated workers."""
 
 import weakref
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from ..kernels.hashing import Purpose
 
 
 class NextGradient(NamedTuple):
-    """What an optimizer asks of the next gradient. Only exact ADIANA, with its two a step, sets the first two."""
+    """How to compress the next gradient. Only exact ADIANA, which takes two a step, sets the first two fields."""
 
     purpose: Purpose = Purpose.GRADIENT_AT_X
     moves_shifts: bool = True
@@ -39,7 +39,7 @@ class Uncompressed(GradientSource):
     """Gradients as the backward pass leaves them."""
 
 
-# With these, our optimizers and a hook notice each other even if `register` was never given the optimizer.
+# Each parameter's hook and optimizer, so that the two find each other even if `register` did not get the optimizer.
 _hooks, _optimizers = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
 

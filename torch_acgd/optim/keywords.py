@@ -42,7 +42,7 @@ def _from_betas(betas: Any) -> Group:
 
 
 def with_keywords(defaults: Group, keywords: Mapping[str, Any], usual: Mapping[str, Any]) -> Group:
-    """A constructor's `defaults` with its further `keywords`. `usual` has the settings that the user may have left."""
+    """Merge torch's `keywords` into a constructor's `defaults`. `usual` has the default of each argument."""
     for name, value in keywords.items():
         if name not in NAMES:
             raise TypeError(
@@ -62,9 +62,9 @@ def found_in(group: Group) -> Group:
 
 
 def follow(group: Group, seen: Group) -> Group:
-    """Act on the keywords that are new in a group since it had those `seen`, and return those that it now has.
+    """Apply the group's keywords that differ from those last `seen`, and return its current ones.
 
-    A group has always taken any key, so what cannot be honoured here draws a warning, and not an error.
+    torch lets a group hold any key, so one that cannot be honoured here gives a warning, and not an error.
     """
     for name, value in found_in(group).items():
         if name in seen and seen[name] is value:

@@ -6,8 +6,8 @@ the method uses: `y`, `z`, `w`, `square`, `x` (the fp32 master of a 16-bit param
 `worker_shifts` (compression within one process). While `training` is false, `y` holds x, unless there is a master.
 
 `compressor` and `prox` are not saved. The state dict's optional attributes `traces_of_weights` and `edited_entries`
-hold checksums of the weights that it goes with, and any edit since the last step. Where the state has already followed
-such an edit, `points_before_edits` holds it as it was.
+hold checksums of the weights that it goes with, and any edit since the last step. If such an edit has been applied to
+the saved state, `points_before_edits` holds the state from before it.
 """
 
 from collections.abc import Callable, Mapping

@@ -10,7 +10,7 @@ Optimizers = Optimizer | Sequence[Optimizer] | None
 
 
 def unwrapped(optimizers: Optimizers, inside_zero: bool = False) -> list[Optimizer]:
-    """It looks inside Lightning's and Accelerate's wrappers and, if asked, inside `ZeroRedundancyOptimizer`."""
+    """List the optimizers without Lightning's and Accelerate's wrappers, or ZeRO's if `inside_zero`."""
     if optimizers is None:
         return []
     if isinstance(optimizers, list | tuple):

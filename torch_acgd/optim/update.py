@@ -40,7 +40,7 @@ def apply(rule: Rule, batch: Batch, prox: Prox | None = None) -> None:
         foreach.copy_(w, y)
     if u.z_to_x:
         foreach.lerp_(z, x, u.z_to_x)
-    if prox is None:  # then y+ - x is a multiple of g, which spares the cancellation
+    if prox is None:  # then y+ - x is a multiple of g, so z needs no subtraction that would lose precision
         _descend(x, g, u.y_rate, None)
         foreach.add_(z, g, alpha=-u.z_rate)
     else:

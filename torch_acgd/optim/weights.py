@@ -15,20 +15,20 @@ from ..utils.shards import local_part, sharded_like
 from . import edits
 from .batches import Row
 
-# Attributes of a state dict, as torch's modules have. A new key would keep distributed checkpointing from loading
-# a checkpoint that lacks it.
+# These are attributes of the state dict, like the `_metadata` of a module's. If they were keys, distributed
+# checkpointing would refuse older checkpoints, which lack them.
 _TRACES, _EDITED, _ORIGINALS = "traces_of_weights", "edited_entries", "points_before_edits"
 
 
 class SwappingOptimizer(Optimizer):
     """An optimizer whose state may hold a `y` for each parameter, and follows edits to the weights.
 
-    Until the next step, an edited entry keeps its new value in both modes. Set `carries_edits` to False before the
-    first step to save a copy of the weights. The state then undoes edits.
+    Until the next step, an edited entry keeps its new value in both modes. Following edits takes a copy of the
+    weights. Set `carries_edits` to False before the first step to free that memory. Later steps then undo edits.
     """
 
     carries_edits = True
-    _is_moving = False  # inside `moving_weights`, where the points are up to date but the copy is not
+    _is_moving = False  # true inside `moving_weights`, where the points are current but `_written` is stale
 
     def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
         self._written = edits.Written()
@@ -44,7 +44,7 @@ class SwappingOptimizer(Optimizer):
 
     @torch.no_grad()
     def evaluation_points(self) -> dict[Tensor, Tensor]:
-        """The evaluation weights of each parameter that has them but does not hold them now."""
+        """The evaluation weights by parameter, without swapping them in. It is empty in evaluation mode."""
         points = {}
         for parameter in self._swappable() if self.training else ():
             y, held = self.state[parameter]["y"], local_part(parameter)
@@ -72,7 +72,7 @@ class SwappingOptimizer(Optimizer):
         edited = edits.entries(held, written)
         if not training:
             self._edited[parameter] = edited
-        elif parameter in self._edited:  # an edit may have given an entry just the value of y
+        elif parameter in self._edited:  # an edit that set an entry to exactly y shows only in this mask
             edited |= self._edited.pop(parameter).to(edited.device)
         if "x" in state:  # a 16-bit parameter, whose fp32 master copy keeps x
             target = local_part(state["x" if training else "y"]).to(held.dtype)
@@ -107,7 +107,7 @@ class SwappingOptimizer(Optimizer):
     # Edits.
 
     def points(self, parameter: Tensor) -> dict[str, Tensor]:
-        """The state that lies in the parameter's space. Whoever moves the parameter must move these as far."""
+        """The state tensors that are copies of the weights. A change to the parameter must be added to these too."""
         state = self.state.get(parameter, {})
         return {name: state[name] for name in edits.POINTS if name in state and state.get("step")}
 
@@ -121,7 +121,7 @@ class SwappingOptimizer(Optimizer):
         return self._written.of(parameter, self._nearest_point(parameter))
 
     def _row(self, parameter: Tensor) -> Row:
-        """This rank's part of the parameter and its points. With 16 bits, x is the fp32 master copy."""
+        """This rank's shard of the parameter and its points. For a 16-bit parameter, x is the fp32 master copy."""
         row = {name: local_part(point) for name, point in self.points(parameter).items()}
         if row and self.carries_edits:
             row["written"] = self._last_written(parameter)
@@ -151,7 +151,7 @@ class SwappingOptimizer(Optimizer):
 
     @torch.no_grad()
     def _waiting_move(self, parameter: Tensor) -> Tensor | None:
-        """How far the next step will move the points to follow an edit, if at all."""
+        """What the next step will add to the points to follow an edit, or None if there was no edit."""
         if self._is_moving or not (points := self.points(parameter)):
             return None
         held, written = local_part(parameter), self._written.known(parameter, self._nearest_point(parameter))
@@ -166,7 +166,7 @@ class SwappingOptimizer(Optimizer):
         return torch.where(edited, held - local_part(x).to(held.device), 0)
 
     def state_dict(self) -> dict[str, Any]:
-        """Distributed checkpointing drops the attributes, so the saved points have already followed any edit."""
+        """Pending edits are applied to the saved points, since distributed checkpointing drops the attributes."""
         saved, originals = OrderedDict(super().state_dict()), {}
         for index, parameter in enumerate(self.all_parameters()):
             if (move := self._waiting_move(parameter)) is not None:
