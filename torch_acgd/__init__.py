@@ -8,10 +8,8 @@ In a DDP script::
 """
 
 from . import compressors, prox
-from .engine.gradients.ddp import shift_hook
-from .engine.registration import register
-from .engine.shift_state import ShiftState
-from .engine.state import RankState
+from .engine.registration import ShiftState, register
+from .engine.state import RankState, shift_hook
 from .engine.stats import Stats
 from .optim.acgd import ACGD
 from .optim.adiana import ADIANA

@@ -10,6 +10,7 @@ from torch_acgd.comm.communicator import Communicator
 from torch_acgd.comm.messages.layout import TensorSpec
 from torch_acgd.comm.messages.shifts import choose_rate
 from torch_acgd.comm.messages.stage import Step
+from torch_acgd.comm.meter import Meter
 from torch_acgd.comm.reducer import Reducer
 from torch_acgd.comm.settings import CompressionSettings
 from torch_acgd.kernels.bands import matrix_width
@@ -46,7 +47,7 @@ def reducing(tensors, compressor, how, shift_rate):
     """A function that averages such tensors, laid end to end, through a reducer without DDP."""
     specs = [TensorSpec.of(tensor, i, matrix_width(tensor.shape)) for i, tensor in enumerate(tensors)]
     settings = CompressionSettings(compressor, exchange=how)
-    reducer = Reducer(specs, list(map(str, range(len(specs)))), settings, Communicator())
+    reducer = Reducer(specs, list(map(str, range(len(specs)))), settings, Communicator(), Meter())
     reducer.shifts = reducer.new_shifts(wanted=shift_rate > 0)
     bucket = reducer.bucket({i: sum(spec.numel for spec in specs[:i]) for i in range(len(specs))})
 

@@ -97,16 +97,15 @@ class Communicator:
     def true_on_all(self, mine: bool) -> bool:
         return all(row[0] for row in self.all_gather_numbers([mine]))
 
-    def broadcast_object(self, item: Any) -> tuple[Any, int]:
-        """Rank 0's `item`, whose tensors must be on the CPU, and the bytes of those. They travel as in `gather`."""
+    def broadcast_object(self, item: Any) -> Any:
+        """Rank 0's `item`, whose tensors must be on the CPU. They travel as in `gather`."""
         pickler = _WithoutTensors(outline := io.BytesIO())
         pickler.dump(item)
-        outlines, sizes = [outline.getvalue()], []
+        outlines = [outline.getvalue()]
         with self._on_device():
             dist.broadcast_object_list(outlines, group=self.group, group_src=0)
 
         def share(tensor: Tensor, source: int) -> None:
-            sizes.append(tensor.nbytes)
             for chunk in _chunks(tensor):
                 self.broadcast(staged := chunk.to(self._staging_device), source)
                 chunk.copy_(staged)
@@ -115,7 +114,7 @@ class Communicator:
             item = _WithTensors(outlines[0], share, 0).load()
         for tensor in pickler.tensors:
             share(tensor.contiguous(), 0)
-        return item, sum(sizes)
+        return item
 
     def gather(self, item: Any) -> list[Any]:
         """On rank 0, every rank's `item`, whose tensors must be on the CPU. The other ranks get an empty list.

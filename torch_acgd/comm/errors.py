@@ -84,11 +84,12 @@ class ErrorSampler:
         # On a GPU, this completes once the pending figures are on the host.
         self._copied: torch.Event | None = None
         self._due: set[int] = set()
-        self._turn, self._warned = -1, False
+        self._step, self._turn, self._warned = 0, -1, False
         self._totals = [0.0, 0.0]  # the squared error and squared gradient of the latest sample
 
-    def next_step(self, step: int, warns: bool) -> None:
-        """`step` counts from 1. A warning comes here, before the step has changed anything."""
+    def next_step(self, warns: bool) -> None:
+        """A warning comes here, before the step has changed anything."""
+        self._step = step = self._step + 1
         if self._copied is None or self._copied.query():
             self._collect()
         lasting = [i for i, n in self._strikes.items() if n >= self._findings[i].samples_until_warning()]

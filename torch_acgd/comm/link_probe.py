@@ -3,15 +3,27 @@
 import math
 import statistics
 import time
+from typing import NamedTuple
 
 import torch
 
-from ..engine.savings import Link
 from .streams import wait_for
 from .topology import Topology
 
 _FIRST_BYTES, _GROWTH = 1 << 17, 8
 _ENOUGH_SECONDS, _LATENCIES, _MOST_REPEATS = 0.1, 6, 5
+
+
+class Link(NamedTuple):
+    """What an all-reduce across the workers costs. Bytes are those that one rank sends."""
+
+    latency: float = 0.0
+    seconds_a_byte: float = 0.0
+    work_a_byte: float = 0.0  # the seconds that it takes from the processor that trains
+    seconds_to_measure: float = 0.0
+
+    def seconds(self, nbytes: float) -> float:
+        return self.latency + nbytes * self.seconds_a_byte
 
 
 def measure_link(topology: Topology, most_bytes: int) -> Link:
@@ -21,7 +33,7 @@ def measure_link(topology: Topology, most_bytes: int) -> Link:
         return Link()
 
     def timed(nbytes: int) -> tuple[float, float]:
-        """The seconds on the clock and on the processor. The rank that arrives last waits for the link alone."""
+        """The seconds on the clock and on the processor. The last rank to arrive measures the pure transfer."""
         values = torch.zeros(max(1, nbytes // 4), dtype=torch.float32, device=across.device)
         wait_for(across.device)
         start, work = time.perf_counter(), time.process_time()

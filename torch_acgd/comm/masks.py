@@ -28,7 +28,9 @@ class MaskWatch:
     """Tells which of `parameters` may be masked: those with a parametrization, or with a hook on their gradient."""
 
     def __init__(self, model: nn.Module | None, parameters: Sequence[Tensor]) -> None:
-        lists = [m for m in model.modules() if isinstance(m, ParametrizationList)] if model else []
+        lists = (
+            [m for m in model.modules() if isinstance(m, ParametrizationList)] if model is not None else []
+        )
         originals = {parameter for each in lists for parameter in each.parameters(recurse=False)}
         # A sharded parameter's hooks see only the gradient that has been averaged.
         self._may_be_hooked = [] if is_sharded(parameters[0]) else parameters

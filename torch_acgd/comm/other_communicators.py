@@ -10,7 +10,7 @@ from .communicator import Communicator
 
 
 class Alone(Communicator):
-    """A single rank, which needs no process group. It serves only to save and load."""
+    """A single rank, which needs no process group. It takes part in no collective but the gather of a checkpoint."""
 
     def __init__(self, device: torch.device) -> None:
         self.group, self.device, self.rank, self.size = None, device, 0, 1

@@ -1,6 +1,5 @@
 """The reducer, which averages tensors over the ranks of one communicator, with compression."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence, Set
 
 import torch
@@ -9,7 +8,6 @@ from torch.futures import Future
 
 from .. import compressors
 from ..compressors import Compressor
-from ..engine.stats import Meter, Stats
 from ..kernels.capture import refuse_capture
 from ..utils.compat import stored_values
 from .communicator import Communicator
@@ -19,8 +17,9 @@ from .exchanges.all_reduce import AllReduce
 from .exchanges.base import Exchange, Reduction
 from .masks import restore_zeros
 from .messages.layout import UNCOMPRESSED, Segment, Segments, TensorSpec, fit, needs_shape
-from .messages.shifts import Shifts
+from .messages.shifts import Placement, Shifts
 from .messages.stage import Step
+from .meter import Meter
 from .report import Report
 from .settings import CompressionSettings
 
@@ -48,6 +47,7 @@ class Reducer:
         names: Sequence[str],
         settings: CompressionSettings,
         comm: Communicator,
+        meter: Meter,
         exchange: type[Exchange] | None = None,
     ) -> None:
         self.settings, self.comm, self._names = settings, comm, names
@@ -64,7 +64,7 @@ class Reducer:
         self._bits: dict[str, float] = {}
         self.omega = self._largest_omega()
         self.shifts = self.new_shifts(wanted=False)
-        self.meter, self._errors = Meter(comm.size), ErrorSampler(names, specs[0].device)
+        self.meter, self.errors = meter, ErrorSampler(names, specs[0].device)
         self.sparse: set[int] = set()  # the parameters whose gradients have turned out to be sparse tensors
         self.masked: Callable[[], Set[int]] = set  # returns the parameters that may be masked; see `masks`
         self._offering: Set[int] = set()  # in this step
@@ -76,28 +76,27 @@ class Reducer:
         self.compressor = compressor
         self.omega = self._largest_omega()
 
-    def share_errors_of(self, other: "Reducer") -> None:
-        """Let what this one samples show in the `other`'s statistics."""
-        self._errors = other._errors
-
     def new_shifts(self, wanted: bool) -> Shifts:
         """Shifts at zero. There are none unless they are `wanted`."""
         groups = self.layout.groups if wanted else {}
         return Shifts(self.exchange_class.shifts, groups, self.comm.rank)
 
-    def stats(self) -> Stats:
-        error = self._errors.error() if self.omega > 0 else 0.0
-        stats = self.meter.read(self.compressor.name, self.exchange_class.name, self.omega, error)
-        return dataclasses.replace(stats, bits=self._bits_a_value())
+    def clear_shifts(self, segment: Segment) -> None:
+        for name, placement, _ in self.exchange_class.shifts:
+            buffer = self.shifts.by_group[segment.shift_group][name]
+            if placement is not Placement.SHARDED:
+                buffer.narrow(0, segment.shift_offset, segment.numel).zero_()
+            elif segment.owner == self.comm.rank:
+                buffer.narrow(0, segment.shard_offset, segment.numel).zero_()
 
-    def _bits_a_value(self) -> float:
+    def bits_a_value(self) -> float:
         if (name := self.compressor.name) not in self._bits:
             nbytes = sum(piece.nbytes(dtype) for piece, dtype in self._all_pieces())
             self._bits[name] = round(8 * nbytes / max(1, sum(spec.numel for spec in self.specs)), 1)
         return self._bits[name]
 
     def report(self) -> Report:
-        return Report.of(self._all_pieces(), self._names, self.sparse, self._errors)
+        return Report.of(self._all_pieces(), self._names, self.sparse, self.errors)
 
     def bucket(self, offsets: dict[int, int]) -> Bucket:
         """The bucket for a flat tensor, given the offset in it of each of its tensors, by their index."""
@@ -107,10 +106,10 @@ class Reducer:
     def begin_step(self, warns: bool = True) -> None:
         """If it `warns`, a compression error that stays far above omega draws a warning here."""
         refuse_capture("the compression hook", "its random numbers, and so bias the gradient")
-        self.meter.next_step()
+        self.meter.begin_exchange()
         self._unfinished, self._offers = None, []  # in case the last step failed halfway
         self._offering = self.masked()
-        self._errors.next_step(self.meter.steps, warns)
+        self.errors.next_step(warns)
 
     @torch.no_grad()
     def reduce(self, bucket: Bucket, values: Tensor, out: Tensor, step: Step) -> Future[Tensor]:
@@ -127,10 +126,12 @@ class Reducer:
         reduction = Reduction(exchange, values, out, shifts, step)
         with self.meter.timing("encode"):
             exchange.encode(reduction)
-        if self._errors.sampling and exchange.stages:
-            self._errors.sample(exchange.windows, values, shifts.get("own"), step.loss_scale)
-        numel = stored_values(values).numel()  # a reduce-scatter does the work of half an all-reduce
-        self.meter.count(exchange.bytes_sent(values), numel // 2 if exchange.returns_shard else numel)
+        if self.errors.sampling and exchange.stages:
+            self.errors.sample(exchange.windows, values, shifts.get("own"), step.loss_scale)
+        numel = stored_values(values).numel()
+        if exchange.returns_shard:  # a reduce-scatter does the work of half an all-reduce
+            numel //= 2
+        self.meter.count_bucket(exchange.bytes_sent(values), numel, self.comm.size)
         offers = self._offering and exchange.stages and exchange.stages[0].offer_places(self._offering)
         result = exchange.send(reduction, self.comm)
         if offers:
@@ -149,7 +150,7 @@ class Reducer:
         while self._offers:
             reduction, result = self._offers.pop(0)
             result.wait()
-            self.meter.count(restore_zeros(reduction, self._offering, self.comm), elements=0)
+            self.meter.add("bytes_sent", restore_zeros(reduction, self._offering, self.comm))
 
     @torch.no_grad()
     def _finish(self) -> None:

@@ -73,13 +73,8 @@ class CompressionSettings:
 
     @property
     def tunes(self) -> bool:
-        """Whether a tuner decides if a step is compressed."""
+        """Whether timings decide if a step is compressed."""
         return self.compressor == "auto"
-
-    @property
-    def takes_newcomers(self) -> bool:
-        """Whether there may be more workers later than now."""
-        return False
 
     @property
     def active_scaler(self) -> torch.amp.GradScaler | None:

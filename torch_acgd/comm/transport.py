@@ -1,25 +1,23 @@
-"""One model's transport: its topology, its settings and its reducer. The hooks and local steps each own one."""
+"""A topology, settings and a reducer. The exchange of gradients and the rounds each have such a transport."""
 
 import copy
 import itertools
 import logging
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 from torch import Tensor, nn
 
-from ..engine.savings import Link
 from ..kernels.hashing import checksums
 from ..utils.shards import is_sharded, local_part
 from . import overrides
 from .exchanges.base import Exchange
 from .link_probe import measure_link
-from .masks import MaskWatch
 from .messages.layout import UNCOMPRESSED, TensorSpec
+from .meter import Meter, all_reduce_bytes
 from .nodes import NodeReducer
-from .reducer import Reducer
+from .reducer import Bucket, Reducer
 from .settings import CompressionSettings
 from .topology import Topology
 
@@ -29,7 +27,7 @@ _LEAST_TO_TUNE, _MOST_TO_MEASURE, _SHARE_TO_ESTIMATE = 1 << 20, 1 << 25, 16
 
 
 class Transport:
-    """`parameters` are the model's, frozen ones included. `specs` describe the tensors that are averaged.
+    """`trainable` are the model's parameters, and `specs` describe the tensors that are averaged.
 
     `reducer` compresses across the workers. Buckets go to `entry`, which is that reducer or, with nodes, a wrapper
     around it. `layout_details` joins the text by which a checkpoint tells whether its shifts fit.
@@ -38,70 +36,56 @@ class Transport:
     def __init__(
         self,
         model: nn.Module | None,
-        parameters: Sequence[Tensor],
+        trainable: Sequence[Tensor],
         specs: Sequence[TensorSpec],
         settings: CompressionSettings,
         topology: Topology,
+        meter: Meter,
         layout_details: str,
         exchange: type[Exchange] | None = None,
     ) -> None:
-        self.topology, self._warned = topology, False
-        self.trainable = [parameter for parameter in parameters if parameter.requires_grad]
-        self.shapes = [list(parameter.shape) for parameter in parameters]
-        if topology.within and topology.across.size == 1 and not settings.takes_newcomers:
-            settings = settings.without_compression()
-            self.warn_once(
-                f"all {topology.within.size} ranks make up one node or one replica, and only what goes between "
-                "several is compressed. Leave node_size out, or shard the model over a one-dimensional mesh."
-            )
-        self.settings = settings
+        self.trainable, self.settings, self.topology, self.meter = trainable, settings, topology, meter
         self._choices = overrides.choose(model, self.trainable, settings.overrides or {})
         self.names = [choice.name for choice in self._choices]
         specs = [overrides.apply(self._choices, spec) for spec in specs]
 
         def build(specs: Sequence[TensorSpec]) -> Reducer:
-            return Reducer(specs, self.names, settings, topology.across, exchange)
+            return Reducer(specs, self.names, settings, topology.across, meter, exchange)
 
         self._specs = specs
         self.entry = NodeReducer(specs, topology.nodes, build) if topology.nodes else build(specs)
         self.reducer = self.entry.inner if isinstance(self.entry, NodeReducer) else self.entry
-        self.reducer.masked = MaskWatch(model, self.trainable)
         self.layout_name = self._name_layout(layout_details)
         self._explain_if_all_are_small(specs)
-        self.link, self.seconds_measuring = Link(), 0.0
+        self._buckets: dict[str, Bucket] = {}
         self._share_bytes = sum(p.numel() * p.element_size() for p in self.trainable)
         self._share_bytes //= topology.within.size if topology.within else 1
 
-    @property
-    def plain_bytes(self) -> float:
-        """What this rank would send in one uncompressed all-reduce of the gradients across the workers."""
-        workers = self.topology.across.size
-        return 2 * self._share_bytes * (workers - 1) / workers
+    def bucket(self, name: str, offsets: Sequence[int]) -> Bucket:
+        """The bucket for a flat tensor that holds all of the tensors, at these offsets. It is kept by its `name`."""
+        if name not in self._buckets:
+            self._buckets[name] = self.entry.bucket(dict(enumerate(offsets)))
+        return self._buckets[name]
 
     @property
     def plain_seconds(self) -> float:
-        return self.link.seconds(self.plain_bytes)
+        """What one uncompressed all-reduce of the gradients across the workers would take."""
+        return self.meter.link.seconds(float(all_reduce_bytes(self._share_bytes, self.topology.across.size)))
 
     def measure_link(self) -> None:
         """All ranks must call it."""
         share, start = self._share_bytes, time.perf_counter()
         most = max(_LEAST_TO_TUNE, share) if self.settings.tunes else share // _SHARE_TO_ESTIMATE
-        self.link = measure_link(self.topology, min(most, _MOST_TO_MEASURE))
-        self.seconds_measuring += time.perf_counter() - start
+        self.meter.link = measure_link(self.topology, min(most, _MOST_TO_MEASURE))
+        self.meter.add("seconds_saved", start - time.perf_counter())
 
     def on_other_ranks(self, topology: Topology) -> Self:
-        """The same transport, with the same meter, for a `topology` that has no nodes."""
+        """The same transport for a `topology` that has no nodes. Its errors show in this one's statistics."""
         other = copy.copy(self)
-        other.entry = other.reducer = Reducer(self._specs, self.names, self.settings, topology.across)
-        other.topology, other.reducer.meter = topology, self.reducer.meter
-        other.reducer.use(self.reducer.compressor)
-        other.reducer.share_errors_of(self.reducer)
+        other.entry = Reducer(self._specs, self.names, self.settings, topology.across, self.meter)
+        other.reducer, other.topology, other._buckets = other.entry, topology, {}
+        other.reducer.errors = self.reducer.errors
         return other
-
-    def warn_once(self, text: str) -> None:
-        if not self._warned and self.topology.everyone.rank == 0:
-            self._warned = True
-            warnings.warn(f"torch_acgd: {text}", stacklevel=2)
 
     def check_ranks_agree(self, compressor: object, more: dict[str, Any]) -> None:
         """Raise on all ranks unless they have the same model and settings, `more` included. All must call it."""

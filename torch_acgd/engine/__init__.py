@@ -1,1 +1,1 @@
-"""What compression saved, and how large its error is."""
+"""The engine: `register`, and the one state that it returns."""

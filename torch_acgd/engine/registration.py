@@ -1,35 +1,63 @@
-"""`register`, which joins a model, its optimizers, and a hook or local steps."""
+"""`register` and `ShiftState`, which check what the user passes and build the state from it."""
 
+import dataclasses
 import os
 import sys
-from collections.abc import Callable
+import warnings
+import zlib
+from collections.abc import Iterable
 from typing import Any
 
+import torch
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
+from .. import compressors
 from ..comm.communicator import Communicator
-from ..comm.peers.fixed_group import Channel
+from ..comm.overrides import Overrides
+from ..comm.peers.fixed_group import FixedGroup
+from ..comm.peers.replicas import Replicas
 from ..comm.transport import check_same_settings
+from ..compressors import Compressor
 from ..optim.unwrap import Optimizers, our_optimizers, unwrapped
 from ..utils import compat
-from .automatic import AutoState, explain_no_rounds
-from .elastic import ElasticState, Replica
-from .gradients.ddp import shift_hook
-from .gradients.exchange import HookState
-from .rounds import checks
-from .rounds.state import LocalState
+from ..utils.arguments import check_parameter
+from .optimizer_settings import fit_to_optimizers
+from .policy.fixed import Fixed
+from .rounds import checks, saved_optimizers
+from .rounds.frozen import Frozen
+from .rounds.onset import explain_no_rounds
 from .settings import Settings
-from .shift_state import RegisteredState
-from .single import SingleState
-from .state import RankState
-from .wiring import connect, fit_to_optimizers
-from .wrappers import Replicated, Sharded, Wrapper
+from .state import RankState, shift_hook
+from .wrappers import Replica, Replicated, Sharded, Wrapper, ddp_in
+
+_PROTOCOL = "2"  # of the messages between replicas
 
 
-def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> RankState:
+def register(
+    ddp: nn.Module,
+    optimizer: Optimizers = None,
+    *,
+    compressor: str | Compressor | None = None,
+    scaler: torch.amp.GradScaler | None = None,
+    shift_rate: float | None = None,
+    exchange: str = "auto",
+    min_numel: int | None = None,
+    seed: int = 0,
+    overrides: Overrides | None = None,
+    reply_compressor: str | Compressor | None = None,
+    node_size: int | None = None,
+    local_steps: int | str = 1,
+    delay: int | None = None,
+    outer_lr: float | None = None,
+    outer_momentum: float | None = None,
+    flatten: bool = True,
+    total_steps: int | None = None,
+    lighthouse: str | None = None,
+    min_replicas: int = 1,
+) -> RankState:
     """Compress the gradients of a DDP or FSDP2 model. Call it on every rank, before the first backward pass.
 
     Args:
@@ -72,132 +100,181 @@ def register(ddp: nn.Module, optimizer: Optimizers = None, **settings: Any) -> R
     Returns:
         The state, with `synchronize`, `stats`, `report`, `state_dict`, `gathered_state_dict` and `load_state_dict`.
     """
-    state = register_with(ddp, optimizer, Settings(**settings))
+    state = register_with(ddp, optimizer, Settings.among(locals()))
     state.join()
     return state
 
 
+class ShiftState(RankState):
+    """The state of `shift_hook`. `register` returns one under DDP, and explains the keywords. It takes no local steps.
+
+    To register it yourself: ``ddp.register_comm_hook(ShiftState(ddp), shift_hook)``. `params` may also be the model's
+    parameters. Their DDP wrapper, whose process group and options matter, must then be searched for.
+    A state that you build yourself keeps shifts under any optimizer.
+    """
+
+    def __init__(
+        self,
+        params: DistributedDataParallel | Iterable[Tensor],
+        compressor: str | Compressor | None = None,
+        *,
+        optimizer: Optimizers = None,
+        process_group: dist.ProcessGroup | None = None,
+        scaler: torch.amp.GradScaler | None = None,
+        shift_rate: float | None = None,
+        exchange: str = "auto",
+        min_numel: int | None = None,
+        seed: int = 0,
+        overrides: Overrides | None = None,
+        reply_compressor: str | Compressor | None = None,
+        node_size: int | None = None,
+    ) -> None:
+        settings = Settings.among(locals())
+        parameters, ddp = _parameters_and_wrapper(params)
+        settings = fit_to_optimizers(settings, optimizer, parameters)
+        wrapper = Replicated(ddp, parameters, process_group, node_size)
+        super().__init__(
+            wrapper, unwrapped(optimizer), _fit_to_topology(settings, wrapper), always_shifts=True
+        )
+
+
+def _parameters_and_wrapper(params: object) -> tuple[list[Tensor], DistributedDataParallel | None]:
+    ddp = params if isinstance(params, DistributedDataParallel) else None
+    params = compat.reduced_parameters(ddp) if ddp else params
+    if not isinstance(params, Iterable) or isinstance(params, Tensor):
+        raise TypeError(f"params must be a DDP model or its parameters(), not a {type(params).__name__}.")
+    parameters = list(dict.fromkeys(check_parameter(p, may_be_complex=True) for p in params))
+    return parameters, ddp or (compat.find_ddp(parameters[0]) if parameters else None)
+
+
 def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
     """If it raises, it has changed neither the model nor the optimizers. The state has yet to `join` any run."""
-    state = _register_any(ddp, optimizer, settings)
+    wrapper, optimizers = _wrap(ddp, settings), unwrapped(optimizer)
+    if type(wrapper) is Wrapper:
+        return RankState(wrapper, optimizers, Settings())
+    exact = any(each.theoretical for each in our_optimizers(optimizers, inside_zero=True))
+    obstacle = _obstacle_to_rounds(wrapper, optimizers, settings)
+    if exact and isinstance(wrapper, Sharded):
+        raise ValueError("from_theory needs DDP. With FSDP2, use the optimizer's constructor.")
+    settings = fit_to_optimizers(
+        settings.without_local_steps() if exact else settings, optimizers, wrapper.parameters
+    )
+    settings, peers = _fit_to_topology(settings, wrapper), None
+    # Users may rely on its class, whose own constructor takes other arguments.
+    state = object.__new__(
+        ShiftState if isinstance(wrapper, Replicated) and settings.local_steps == 1 else RankState
+    )
+    if isinstance(wrapper, Replica):
+        RankState.__init__(state, wrapper, optimizers, settings, _replicas(wrapper, optimizers, settings))
+    else:
+        needs_rounds = settings.local_steps != "auto" or wrapper.topology.across.size > 1
+        peers = (
+            FixedGroup(wrapper.topology)
+            if settings.local_steps != 1 and needs_rounds and not obstacle
+            else None
+        )
+        RankState.__init__(state, wrapper, optimizers, settings, peers)
+    if isinstance(wrapper, Replicated):
+        wrapper.outer.register_comm_hook(state, shift_hook)
+    if obstacle and wrapper.topology.everyone.rank == 0:
+        explain_no_rounds(obstacle)
     if settings.total_steps:
         state.expect(settings.total_steps)
     return state
 
 
-def _register_any(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
-    if settings.lighthouse is not None and isinstance(ddp, nn.Module):
-        return _register_replica(Replica(ddp), unwrapped(optimizer), settings, settings.lighthouse)
-    modules = list(ddp.modules()) if isinstance(ddp, nn.Module) else []
-    for model in modules:  # torch.compile and Lightning Fabric put wrappers of their own around DDP's
-        if isinstance(model, DistributedDataParallel) and set(model.parameters()) == set(ddp.parameters()):
-            return _register_ddp(model, optimizer, settings)
-    if "torch.distributed.fsdp" in sys.modules:  # it takes a second to import, and its users have done that
-        from torch.distributed.fsdp import FSDPModule
-
-        if any(isinstance(module, FSDPModule) for module in modules):
-            return _register_fsdp(ddp, optimizer, settings)
+def _wrap(model: Any, settings: Settings) -> Wrapper:
+    modules = list(model.modules()) if isinstance(model, nn.Module) else []
+    if modules and settings.lighthouse is not None:
+        return Replica(model)
+    if modules and (ddp := ddp_in(model)):
+        if compat.has_comm_hook(ddp):
+            raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
+        _check_same_method(Communicator(ddp.process_group, next(ddp.parameters()).device), settings)
+        return Replicated(ddp, _parameters_and_wrapper(ddp)[0], None, settings.node_size)
+    fsdp = sys.modules.get(
+        "torch.distributed.fsdp"
+    )  # it takes a second to import, and its users have done that
+    if fsdp and any(isinstance(module, fsdp.FSDPModule) for module in modules):
+        if settings.node_size not in (None, 1):
+            raise ValueError(
+                "node_size needs DDP. Under FSDP2, leave it out, and shard the model over a two-dimensional mesh "
+                "of nodes and their ranks."
+            )
+        _check_same_method((sharded := Sharded(model)).topology.everyone, settings)
+        return sharded
     ranks = dist.get_world_size() if dist.is_initialized() else int(os.environ.get("WORLD_SIZE", 1))
     if modules and ranks == 1 and not any(isinstance(module, DistributedDataParallel) for module in modules):
-        return SingleState(ddp, unwrapped(optimizer))
+        return Wrapper(model, model, list(model.parameters()))
     raise TypeError(
-        f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(ddp).__name__}. Wrap the model "
+        f"ddp must be a DistributedDataParallel or fully_shard model, not a {type(model).__name__}. Wrap the model "
         "first and pass the wrapper. With Hugging Face's Trainer, call compress(trainer) from torch_acgd.huggingface."
     )
 
 
-def _register_ddp(ddp: DistributedDataParallel, optimizer: Optimizers, settings: Settings) -> RankState:
-    if compat.has_comm_hook(ddp):
-        raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
-    _check_same_method(Communicator(ddp.process_group, next(ddp.parameters()).device), settings)
-
-    def hook(settings: Settings) -> HookState:
-        ddp.register_comm_hook(state := RegisteredState(ddp, optimizer, settings), shift_hook)
-        return state
-
-    return _build(ddp, lambda: Replicated(ddp, settings), hook, optimizer, settings)
-
-
-def _register_fsdp(model: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
-    from .gradients.fsdp import FSDPState
-    from .gradients.fsdp_units import ShardedModel
-
-    if settings.node_size not in (None, 1):
-        raise ValueError(
-            "node_size needs DDP. Under FSDP2, leave it out, and shard the model over a two-dimensional mesh "
-            "of nodes and their ranks."
-        )
-    sharded = ShardedModel(model)
-    _check_same_method(sharded.topology.everyone, settings)
-
-    def hook(settings: Settings) -> HookState:
-        if any(ours.theoretical for ours in our_optimizers(optimizer)):
-            raise ValueError("from_theory needs DDP. With FSDP2, use the optimizer's constructor.")
-        state = FSDPState(model, sharded, fit_to_optimizers(settings, optimizer, sharded.parameters))
-        connect(state, optimizer, sharded.parameters)
-        return state
-
-    return _build(model, lambda: Sharded(model, sharded), hook, optimizer, settings)
-
-
-def _register_replica(
-    replica: Replica, optimizers: list[Optimizer], settings: Settings, address: str
-) -> RankState:
-    trainable = [parameter for parameter in replica.parameters if parameter.requires_grad]
-    checks.check(trainable, optimizers)
-    if isinstance(replica.outer, DistributedDataParallel) and compat.has_comm_hook(replica.outer):
-        raise ValueError("ddp already has a communication hook. With lighthouse, leave that out.")
-    state = ElasticState(
-        replica, optimizers, fit_to_optimizers(settings, optimizers, replica.parameters), address
-    )
-    state.attach(replica.outer)
-    connect(state, optimizers, replica.parameters)
-    return state
-
-
 def _check_same_method(comm: Communicator, settings: Settings) -> None:
     """These settings decide which collectives come next, so ranks that differ in them would never compare the rest."""
-    mine = {
-        "local_steps": settings.local_steps,
-        "node_size": settings.node_size or 1,
-        "delay": settings.delay,
-        "flatten": settings.flatten,
-        "outer_lr and outer_momentum": settings.outer_step(),
-    }
-    check_same_settings(comm.all_gather_objects(mine))
+    check_same_settings(comm.all_gather_objects({**settings.method(), "node_size": settings.node_size or 1}))
 
 
-def _build(
-    outer: nn.Module,
-    wrap: Callable[[], Wrapper],
-    hook: Callable[[Settings], HookState],
-    optimizer: Optimizers,
-    settings: Settings,
-) -> RankState:
-    """Build a `hook`, or local steps on what `wrap` returns, or a state that moves between the two."""
+def _obstacle_to_rounds(wrapper: Wrapper, optimizers: list[Optimizer], settings: Settings) -> str | None:
+    """What keeps "auto" from taking rounds. With a number of local steps, it is raised."""
     if settings.local_steps == 1:
-        return hook(settings)
-    optimizers, automatic = unwrapped(optimizer), settings.local_steps == "auto"
+        return None
     try:
-        wrapper = wrap()
-        checks.check([p for p in wrapper.parameters if p.requires_grad], optimizers)
+        wrapper.check_rounds()
+        checks.check(wrapper.trainable, optimizers)
     except (ValueError, TypeError) as error:
-        if not automatic:
+        if settings.local_steps != "auto":
             raise
-        exact = any(ours.theoretical for ours in our_optimizers(optimizer, inside_zero=True))
-        state = hook(settings.without_local_steps() if exact else settings)
-        if dist.get_rank() == 0:
-            explain_no_rounds(str(error))
-        return state
-    fitted, channel = fit_to_optimizers(settings, optimizers, wrapper.parameters), Channel(wrapper.topology)
-    if automatic:
-        state = hook(settings)
-        if state.tuner is None or state.workers == 1:
-            return state
-        return AutoState(outer, wrapper, channel, optimizers, fitted, state, state.tuner)
-    checks.warn_of_communication(wrapper.model)
-    local = LocalState(wrapper, channel, optimizers, fitted)
-    local.check_ranks_agree()
-    local.attach(outer)
-    connect(local, optimizers, wrapper.parameters)
-    return local
+        return str(error)
+    if settings.local_steps != "auto" and settings.lighthouse is None:
+        checks.warn_of_communication(wrapper.model)
+    return None
+
+
+def _fit_to_topology(settings: Settings, wrapper: Wrapper) -> Settings:
+    """A single worker has no link, unless replicas may join it."""
+    topology = wrapper.topology
+    if topology.across.size > 1 or settings.lighthouse is not None:
+        return settings
+    if topology.within and topology.everyone.rank == 0:
+        warnings.warn(
+            f"torch_acgd: all {topology.within.size} ranks make up one node or one replica, and only what goes between "
+            "several is compressed. Leave node_size out, or shard the model over a one-dimensional mesh.",
+            stacklevel=2,
+        )
+    if settings.local_steps not in (1, "auto"):
+        return dataclasses.replace(settings.without_compression(), delay=0)
+    return settings.without_compression() if topology.within else settings
+
+
+def _replicas(replica: Replica, optimizers: list[Optimizer], settings: Settings) -> Replicas:
+    def summary(items: list[Any]) -> str:
+        return f"{len(items)} with the checksum {zlib.crc32(repr(items).encode()):08x}"
+
+    shards, names = replica.topology.shards, [name for name, _ in replica.model.named_parameters()]
+    in_common = {
+        "torch_acgd's protocol": _PROTOCOL,
+        "the parameters' shapes and dtypes": summary(
+            [(p.shape, p.dtype, p.requires_grad) for p in replica.parameters]
+        ),
+        "the parameters' names": summary(list(map(compat.unwrapped_name, names))),
+        "the buffers": len(replica.buffer_names),
+        "the number of shards": shards.size if shards else 1,
+        "the optimizers": list(map(saved_optimizers.kind, optimizers)),
+        "compressor": settings.compressor and settings.main_compressor.name,
+        "reply_compressor": settings.reply_compressor and compressors.get(settings.reply_compressor).name,
+        "overrides": {name: compressors.get(each).name for name, each in (settings.overrides or {}).items()},
+        **settings.method(),
+        **{name: getattr(settings, name) for name in ("min_replicas", "exchange", "min_numel", "seed")},
+    }
+    return Replicas(
+        str(settings.lighthouse),
+        replica.topology,
+        replica.group,
+        setup={name: str(value) for name, value in in_common.items()},
+        frozen=Frozen(replica.parameters, replica.trainable).checksums(),
+        min_replicas=settings.min_replicas,
+        delay=Fixed(settings, warns=False).plan(0).delay,
+    )

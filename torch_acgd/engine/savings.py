@@ -1,21 +1,19 @@
 """The seconds that a run has saved against plain DDP. They follow from the link's speed and the gradients' pace."""
 
 import time
-from typing import NamedTuple
+
+from ..comm.link_probe import Link
+from ..comm.meter import Meter
+from ..comm.transport import Transport
+from .policy.fixed import Fixed
 
 _FIRST_BUCKET_BYTES, _BUCKET_BYTES = 1 << 20, 25 << 20  # DDP's defaults
 
 
-class Link(NamedTuple):
-    """What an all-reduce across the workers costs. Bytes are those that one rank sends."""
-
-    latency: float = 0.0
-    seconds_a_byte: float = 0.0
-    work_a_byte: float = 0.0  # the seconds that it takes from the processor that trains
-    seconds_to_measure: float = 0.0
-
-    def seconds(self, nbytes: float) -> float:
-        return self.latency + nbytes * self.seconds_a_byte
+def measure_link(transport: Transport, policy: Fixed) -> None:
+    """All ranks must call it."""
+    transport.measure_link()
+    policy.record_link(transport.plain_seconds, transport.meter.link.seconds_to_measure)
 
 
 class Backlog:
@@ -37,8 +35,8 @@ class Backlog:
 class HookSavings:
     """It compares the buckets that a hook sends with the same ones uncompressed."""
 
-    def __init__(self) -> None:
-        self.seconds = self._in_hook = 0.0
+    def __init__(self, meter: Meter) -> None:
+        self._meter, self._in_hook = meter, 0.0
         self._plain, self._ours = Backlog(), Backlog()
         self.plain_wait = self.our_wait = 0.0  # what the link added to the latest whole step
         self._waits = 0.0, 0.0
@@ -46,42 +44,40 @@ class HookSavings:
     def begin_step(self) -> None:
         (self.plain_wait, self.our_wait), self._waits = self._waits, (0.0, 0.0)
 
-    def add_bucket(self, link: Link, plain_bytes: float, our_bytes: int, ready_at: float, last: bool) -> None:
+    def add_bucket(self, plain_bytes: float, our_bytes: int, ready_at: float, last: bool) -> None:
         """Call it when the hook is done with a bucket that it got at the time `ready_at`."""
         now = ready_at - self._in_hook
         self._in_hook += time.perf_counter() - ready_at
-        self._plain.send(link, plain_bytes, now)
-        self._ours.send(link, our_bytes, now)
+        self._plain.send(self._meter.link, plain_bytes, now)
+        self._ours.send(self._meter.link, our_bytes, now)
         if last:
             plain, ours = self._plain.seconds, self._ours.seconds
-            self.seconds += plain - ours
+            self._meter.add("seconds_saved", plain - ours)
             self._waits = self._waits[0] + plain, self._waits[1] + ours
             self._plain, self._ours = Backlog(), Backlog()
 
 
 class RoundSavings:
-    """Under local steps, it fills the buckets that DDP would have sent. All gradients together have `nbytes`.
+    """In rounds, it fills the buckets that plain DDP would have sent. All gradients together have `nbytes`."""
 
-    For each byte of gradient, plain DDP would send `factor` bytes.
-    """
+    def __init__(self, meter: Meter, nbytes: int) -> None:
+        self._meter, self._nbytes = meter, nbytes
+        self.begin_backward(factor=0.0)
 
-    def __init__(self, nbytes: int, factor: float) -> None:
-        self.seconds, self._nbytes, self.factor = 0.0, nbytes, factor
-        self.begin_backward()
+    def begin_backward(self, factor: float) -> None:
+        """For each byte of gradient, plain DDP would send `factor` bytes."""
+        self._plain, self._factor, self._sent, self._filled, self._latest = Backlog(), factor, 0, 0, 0.0
 
-    def begin_backward(self) -> None:
-        self._plain, self._sent, self._filled, self._latest = Backlog(), 0, 0, 0.0
-
-    def add_gradient(self, link: Link, nbytes: int) -> None:
+    def add_gradient(self, nbytes: int) -> None:
         self._filled, self._latest = self._filled + nbytes, time.perf_counter()
         if self._filled >= (_BUCKET_BYTES if self._sent else _FIRST_BUCKET_BYTES):
-            self._plain.send(link, self.factor * self._filled, self._latest)
+            self._plain.send(self._meter.link, self._factor * self._filled, self._latest)
             self._sent, self._filled = self._sent + self._filled, 0
 
-    def end_step(self, link: Link) -> None:
+    def end_step(self) -> None:
         """Of several backward passes in a step, only the last counts, as under ``no_sync()``."""
         if self._sent or self._filled:
             if self._sent < self._nbytes:
-                self._plain.send(link, self.factor * (self._nbytes - self._sent), self._latest)
-            self.seconds += self._plain.seconds
-            self.begin_backward()
+                self._plain.send(self._meter.link, self._factor * (self._nbytes - self._sent), self._latest)
+            self._meter.add("seconds_saved", self._plain.seconds)
+            self.begin_backward(self._factor)

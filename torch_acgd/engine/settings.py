@@ -1,8 +1,9 @@
 """The keywords of `register` and of the trainers' callbacks: those of compression, and those of local steps."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 from ..comm.settings import CompressionSettings
 from ..utils.arguments import check_integer, check_range
@@ -24,6 +25,11 @@ class Settings(CompressionSettings):
     total_steps: int | None = None
     lighthouse: str | None = None
     min_replicas: int = 1
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """The settings among the arguments of a function that has them as keywords."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,6 +80,7 @@ class Settings(CompressionSettings):
 
     @property
     def takes_newcomers(self) -> bool:
+        """Whether there may be more workers later than now."""
         return self.lighthouse is not None
 
     @property
@@ -82,6 +89,11 @@ class Settings(CompressionSettings):
 
     def without_local_steps(self) -> Self:
         return replace(self, local_steps=1, delay=None, outer_lr=None, outer_momentum=None, flatten=True)
+
+    def method(self) -> dict[str, Any]:
+        """The settings of local steps that must be the same on all ranks."""
+        method = {name: getattr(self, name) for name in ("local_steps", "delay", "flatten")}
+        return method | {"outer_lr and outer_momentum": self.outer_step()}
 
     def outer_step(self, length: int = LONGEST_AUTO_ROUND) -> tuple[float, float]:
         """The rate and the momentum, for rounds of so many steps.

@@ -1,9 +1,5 @@
 """What compression saved, and what it cost."""
 
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 
 
@@ -76,62 +72,4 @@ class Stats:
             f"squared error {self.error:.3f} of the gradient's (up to {2 * self.omega:.2f} is normal); "
             f"{1e3 * seconds:.1f} ms a step to encode and decode; "
             f"about {abs(self.seconds_saved):.1f} s {verdict} against plain DDP{notes}"
-        )
-
-
-class Meter:
-    """Collects the figures, also from the threads that run callbacks."""
-
-    def __init__(self, world_size: int) -> None:
-        self._world_size, self._lock = world_size, threading.Lock()
-        self._seconds = {"encode": 0.0, "wire": 0.0, "decode": 0.0}
-        self._start_seconds = 0.0
-        self.steps = self.sent = self._elements = self._weights = 0
-
-    def add_seconds(self, phase: str, seconds: float) -> None:
-        with self._lock:
-            self._seconds[phase] += seconds
-
-    @contextmanager
-    def timing(self, phase: str) -> Iterator[None]:
-        clock = time.perf_counter if phase == "wire" else time.thread_time
-        start = clock()
-        yield
-        self.add_seconds(phase, clock() - start)
-
-    def count(self, sent: int, elements: int) -> None:
-        self.sent += sent
-        self._elements += elements
-
-    def count_weights(self, sent: int) -> None:
-        self._weights += sent
-
-    @property
-    def bytes_fp32(self) -> int:
-        return 8 * self._elements * (self._world_size - 1) // self._world_size  # 4 bytes, twice
-
-    @property
-    def codec_seconds(self) -> float:
-        return self._seconds["encode"] + self._seconds["decode"]
-
-    def next_step(self) -> None:
-        self.steps += 1
-        if self.steps == 2:
-            self._start_seconds = self.codec_seconds
-
-    def read(self, compressor: str, exchange: str, omega: float, error: float) -> Stats:
-        return Stats(
-            compressor,
-            exchange,
-            self.steps,
-            bytes_sent=self.sent + self._weights,
-            bytes_fp32=self.bytes_fp32 + self._weights,
-            error=error,
-            encode_seconds=self._seconds["encode"],
-            wire_seconds=self._seconds["wire"],
-            decode_seconds=self._seconds["decode"],
-            start_seconds=self._start_seconds,
-            omega=omega,
-            replicas=self._world_size,
-            bytes_of_weights=self._weights,
         )

@@ -1,40 +1,87 @@
-"""How local steps meet DDP and HSDP. In both, the reduction across workers is turned off at every step."""
+"""What the engine must know of the user's model, which may be wrapped by DDP, sharded by FSDP2, or plain."""
 
-from typing import TYPE_CHECKING, Any
+import weakref
+from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
+from ..comm.communicator import Communicator
+from ..comm.other_communicators import Alone
 from ..comm.topology import Topology
 from ..utils import compat
-from ..utils.shards import reshard
+from ..utils.shards import device_of, is_sharded, reshard
 from .rounds import checks
-from .settings import Settings
-
-if TYPE_CHECKING:
-    from .gradients.fsdp_units import ShardedModel
 
 
 class Wrapper:
-    """`outer` is the module that the script calls, and `model` the one whose parameters have the user's names.
+    """A plain module in a single process. The subclasses are models on several ranks.
 
-    Where a worker of the `topology` is several ranks, those go on averaging their gradients.
+    `model` is the module whose parameters have the user's names. `parameters` include the frozen ones, and are in
+    the order that checkpoints use. `trainable` are those that needed a gradient at `register`.
     """
 
-    model: nn.Module
-    parameters: list[Tensor]  # frozen ones included
-    buffer_names: list[str]
-    topology: Topology
+    units = 1  # the parts of the model whose gradients are exchanged apart
 
-    def take_over(self, outer: Any) -> None:
-        raise NotImplementedError
+    def __init__(self, outer: nn.Module | None, model: Any, parameters: list[Tensor]) -> None:
+        self._outer = None if outer is None else weakref.ref(outer)  # it owns the state
+        self.model, self.parameters = model, parameters
+        self.trainable = [parameter for parameter in parameters if parameter.requires_grad]
+        self.shapes = [list(parameter.shape) for parameter in parameters]
+        self.buffer_names = [] if model is None else [name for name, _ in model.named_buffers()]
+        alone = Alone(device_of(self.trainable[0]) if self.trainable else torch.device("cpu"))
+        self.topology = Topology(alone, alone)
 
-    def hand_back(self, outer: Any) -> None:
-        """Undo `take_over`, where a hook will then reduce the gradients."""
+    @property
+    def outer(self) -> Any:
+        """The module that the script calls, if it is known and alive."""
+        return self._outer and self._outer()
+
+    def check_rounds(self) -> None:
+        """Raise if this model cannot take local steps."""
+
+    def begin_rounds(self) -> None:
+        """Stop averaging the gradients across the workers. The ranks within one worker go on doing that."""
+
+    def before_forward(self) -> None:
+        """This and `after_forward` are called only in rounds."""
+
+    def after_forward(self) -> None:
         return
+
+    def weights_moved(self) -> None:
+        if self.topology.is_hsdp:
+            reshard(self.model)
+
+
+class Replicated(Wrapper):
+    """DDP. A `ShiftState` that was built from parameters may not know its `ddp`."""
+
+    def __init__(
+        self,
+        ddp: DistributedDataParallel | None,
+        parameters: list[Tensor],
+        group: dist.ProcessGroup | None,
+        node_size: int | None,
+    ) -> None:
+        super().__init__(ddp, ddp and ddp.module, parameters)
+        self.buffer_names = compat.synchronized_buffers(ddp) if ddp else []
+        group = group or (ddp.process_group if ddp else None)
+        self.topology, self._syncs = Topology.of_group(group, node_size, self.topology.across.device), True
+
+    def check_rounds(self) -> None:
+        checks.check_ddp(self.outer)
+
+    def begin_rounds(self) -> None:
+        self._syncs = self.outer.require_backward_grad_sync
+        if node := self.topology.nodes:
+            compat.move_to_group(self.outer, node.group)
+        else:
+            self.outer.static_graph = False  # or DDP would reduce the first step's gradients
 
     def average_within(self, bucket: dist.GradBucket) -> Future[Tensor]:
         """What becomes of a bucket that DDP reduces during a round."""
@@ -42,79 +89,69 @@ class Wrapper:
             return default_hooks.allreduce_hook(node.group, bucket)  # type: ignore[arg-type]
         return debugging_hooks.noop_hook(None, bucket)
 
-    def before_forward(self, outer: Any) -> None:
-        return
-
-    def after_forward(self, outer: Any, *_: object) -> None:
-        return
-
-    def weights_moved(self) -> None:
-        return
-
-
-class Replicated(Wrapper):
-    """DDP. A node is plain DDP within itself."""
-
-    def __init__(self, ddp: DistributedDataParallel, settings: Settings) -> None:
-        checks.check_ddp(ddp)
-        self._syncs, self._static_graph, self._group = (
-            ddp.require_backward_grad_sync,
-            ddp.static_graph,
-            ddp.process_group,
-        )
-        self.model, self.parameters = ddp.module, compat.reduced_parameters(ddp)
-        self.buffer_names = compat.synchronized_buffers(ddp)
-        self.topology = Topology.of_group(ddp.process_group, settings.node_size, self.parameters[0].device)
-
-    def take_over(self, outer: DistributedDataParallel) -> None:
-        if node := self.topology.nodes:
-            compat.move_to_group(outer, node.group)
-            hook: Any = node.group, default_hooks.allreduce_hook
-        else:
-            outer.static_graph = False  # or DDP would reduce the first step's gradients
-            hook = None, debugging_hooks.noop_hook
-        if not compat.has_comm_hook(outer):  # or else it is ours, and calls `average_within`
-            outer.register_comm_hook(*hook)
-
-    def hand_back(self, outer: DistributedDataParallel) -> None:
-        outer.static_graph = self._static_graph
-        if self.topology.nodes:
-            compat.move_to_group(outer, self._group)
-
-    def before_forward(self, outer: DistributedDataParallel) -> None:
-        self._syncs = outer.require_backward_grad_sync
+    def before_forward(self) -> None:
+        ddp = self.outer
+        self._syncs = ddp.require_backward_grad_sync
         if not self.topology.nodes:
-            outer.require_backward_grad_sync = outer.require_forward_param_sync = False
-        checks.check_no_join(outer)
+            ddp.require_backward_grad_sync = ddp.require_forward_param_sync = False
+        checks.check_no_join(ddp)
 
-    def after_forward(self, outer: DistributedDataParallel, *_: object) -> None:
+    def after_forward(self) -> None:
         """A copy of the wrapper takes the flag along, and must be plain DDP."""
-        outer.require_backward_grad_sync = self._syncs
+        self.outer.require_backward_grad_sync = self._syncs
 
 
 class Sharded(Wrapper):
-    """HSDP. A replica is plain FSDP2 within itself."""
+    """FSDP2, on a mesh of one dimension or under HSDP."""
 
-    def __init__(self, model: nn.Module, sharded: "ShardedModel") -> None:
-        from .gradients import fsdp_units  # FSDP2 takes a second to import
+    def __init__(self, model: nn.Module) -> None:
+        from .gradients.fsdp_units import ShardedModel  # FSDP2 takes a second to import
 
-        self._units, self._sharded = fsdp_units, sharded
-        if not self._sharded.topology.is_hsdp:
+        self.sharded = ShardedModel(model)
+        super().__init__(model, model, list(model.parameters()))
+        self.topology, self.units = self.sharded.topology, len(self.sharded.units)
+        self.trainable = list(filter(is_sharded, self.trainable))
+
+    def check_rounds(self) -> None:
+        if not self.topology.is_hsdp:
             raise ValueError(
                 "local_steps cannot work under plain FSDP2, whose ranks exchange weights at every step. Shard the "
                 "model over a two-dimensional mesh of replicas and shards, or use DistributedDataParallel."
             )
-        self.model, self.parameters, self.topology = model, list(model.parameters()), self._sharded.topology
-        if any(p.requires_grad for p in set(self.parameters).difference(self._sharded.parameters)):
+        if any(p.requires_grad and not is_sharded(p) for p in self.parameters):
             raise ValueError(
                 "local_steps needs all trainable parameters sharded. Call fully_shard on the whole model."
             )
-        checks.check_backend(self.parameters[0].device, self.topology.across.backends)
-        self.buffer_names = [name for name, _ in model.named_buffers()]
+        checks.check_backend(self.trainable[0].device, self.topology.across.backends)
 
-    def take_over(self, outer: nn.Module) -> None:
-        for unit in self._sharded.units:
-            compat.replace_replicas(unit.module, self._units.ReplicasStandIn(self.topology.across))
+    def begin_rounds(self) -> None:
+        self.sharded.keep_gradients_within_replicas()
 
-    def weights_moved(self) -> None:
-        reshard(self.model)
+
+class Replica(Wrapper):
+    """With a Lighthouse: a plain module, or a DDP or FSDP2 model, whose ranks are the `group`."""
+
+    def __init__(self, outer: nn.Module) -> None:
+        reshard(outer)
+        ddp = ddp_in(outer)
+        parameters = list(compat.reduced_parameters(ddp) if ddp else outer.parameters())
+        super().__init__(ddp or outer, ddp.module if ddp else outer, parameters)
+        self.group: Any = ddp.process_group if ddp else None
+        if ddp and compat.has_comm_hook(ddp):
+            raise ValueError("ddp already has a communication hook. With lighthouse, leave that out.")
+        if any(map(is_sharded, self.trainable)):
+            meshes: set[Any] = {getattr(parameter, "device_mesh", None) for parameter in self.trainable}
+            if len(meshes) > 1 or (mesh := meshes.pop()).ndim > 1:
+                raise ValueError(
+                    "With lighthouse, shard the whole model over one mesh of one dimension: its replica's."
+                )
+            self.group, alone = mesh.get_group(), self.topology.across
+            shards = Communicator(self.group, alone.device)
+            checks.check_backend(self.trainable[0].device, shards.backends)
+            self.topology = Topology(shards, alone, shards, is_hsdp=True)
+
+
+def ddp_in(module: nn.Module) -> DistributedDataParallel | None:
+    """torch.compile and Lightning Fabric put wrappers of their own around DDP's."""
+    wrappers = (each for each in module.modules() if isinstance(each, DistributedDataParallel))
+    return next((each for each in wrappers if set(each.parameters()) == set(module.parameters())), None)

@@ -18,9 +18,9 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..comm.communicator import Communicator
+from ..engine.checkpoint import warn_of_dropped_shifts
 from ..engine.registration import register_with
 from ..engine.settings import Settings
-from ..engine.single import warn_of_dropped_shifts
 from ..engine.state import RankState
 from ..optim.base import CompressedOptimizer
 from ..optim.unwrap import Optimizers, our_optimizers
@@ -60,7 +60,7 @@ class EvaluationWeights:
     ) -> None:
         self._optimizers, self._state = optimizers, state
         if state is not None:
-            state.warns_of_own_weights = False
+            state.expect_exports()
         # A part of the model may be saved by itself, as Sentence Transformers does.
         modules = [] if model is None or not (optimizers or state) else list(model.modules())
         self._model = model

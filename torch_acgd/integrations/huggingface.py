@@ -7,11 +7,14 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from ..comm.communicator import Communicator
+from ..comm.overrides import Overrides
+from ..compressors import Compressor
 from ..engine.settings import Settings
 from ..engine.state import RankState
 from ..optim.unwrap import our_optimizers
@@ -25,15 +28,36 @@ logger = logging.getLogger("torch_acgd")
 
 
 def compress(
-    trainer: Trainer, *, save_shifts: bool = True, skip_nonfinite: bool = True, **keywords: Any
+    trainer: Trainer,
+    *,
+    compressor: str | Compressor | None = None,
+    scaler: torch.amp.GradScaler | None = None,
+    shift_rate: float | None = None,
+    exchange: str = "auto",
+    min_numel: int | None = None,
+    seed: int = 0,
+    overrides: Overrides | None = None,
+    reply_compressor: str | Compressor | None = None,
+    node_size: int | None = None,
+    local_steps: int | str = 1,
+    delay: int | None = None,
+    outer_lr: float | None = None,
+    outer_momentum: float | None = None,
+    flatten: bool = True,
+    total_steps: int | None = None,
+    lighthouse: str | None = None,
+    min_replicas: int = 1,
+    save_shifts: bool = True,
+    skip_nonfinite: bool = True,
 ) -> "Compression":
     """Compress the gradients of a Trainer under DDP or FSDP2. Call it on every rank, before ``trainer.train()``.
 
     With ACGD or ADIANA, the Trainer evaluates and saves the evaluation weights. Under `local_steps`, the round ends
     before each evaluation and at the end. The logs get the figures of ``state.stats``, under ``compression/``.
 
+    The other keywords are those of `torch_acgd.register`. The scaler and `total_steps` are the Trainer's unless given.
+
     Args:
-        keywords: those of `torch_acgd.register`. The scaler and `total_steps` are the Trainer's unless given.
         save_shifts: keep each rank's shifts, if there are any, in checkpoints, which makes resuming exact. Under
             local steps it keeps each rank's weights and optimizer state instead.
         skip_nonfinite: without a scaler, skip a step whose gradient is not finite, as a scaler would.
@@ -55,7 +79,7 @@ def compress(
         raise ValueError(
             'compress(trainer) cannot work with the first FSDP. Pass fsdp_config={"version": 2}.'
         )
-    if (settings := Settings(**keywords)).takes_newcomers and trainer.args.n_gpu > 1:
+    if (settings := Settings.among(locals())).takes_newcomers and trainer.args.n_gpu > 1:
         raise ValueError(
             "With lighthouse, the Trainer must not use DataParallel. Start one process for each GPU, with torchrun."
         )

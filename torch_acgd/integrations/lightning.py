@@ -21,6 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from ..comm.communicator import Communicator
+from ..comm.overrides import Overrides
 from ..compressors import Compressor
 from ..engine.settings import Settings
 from ..engine.state import RankState
@@ -68,11 +69,26 @@ class CompressedTraining(Callback):
         self,
         compressor: str | Compressor | None = None,
         *,
+        scaler: torch.amp.GradScaler | None = None,
+        shift_rate: float | None = None,
+        exchange: str = "auto",
+        min_numel: int | None = None,
+        seed: int = 0,
+        overrides: Overrides | None = None,
+        reply_compressor: str | Compressor | None = None,
+        node_size: int | None = None,
+        local_steps: int | str = 1,
+        delay: int | None = None,
+        outer_lr: float | None = None,
+        outer_momentum: float | None = None,
+        flatten: bool = True,
+        total_steps: int | None = None,
+        lighthouse: str | None = None,
+        min_replicas: int = 1,
         save_shifts: bool = True,
         skip_nonfinite: bool = True,
-        **settings: Any,
     ) -> None:
-        self._settings = Settings(compressor, **settings)
+        self._settings = Settings.among(locals())
         self._save_shifts, self._skip_nonfinite = save_shifts, skip_nonfinite
         self.state: RankState | None = None  # the hook's, once a fit on several ranks has begun
         self._fit = _no_fit()

@@ -7,7 +7,7 @@ under their stored names.
 import functools
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -18,8 +18,8 @@ _MOVED = {
     "shifts": {"Turn": "optim.gradient_source.NextGradient", "Message": "kernels.hashing.Purpose"},
     "trainers": {"Fit": "integrations.fit.Fit", "EvaluationWeights": "integrations.fit.EvaluationWeights"},
     "distributed": {},
-    "distributed.ddp": {"shift_hook": "engine.gradients.ddp.shift_hook"},
-    "distributed.hook": {"shift_hook": "engine.gradients.ddp.shift_hook"},
+    "distributed.ddp": {"shift_hook": "engine.state.shift_hook"},
+    "distributed.hook": {"shift_hook": "engine.state.shift_hook"},
     "distributed.report": {
         "Report": "comm.report.Report",
         "ParameterReport": "comm.report.ParameterReport",
@@ -31,7 +31,7 @@ _MOVED = {
     "diagnostics.report": {"Report": "comm.report.Report", "ParameterReport": "comm.report.ParameterReport"},
     "diagnostics.stats": {"Stats": "engine.stats.Stats"},
     "hooks": {},
-    "hooks.ddp": {"shift_hook": "engine.gradients.ddp.shift_hook"},
+    "hooks.ddp": {"shift_hook": "engine.state.shift_hook"},
     "settings": {"Settings": "engine.settings.Settings"},
 }
 # The same for modules that still exist.
@@ -39,6 +39,10 @@ _RENAMED = {
     "compressors": {"_Builtin": "compressors.builtin._Builtin"},
     "lightning": {"_ShipY": "integrations.fit.EvaluationWeights"},
 }
+_STATUS_IN_FORMAT_1 = (
+    "number length steps idle healthy spoiled_buffers step_time work_time wire_time overflowed flatness hidden_norm "
+    "unmoved_bytes anchors buffer_sizes buffer_checksums"
+)
 
 
 def install() -> None:
@@ -74,10 +78,46 @@ def pickled_callback(state: dict[str, Any], build: Callable[..., object]) -> dic
     return vars(build(**keywords, **options))
 
 
+def state(saved: Mapping[str, Any], shapes: list[Any], trainable: list[Any], units: int) -> dict[str, Any]:
+    """A compression state with the small entries of format 2. It keeps its format number, which `rounds` goes by.
+
+    The live model has these `shapes`, of which some are `trainable`, and exchanges its gradients in so many `units`.
+    """
+    if saved["format"] > 1:
+        return dict(saved)
+    totals, found = dict(saved.get("totals", {})), saved["shapes"]
+    if entry := saved.get("rounds"):
+        parts = next(iter(entry.get("shards", {}).values()), entry).get("ranks", {})
+        part: Any = next(iter(parts.values()), {})
+        steps = max(entry["steps"] + part.get("steps", 0), totals.get("steps", 0))
+        if totals.get("rounds") and part.get("flight"):
+            totals["rounds"] -= 1  # a round counted when it was sent, and now counts when it ends
+    else:
+        # Both counts are of exchanges. One of them counts each unit's, and the other both of exact ADIANA's.
+        steps = min(totals["steps"], saved["step"]) if "steps" in totals else saved["step"] // units
+    # The state of FSDP2's exchange listed only the trainable parameters, unit by unit.
+    if "chunks=" in str(saved.get("layout")) and sorted(map(repr, found)) == sorted(map(repr, trainable)):
+        found = shapes
+    return {**saved, "steps": steps, "totals": totals, "shapes": found}
+
+
 def rounds(saved: dict[str, Any], full_flatness: int, outline: Callable[[Any], object]) -> dict[str, Any]:
-    """The state of local steps from 39ad752, which always flattened fully. It changes `saved`, but not its tensors."""
-    if "flatness" in saved:
-        return saved
+    """The entry of local steps, from format 1. It changes `saved`, but not its tensors."""
+    if "flatness" not in saved:
+        saved = _rounds_of_39ad752(saved, full_flatness, outline)
+    for part in saved.get("ranks", {}).values():
+        if part["flight"]:
+            numbers, buffers, sent = part["flight"]
+            status = dict(zip(_STATUS_IN_FORMAT_1.split(), numbers, strict=True))
+            del status["length"]
+            part["flight"] = {"status": status | {"step": saved["steps"]}, "buffers": buffers, "sent": sent}
+    return {name: entry for name, entry in saved.items() if name != "rounds"}
+
+
+def _rounds_of_39ad752(
+    saved: dict[str, Any], full_flatness: int, outline: Callable[[Any], object]
+) -> dict[str, Any]:
+    """That release always flattened fully."""
     for part in saved.get("ranks", {}).values():
         edited = torch.zeros(len(part["weights"]), dtype=torch.bool, device="cpu")
         edited[part.pop("edited")] = True

@@ -15,6 +15,13 @@ def copy_to_cpu(item: Any) -> Any:
     return [copy_to_cpu(value) for value in item] if isinstance(item, list) else copy.deepcopy(item)
 
 
+def holds_nan(item: Any) -> bool:
+    if isinstance(item, Tensor):
+        return bool(item.isnan().any())
+    entries = item.values() if isinstance(item, Mapping) else item if isinstance(item, list | tuple) else ()
+    return any(map(holds_nan, entries))
+
+
 def outline(item: Any) -> list[str]:
     """The path of each entry, and the shape of each tensor."""
 

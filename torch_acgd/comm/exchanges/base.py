@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.futures import Future
 
-from ...engine.stats import Meter
 from ..communicator import Communicator
 from ..errors import find_windows
 from ..messages.layout import Layout, Segments, TensorSpec, cut_tensors, with_places
 from ..messages.shifts import ShiftSpec
 from ..messages.stage import Stage, Step
+from ..meter import Meter
 from ..streams import new_future, on_side_stream
 
 

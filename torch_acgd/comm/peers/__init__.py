@@ -1,1 +1,1 @@
-"""Replicas that die, leave and join. torchft has the Lighthouse, the process groups and the transfer of a state."""
+"""The peers with which a rank exchanges a round of local steps: a fixed process group, or replicas that come and go."""

@@ -1,4 +1,4 @@
-"""The process groups of local steps, which are their own.
+"""The ranks of a process group as peers. They are the same in every round, so an exchange is never repeated.
 
 Ranks need not reach a round's end at the same line of the script, so collectives on a shared group could mix. Each
 model therefore has a group to itself. On one more group, each rank announces what it is about to do, and for which
@@ -8,15 +8,16 @@ model. From that, a rank that has run out of inputs learns whose round to attend
 import enum
 import itertools
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from ..communicator import Communicator
 from ..topology import Topology
+from ..transport import Transport
+from .base import Attender, Flight, Offer, Peers
+from .flight import Collectives, explaining_errors
 
 
 class Intent(enum.IntEnum):
@@ -25,22 +26,8 @@ class Intent(enum.IntEnum):
     SAVE = 2
 
 
-@contextmanager
-def explaining_errors() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        error.add_note(
-            "torch_acgd could not end a round of local steps. Another rank has died, or it has stopped training "
-            "without calling state.synchronize(), which all ranks must call. Or it has skipped a batch or a step, "
-            "and now waits in one of the script's own collectives. Such a script must call backward() and "
-            "optimizer.step() equally often on all ranks: to skip a batch, drop its gradients before the step."
-        )
-        raise
-
-
 class Announcement:
-    """Building one sends it, without waiting for those of the other ranks."""
+    """The constructor sends it, without waiting for those of the other ranks."""
 
     def __init__(self, comm: Communicator, intent: Intent, model: int) -> None:
         mine = torch.tensor([[intent, model]] * comm.size, dtype=torch.int32, device=comm.device)
@@ -61,14 +48,6 @@ class Announcement:
         return found
 
 
-class Attender(Protocol):
-    """One model's part in the rounds of other ranks, once this rank has left its training loop."""
-
-    def reply(self) -> None: ...
-
-    def attend(self) -> None: ...
-
-
 class _Board:
     """What the models on one process group share. They are numbered in the order in which they were registered."""
 
@@ -82,8 +61,8 @@ class _Board:
 _boards: weakref.WeakKeyDictionary[Any, _Board] = weakref.WeakKeyDictionary()
 
 
-class Channel:
-    """One model's. All ranks must build it. Its `topology` has the given one's ranks."""
+class FixedGroup(Peers):
+    """Each model has one, which all ranks must build. Its `topology` has the given one's ranks in new groups."""
 
     def __init__(self, given: Topology) -> None:
         key = given.receivers.group or dist.group.WORLD
@@ -91,30 +70,39 @@ class Channel:
             _boards[key] = _Board(given.receivers.duplicate(given.everyone))
         self._board, own = _boards[key], given.receivers.duplicate(given.everyone)
         self._number, self._given = next(self._board.numbers), given.receivers
+        self.workers = given.across.size
         if given.is_hsdp:
             self.topology = given._replace(across=own)
         else:  # the groups between nodes were made for this model
             self.topology = given._replace(everyone=own, across=given.across if given.nodes else own)
 
-    def add(self, attender: Attender) -> None:
+    def start(self, attender: Attender) -> None:
         self._board.attenders[self._number] = attender
 
-    def reply_for_all_models(self) -> None:
+    def exchange(self, offer: Offer, transport: Transport, announce: bool) -> Flight:
+        return Collectives(offer, transport, self._announce(Intent.END_ROUND).wait if announce else None)
+
+    def agree_to_gather(self) -> None:
+        self._reply_for_all_models()
+        with explaining_errors():
+            self._announce(Intent.SAVE).wait()
+
+    def _reply_for_all_models(self) -> None:
         """Call it before waiting for an announcement. Other ranks may not get that far without these replies."""
         for attender in list(self._board.attenders.values()):
             attender.reply()
 
-    def announce(self, intent: Intent) -> Announcement:
+    def _announce(self, intent: Intent) -> Announcement:
         for comm in (self._board.comm, self.topology.receivers):
             comm.take_timeout_of(self._given)  # a script may have changed it
         return Announcement(self._board.comm, intent, self._number)
 
-    def attend_until_all_synchronize(self) -> None:
+    def wait_for_all(self) -> Communicator:
         """While other ranks still train, take part in the rounds of whichever model they announce."""
-        self.reply_for_all_models()
+        self._reply_for_all_models()
         while True:
             with explaining_errors():
-                found = self.announce(Intent.SYNCHRONIZE).wait()
+                found = self._announce(Intent.SYNCHRONIZE).wait()
             if not (training := [model for intent, model in found if intent == Intent.END_ROUND]):
                 break
             if not (attender := self._board.attenders.get(training[0])):
@@ -124,3 +112,4 @@ class Channel:
             raise ValueError(
                 "The ranks called synchronize() for different models. Call it in one order on all."
             )
+        return self.topology.receivers

@@ -86,7 +86,7 @@ class Lighthouse:
 
     def note_step(self) -> None:
         now = time.monotonic()
-        if self._stepped_at > -math.inf:  # one long pause must not make it patient for good
+        if self._stepped_at > -math.inf:  # let the timeout shrink again after a pause
             self._step_seconds = max(now - self._stepped_at, self._step_seconds / 2)
         self._stepped_at = now
 

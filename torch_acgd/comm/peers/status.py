@@ -1,6 +1,5 @@
 """The status that a rank sends with each round, and what all ranks conclude from the statuses."""
 
-import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,16 +9,16 @@ FULL_FLATNESS = 255
 
 class RankStatus(NamedTuple):
     number: int  # of the round, which seeds the compressors
-    length: int  # of a whole round
-    steps: int  # that this rank attempted
-    idle: int  # whether it has waited in `synchronize` for a whole round or more; with a Lighthouse, at all
+    step: int  # of the whole run, at the end of this round
+    steps: int  # that this rank attempted in this round
+    idle: int  # whether it has waited in `synchronize` for a whole round or more, or is a replica that is in there
     healthy: int  # whether its progress is finite
     spoiled_buffers: int  # how many are not finite
     step_time: int  # these three are for "auto"; see `RoundClock.lap`
     work_time: int
     wire_time: int
     overflowed: int  # whether it sends before its last step, which a scaler may skip
-    flatness: int  # see `outer_step`
+    flatness: int  # with which it has flattened its progress, up to FULL_FLATNESS
     hidden_norm: int  # of its message for the hidden matrices, as the bits of a float
     unmoved_bytes: int  # the length of its description of the entries that it did not move
     anchors: list[int]  # for each parameter, twice its anchor's checksum, plus one if it was replaced
@@ -50,9 +49,12 @@ class GroupStatus:
         self.same_round = len({status.number for status in statuses}) == 1
         self.anyone_stepped = any(status.steps for status in statuses)
         self.contributors = [rank for rank in ranks if statuses[rank].steps and statuses[rank].healthy]
-        # The steps that the round counts for, and what turns the average over all ranks into the contributors'.
-        self.steps = statistics.fmean([statuses[rank].steps for rank in self.contributors] or [0])
-        self.weight = len(statuses) / max(1, len(self.contributors))
+        # Each step counts alike, whichever rank took it. The average over all ranks, times `weight`, is the progress
+        # of as many `steps` as the busiest contributor took.
+        steps = [statuses[rank].steps for rank in self.contributors]
+        self.steps = max(steps, default=0)
+        self.weight = len(statuses) * self.steps / max(1, sum(steps))
+        self.step = max(status.step for status in statuses if status.number == statuses[self.leader].number)
         fitness = [(-status.spoiled_buffers, status.healthy, status.steps > 0) for status in statuses]
         self.buffer_source = fitness.index(max(fitness))
 

@@ -1,1 +1,1 @@
-"""The hooks that compress the gradients of every step, under DDP and FSDP2."""
+"""The exchange of gradients at every step, under DDP and FSDP2."""

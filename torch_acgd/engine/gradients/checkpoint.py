@@ -1,19 +1,15 @@
-"""Saving and loading a hook's shifts. `torch_acgd.checkpoint` describes the format."""
+"""Saving and loading the shifts. `engine/checkpoint.py` describes the format."""
 
 import zlib
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 
-from ... import compressors
-from ...comm.messages.shifts import Shifts
 from ...comm.transport import Transport, counterparts_differ
-from ...utils import compat
 from ...utils.arguments import is_dense
-from ..checkpoint import all_ranks_gathering, check, refusal
+from ..checkpoint import all_ranks_gathering, refusal
 from .consistency import fingerprint
-from .timer import Timings
 
 
 def rank_key(rank: int, state: dict[str, Any]) -> str:
@@ -22,51 +18,19 @@ def rank_key(rank: int, state: dict[str, Any]) -> str:
     return f"rank_{rank}_of_{state['world_size']}_{layout:08x}"
 
 
-class Loaded(NamedTuple):
-    step: int
-    auto_choice: str | None
-    timings: Timings | None
-    shifts: Mapping[str, Tensor] | None  # None: start from zeros
-    problem: str | None  # why the saved shifts do not fit
-
-
-def has_shifts(saved: Any) -> bool:
-    return isinstance(saved, Mapping) and saved.get("has_shifts") is True
-
-
-def room_for_shifts(rank: int, state: dict[str, Any], new_shifts: Callable[[bool], Shifts]) -> dict[str, Any]:
-    """What to add to a `state` without shifts, if torch.distributed.checkpoint is loading one that has this rank's."""
-    key, loading = rank_key(rank, state), compat.being_loaded()
-    entries = loading[0].state_dict_metadata if loading else {}
-    saved = {(name.partition("ranks.")[2], getattr(entry, "size", None)) for name, entry in entries.items()}
-    shifts = new_shifts(bool(entries)).by_name
-    fits = shifts and all((f"{key}.{name}", shift.shape) in saved for name, shift in shifts.items())
-    return {"ranks": {key: shifts}} if fits else {}
-
-
-def auto_choice(name: str, main: str) -> str | None:
-    """The run that saved it may have had another compressor, which stays until "auto" looks again."""
-    try:
-        return (name if name in ("", main) else compressors.get(name).name) or None
-    except ValueError:
-        raise refusal(f"its 'auto' is {name!r}, which names no compressor") from None
-
-
-def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor], main: str) -> Loaded:
-    """What this rank should take from `saved`. `live` is its own header, and `main` its compressor's name."""
-    check(saved, live["shapes"])
-    timings = Timings(**saved["timings"]) if saved.get("timings") else None
-    loaded = Loaded(saved["step"], auto_choice(saved["auto"], main), timings, shifts=None, problem=None)
+def read(
+    saved: dict[str, Any], live: dict[str, Any], rank: int, buffers: Mapping[str, Tensor]
+) -> tuple[Mapping[str, Tensor] | None, str | None]:
+    """This rank's saved shifts for its `buffers`, or else why they do not fit. `live` is the rank's own header."""
     if not saved["has_shifts"] or not buffers:
-        return loaded
+        return None, None
     if saved["world_size"] != live["world_size"]:
-        problem = f"they were saved on {saved['world_size']} ranks and loaded on {live['world_size']}"
-        return loaded._replace(problem=problem)
+        return None, f"they were saved on {saved['world_size']} ranks and loaded on {live['world_size']}"
     if not isinstance(saved.get("layout"), str):
         raise refusal("['layout'] is missing or damaged")
     if (saved["exchange"], saved["layout"]) != (live["exchange"], live["layout"]):
         settings = [f"{state['exchange']} with {state['layout']}" for state in (saved, live)]
-        return loaded._replace(problem=f"they were saved for {settings[0]} and loaded for {settings[1]}")
+        return None, f"they were saved for {settings[0]} and loaded for {settings[1]}"
     key = rank_key(rank, live)
     if not (isinstance(saved.get("ranks"), Mapping) and saved["ranks"]):
         raise refusal(
@@ -75,7 +39,7 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
         )
     if key not in saved["ranks"]:
         advice = "save each rank's state_dict(), or gathered_state_dict()"
-        return loaded._replace(problem=f"rank {rank} loaded another rank's state ({advice})")
+        return None, f"rank {rank} loaded another rank's state ({advice})"
     shifts = saved["ranks"][key]
     for name, buffer in buffers.items():
         value: Any = shifts.get(name) if isinstance(shifts, Mapping) else None
@@ -83,7 +47,7 @@ def read(saved: Any, live: dict[str, Any], rank: int, buffers: Mapping[str, Tens
             raise refusal(f"its {name!r} is missing or cut short")
         if value.numel() and not all(end.isfinite() for end in value.aminmax()):
             raise refusal(f"its {name!r} is not finite")
-    return loaded._replace(shifts=shifts)
+    return shifts, None
 
 
 def gather(state: dict[str, Any], transport: Transport) -> dict[str, Any]:

@@ -7,7 +7,7 @@ So shifts that may not belong together are reset on all ranks.
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +17,6 @@ from ...comm.messages.shifts import Placement, Shifts
 from ...comm.reducer import Reducer
 from ...comm.transport import Transport, counterparts_differ
 from ...kernels.hashing import checksums
-from ..policy.fixed import CompressorSchedule
-from .timer import Timings
 
 # Rounding leaves a relative gap of about 1e-6, and one bucket that missed one step leaves about 1e-1.
 MOST_DRIFT = 1e-3
@@ -33,8 +31,9 @@ class Sketch(NamedTuple):
 
 
 class RankSummary(NamedTuple):
+    number: int  # of its next message
     step: int
-    auto: tuple[str | None, Timings | None]
+    policy: dict[str, Any]  # as it would be saved
     load_problem: str | None
     column: int  # in the topology
     holds_shifts: bool
@@ -57,13 +56,19 @@ def vote(yes: bool, comm: Communicator) -> bool:
 
 
 def summaries(
-    transport: Transport, schedule: CompressorSchedule, load_problem: str | None, wants_shifts: bool
+    transport: Transport,
+    number: int,
+    step: int,
+    policy: dict[str, Any],
+    load_problem: str | None,
+    wants_shifts: bool,
 ) -> list[RankSummary]:
     """Those of all ranks, which must all call it."""
     reducer, found = transport.reducer, fingerprint(transport.reducer.shifts)
     mine = RankSummary(
-        schedule.count,
-        (schedule.auto_choice, schedule.timings),
+        number,
+        step,
+        policy,
         load_problem,
         transport.topology.column,
         holds_shifts=bool(reducer.shifts.by_name),
@@ -79,7 +84,7 @@ def reason_to_reset(summaries: list[RankSummary]) -> str | None:
         return None
     if problem := next((summary.load_problem for summary in summaries if summary.load_problem), None):
         return problem
-    if len(steps := sorted({summary.step for summary in summaries})) > 1:
+    if len(steps := sorted({summary.number for summary in summaries})) > 1:
         return f"the ranks are at different steps, {steps}, as when only some of them load a state"
     some_have_none = len({summary.holds_shifts for summary in summaries}) > 1
     if some_have_none or counterparts_differ([(s.column, s.fingerprint) for s in summaries]):

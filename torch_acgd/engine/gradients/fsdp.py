@@ -2,17 +2,23 @@
 
 import functools
 import logging
+import warnings
+from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...comm.exchanges.reduce_scatter import ReduceScatter
-from ...comm.messages.layout import UNCOMPRESSED, UNKNOWN_PARAMETER, Part
+from ...comm.messages.layout import UNCOMPRESSED, UNKNOWN_PARAMETER, Part, needs_shape
+from ...comm.meter import Meter
 from ...comm.reducer import Bucket
-from ...comm.settings import CompressionSettings
 from ...comm.transport import Transport
 from ...utils import compat
-from .exchange import HookState
-from .fsdp_units import CountedAllGather, ReduceScatterStandIn, ReplicasStandIn, ShardedModel
+from ..policy.fixed import Fixed
+from ..settings import Settings
+from ..step_counter import StepCounter
+from ..wrappers import Sharded
+from .exchange import GradientExchange
+from .fsdp_units import CountedAllGather, ReduceScatterStandIn, ReplicasStandIn
 
 logger = logging.getLogger("torch_acgd")
 _UNUSED = (
@@ -26,49 +32,57 @@ _UNFROZEN = (
 )
 
 
-class FSDPState(HookState):
-    """What `register` returns for a `fully_shard` model."""
-
-    def __init__(self, model: nn.Module, sharded: ShardedModel, settings: CompressionSettings) -> None:
-        units, parameters, topology = sharded.units, sharded.parameters, sharded.topology
-        indices = {parameter: index for index, parameter in enumerate(parameters)}
+class FSDPGradients(GradientExchange):
+    def __init__(
+        self, wrapper: Sharded, settings: Settings, policy: Fixed, counter: StepCounter, meter: Meter
+    ) -> None:
+        units, topology = wrapper.sharded.units, wrapper.topology
+        indices = {parameter: index for index, parameter in enumerate(wrapper.trainable)}
         # HSDP has scattered a unit's gradient within the replica already, and hands over only this rank's row.
         rows, exchange = (1, None) if topology.is_hsdp else (topology.across.size, ReduceScatter)
         specs = [unit.spec(indices, rows) for unit in units]
         self._widths = [spec.numel // rows for spec in specs]
         details = f"chunks={self._widths}"  # checkpoints store the widths under this name
-        transport = Transport(model, parameters, specs, settings, topology, details, exchange)
-        super().__init__(transport, counts_a_step=len(units))
+        transport = Transport(
+            wrapper.model, wrapper.trainable, specs, settings, topology, meter, details, exchange
+        )
+        super().__init__(wrapper, transport, policy, counter)
         if topology.everyone.size == 1 and not topology.is_hsdp:
-            transport.warn_once(
-                "this model is sharded over one rank, so FSDP2 reduces nothing and nothing is compressed. To compress "
-                "across replicas, shard it over a two-dimensional mesh of replicas and shards."
+            warnings.warn(
+                "torch_acgd: this model is sharded over one rank, so FSDP2 reduces nothing and nothing is compressed. "
+                "To compress across replicas, shard it over a two-dimensional mesh of replicas and shards.",
+                stacklevel=2,
             )
         self._buckets: dict[int, tuple[object, Bucket]] = {}  # by unit, with the width and dtype that it has
         self._seen: set[int] = set()  # the units that this step has reduced
         self._told_of: set[bool] = set()  # of unfrozen parameters, and of unused ones
-        self._units = units
-        self._take_over_reductions()
-        if not topology.is_hsdp:  # under HSDP, the weights travel only within a replica
-            for unit in sharded.all_units:
-                counted = CountedAllGather(compat.fsdp_all_gather(unit.module), self._reducer.meter)
-                unit.module.set_custom_all_gather(counted)  # type: ignore[arg-type]
-
-    def resume(self) -> None:
-        super().resume()
-        self._take_over_reductions()
-
-    def _forget_buckets(self) -> None:
-        self._buckets, self._seen = {}, set()
-
-    def _take_over_reductions(self) -> None:
-        topology = self.transport.topology
-        for index, unit in enumerate(self._units):
+        for index, unit in enumerate(units):
             average = functools.partial(self._reduce_unit, index)
             if topology.is_hsdp:
                 compat.replace_replicas(unit.module, ReplicasStandIn(topology.across, average))
             else:
                 unit.module.set_custom_reduce_scatter(ReduceScatterStandIn(average))  # type: ignore[arg-type]
+        if not topology.is_hsdp:  # under HSDP, the weights travel only within a replica
+            for unit in wrapper.sharded.all_units:
+                counted = CountedAllGather(compat.fsdp_all_gather(unit.module), meter)
+                unit.module.set_custom_all_gather(counted)  # type: ignore[arg-type]
+
+    def _clear_padding(self) -> None:
+        """Zero the shifts of the rows that pad the shards, where other compressors leave noise.
+
+        `balanced` would take such a row for a dead line, and drop the shifts around it.
+        """
+        reducer, topology = self._reducer, self.transport.topology
+        for segment in (s for cut in reducer.layout.segments for s in cut if s.shifted and self.shifts):
+            column = topology.column if topology.is_hsdp else segment.owner
+            for part in (
+                part for part in segment.parts if needs_shape(part.compressor or reducer.compressor)
+            ):
+                parameter: Any = self.transport.trainable[part.parameter]
+                real = min(part.numel, max(0, parameter.numel() - column * part.numel))
+                first, last = part.inside(segment.numel)
+                if (first := max(first, real)) < last:
+                    reducer.clear_shifts(segment.narrow(part.start + first, last - first))
 
     def _reduce_unit(self, index: int, values: Tensor, out: Tensor) -> None:
         # FSDP2 does not say when a step begins, but a unit that comes round again shows it.

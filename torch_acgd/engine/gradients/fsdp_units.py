@@ -11,6 +11,7 @@ from torch.distributed.fsdp import FSDPModule
 
 from ...comm.communicator import Communicator
 from ...comm.messages.layout import Part, TensorSpec
+from ...comm.meter import Meter
 from ...comm.topology import Topology
 from ...kernels.bands import matrix_width
 from ...kernels.formats import ceil_div
@@ -18,7 +19,6 @@ from ...optim.gradient_source import hook_on
 from ...utils import compat
 from ...utils.arguments import check_parameter
 from ...utils.shards import device_of, is_sharded
-from ..stats import Meter
 
 
 class Unit(NamedTuple):
@@ -50,25 +50,27 @@ def _find_units(module: nn.Module, units: dict[int, Unit], enclosing: list[Tenso
 
 
 class ShardedModel:
-    """The `units` with something to train, their `parameters`, and the `topology` of their mesh."""
+    """The `units` with something to train, and the `topology` of their mesh."""
 
     def __init__(self, model: nn.Module) -> None:
         found: dict[int, Unit] = {}
         _find_units(model, found, enclosing=[])
         self.all_units = [unit for unit in found.values() if compat.fsdp_holds_parameters(unit.module)]
         self.units = [unit for unit in found.values() if unit.parameters]
-        self.parameters: list[Any] = [
-            *dict.fromkeys(check_parameter(p) for u in self.units for p in u.parameters)
-        ]
-        if any(hook_on(p) for p in self.parameters):
+        parameters: list[Any] = [check_parameter(p) for unit in self.units for p in unit.parameters]
+        if any(hook_on(p) for p in parameters):
             raise ValueError("model already has its gradients compressed. Register just once.")
-        meshes = {p.device_mesh for p in self.parameters}
-        if len(meshes) != 1 or not all(map(self._is_data_parallel, self.parameters)):
+        meshes = {p.device_mesh for p in parameters}
+        if len(meshes) != 1 or not all(map(self._is_data_parallel, parameters)):
             raise ValueError(
                 "Shard model over a single mesh: of one dimension, or of replicas and shards that together cover all "
                 "ranks. Tensor parallelism is not supported."
             )
-        self.topology = Topology.of_mesh(meshes.pop(), device_of(self.parameters[0]))
+        self.topology = Topology.of_mesh(meshes.pop(), device_of(parameters[0]))
+
+    def keep_gradients_within_replicas(self) -> None:
+        for unit in self.units:
+            compat.replace_replicas(unit.module, ReplicasStandIn(self.topology.across))
 
     @staticmethod
     def _is_data_parallel(parameter: Any) -> bool:

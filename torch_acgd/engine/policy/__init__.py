@@ -1,1 +1,1 @@
-"""The automatic setting. `tuner` chooses how to exchange at every step, and `planner` when to take rounds."""
+"""The policy says how much to compress and how long a round is. It holds no tensor and reads no clock."""

@@ -1,69 +1,115 @@
-"""A hook's count of steps, and the compressor that each step uses."""
+"""The policy that follows the user's settings."""
+
+import warnings
+from typing import Any, NamedTuple
 
 from ... import compressors
-from ...comm.transport import Transport
 from ...compressors import Compressor
-from ..gradients.timer import Timings, Tuner
-from ..savings import HookSavings
+from ..settings import SHORT_ROUND, Settings
 
 # The noise of 2 bits shortens Adam's steps by a few percent, which shows while the loss still falls fast.
 FINE_COMPRESSOR, FINE_STEPS = "balanced:4", 200
+_FEW_ROUNDS, _ENOUGH_ROUNDS = 30, 60  # the first draws a warning, which advises the second
+_ROUNDS_IN_A_SHORT_RUN = 8
 
 
-class CompressorSchedule:
-    """It sets the reducer's compressor: the one that was named, the default with its fine start, or "auto"'s.
+class Plan(NamedTuple):
+    """How the next exchange is made. With a `length` of 1, that is an exchange of gradients."""
 
-    `count` seeds the compressors, so checkpoints keep it. One step of the optimizer adds `counts_a_step` to it.
-    """
+    compressor: Compressor
+    length: int = 1
+    delay: int = 0
+    is_timed: bool = (
+        False  # the round waits for its exchange at once, although the outer step keeps its delay
+    )
 
-    def __init__(self, transport: Transport, savings: HookSavings, counts_a_step: int) -> None:
-        self._reducer, self._main = transport.reducer, transport.settings.main_compressor
-        self.counts_a_step, self._starts_fine = counts_a_step, transport.settings.compressor in (None, "auto")
-        self.tuner = Tuner(transport, savings) if transport.settings.tunes else None
-        self.restart(count=0, auto_choice=None, timings=None)
 
-    @property
-    def step(self) -> int:
-        return self.count // self.counts_a_step
+class RoundTimes(NamedTuple):
+    """In seconds, for one round."""
 
-    @property
-    def auto_choice(self) -> str | None:
-        return self.tuner.choice if self.tuner else None
+    step: float  # on average, without the round's end
+    work: float  # measuring, flattening, encoding and the outer step
+    wire: float  # from sending to the average; 0 unless the round waited for it at once
 
-    @property
-    def timings(self) -> Timings | None:
-        return self.tuner.timings if self.tuner else None
 
-    @property
-    def changes_compressor(self) -> bool:
-        return self._starts_fine or self.tuner is not None
+def default_delay(length: int) -> int:
+    """One step for each of an exchange's two stages, unless that is much of a round. Stale progress costs loss."""
+    return min(2, length // 16)
 
-    def restart(self, count: int, auto_choice: str | None, timings: Timings | None) -> None:
-        """Go on from a saved state. Without a choice, "auto" times its candidates anew."""
-        self.count, self._was_fine = count, False
-        if self.tuner:
-            self.tuner.restart(auto_choice, timings)
-        if self.changes_compressor:
-            self._use(self.auto_choice)
 
-    def fix(self, compressor: str | Compressor) -> None:
-        self._reducer.use(compressors.get(compressor))
-        self._starts_fine, self.tuner, self._reducer.tries_compressors = False, None, False
+class Fixed:
+    """All ranks give their policy the same numbers, so they get the same plans. Only one of them `warns`."""
 
-    def begin_step(self) -> None:
-        """Under "auto", all ranks must call it."""
-        if tuner := self.tuner:
-            if self._was_fine and self.step >= FINE_STEPS:  # compression has just become cheaper
-                tuner.restart(tuner.choice, tuner.timings, looks=True)
-            self._use(tuner.begin_step())
-            self._reducer.tries_compressors = tuner.looking
-        elif self._starts_fine:
-            self._use(None)
+    tunes = False  # whether timings still choose the compressor
+    looking = False  # whether steps are being timed in order to choose
+    wants_probe = False  # whether the link should be measured again
+    apart = False  # whether rounds are kept short, or avoided, because the ranks' data differ
+    choice: str | None = None  # the compressor that timings have chosen
 
-    def _use(self, name: str | None) -> None:
-        """The main compressor's name, or None, stands for the default's fine start too."""
-        self._was_fine = self._starts_fine and self.step < FINE_STEPS
-        if name in (None, self._main.name):
-            self._reducer.use(compressors.get(FINE_COMPRESSOR) if self._was_fine else self._main)
-        else:
-            self._reducer.use(compressors.get(name))
+    def __init__(self, settings: Settings, warns: bool) -> None:
+        self.compressor, self.starts_fine = settings.main_compressor, settings.compressor in (None, "auto")
+        self.length = 1 if settings.local_steps == "auto" else int(settings.local_steps)
+        self._delay, self._shortest = settings.delay, max(2, (settings.delay or 0) + 1)
+        self._to_warn_of = {"few rounds", "data"} if warns else set()
+        self._rounds = self._steps = 0
+
+    def plan(self, exchanges: int) -> Plan:
+        """After so many exchanges of gradients, or so many rounds."""
+        if self.length > 1:
+            delay = default_delay(self.length) if self._delay is None else self._delay
+            return Plan(self.compressor, self.length, delay)
+        is_fine = self.starts_fine and exchanges < FINE_STEPS
+        return Plan(compressors.get(FINE_COMPRESSOR) if is_fine else self.compressor)
+
+    def fix(self, compressor: Compressor) -> None:
+        """Use this compressor from now on."""
+        self.compressor, self.starts_fine = compressor, False
+
+    def expect(self, total_steps: int) -> None:
+        """A run that is shorter than its round would never exchange, and its checkpoints would export no progress."""
+        if (given := self.length) > total_steps:
+            self.length = max(self._shortest, total_steps // _ROUNDS_IN_A_SHORT_RUN)
+            text = f"local_steps={given} is longer than this run of {total_steps} steps, so it takes {self.length}."
+            self._warn_once("few rounds", text)
+        self._advise("will have", total_steps // self.length, total_steps)
+
+    def record_link(self, plain_seconds: float, seconds_to_measure: float) -> None:
+        """An uncompressed all-reduce of the model takes `plain_seconds`."""
+
+    def record_round(self, rounds: int, steps: int, times: RoundTimes | None, apart: bool) -> None:
+        """The run has had so many `rounds` and `steps`. The `times` are those of the round before, if it was whole."""
+        self._rounds, self._steps = rounds, steps
+        if apart:
+            self._warn_once(
+                "data",
+                "the ranks keep moving the model in opposite directions, as happens when their data differ in kind. "
+                "Local steps then train worse than plain DDP, and may diverge. Shuffle the data across the ranks, or "
+                'pass local_steps="auto".',
+            )
+
+    def end_run(self) -> None:
+        self._advise("had", self._rounds, self._steps)
+
+    def _advise(self, verb: str, rounds: int, steps: int) -> None:
+        if 0 < rounds < _FEW_ROUNDS and self.length > SHORT_ROUND:
+            length = max(SHORT_ROUND, steps // _ENOUGH_ROUNDS)
+            self._warn_once(
+                "few rounds",
+                f"this run {verb} only {rounds} rounds of local steps, and few rounds train worse than plain DDP. "
+                f'For a run of {steps} steps, choose local_steps={length} or fewer, or "auto".',
+            )
+
+    def _warn_once(self, topic: str, text: str) -> None:
+        if topic in self._to_warn_of:
+            self._to_warn_of.remove(topic)
+            warnings.warn(f"torch_acgd: {text}", stacklevel=2)
+
+    def saved(self) -> dict[str, Any]:
+        """Its entries in a checkpoint."""
+        return {"auto": ""}
+
+    def load(self, saved: dict[str, Any], exchanges: int) -> None:
+        """Go on from such entries, after so many exchanges of gradients."""
+
+    def begin_rounds(self, length: int) -> None:
+        """Rounds begin, or go on from a checkpoint in which they had this `length`."""

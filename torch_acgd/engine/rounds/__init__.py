@@ -1,1 +1,1 @@
-"""Local steps: each rank trains alone for a round, and then all take one compressed outer step together."""
+"""Rounds of local steps."""

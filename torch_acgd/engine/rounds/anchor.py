@@ -31,14 +31,14 @@ class Anchor:
     """Four flat buffers, with a view for each parameter.
 
     `points` is the anchor itself, and `velocity` the outer step's momentum. `sent` is this rank's progress in the
-    last round, and after a `Landing.LATER` the move that it still owes. `message` takes the progress to the reducer,
-    and the average back. If `coarse`, the last three are in bf16, which loses nothing beside the error of compression.
+    last round, or after a `Landing.LATER` the postponed outer update. `message` takes the progress to the peers, and
+    the average back. If `coarse`, the last three are in bf16, which loses nothing beside the error of compression.
     """
 
     def __init__(self, weights: Weights, coarse: bool) -> None:
         self._weights, parameters = weights, weights.shards
         sizes = [round_up(parameter.numel(), _ALIGNMENT) for parameter in parameters]
-        self.offsets = [0, *itertools.accumulate(sizes)][:-1]
+        self.offsets = (0, *itertools.accumulate(sizes[:-1]))
         doubles = any(parameter.dtype == torch.float64 for parameter in parameters)
         self.points = parameters[0].new_zeros(sum(sizes), dtype=torch.float64 if doubles else torch.float32)
         dtype = torch.bfloat16 if coarse and not doubles else self.points.dtype
@@ -143,25 +143,45 @@ class Anchor:
         point, sent = self.point_views[index][rows], self.sent_views[index][rows]
         held = self._weights.held(index)[rows]
         target, start = new.to(held.dtype), point.to(held.dtype)
-        if landing is Landing.LATER:
-            sent.copy_(difference(target.to(point.dtype), start).sub_(sent))
-        else:
-            if landing is Landing.KEEPING_STEPS:
-                target = difference(held.to(point.dtype), start).sub_(sent).add_(target).to(held.dtype)
+        if landing in (Landing.AT_ANCHOR, Landing.FINAL):
             self._weights.put(index, rows, target, shared=landing is Landing.FINAL)
+        else:
+            progress = difference(held.to(point.dtype), start)
+            still = _equal_rows(progress, sent)
+            if landing is Landing.LATER:
+                to_target = difference(target.to(point.dtype), held)
+                sent.copy_(
+                    torch.where(still, to_target, difference(target.to(point.dtype), start).sub_(sent))
+                )
+            else:
+                since_sent = progress.sub_(sent).masked_fill_(still, 0)
+                self._weights.put(index, rows, since_sent.add_(target).to(held.dtype), shared=False)
         point.copy_(new)
 
     def land(self, index: int) -> None:
-        """Make the move that a parameter owes."""
-        held = self._weights.held(index)
+        """Apply the postponed outer update."""
         for rows in self._slices(index):
-            target = held[rows].to(self.points.dtype) + self.sent_views[index][rows]
-            self._weights.put(index, rows, target.to(held.dtype), shared=False)
+            held, update = self._weights.held(index)[rows], self.sent_views[index][rows]
+            point, own = self.point_views[index][rows].to(held.dtype), held.to(self.points.dtype)
+            still = _equal_rows(difference(point.to(own.dtype), own), update)
+            self._weights.put(
+                index, rows, torch.where(still, point, (own + update).to(held.dtype)), shared=False
+            )
 
     def _slices(self, index: int) -> Iterator[slice]:
         point = self.point_views[index]
         count = max(1, values_at_once(point) * len(point) // max(1, point.numel()))
         return (slice(first, first + count) for first in range(0, len(point), count))
+
+
+def _equal_rows(exact: Tensor, stored: Tensor) -> Tensor:
+    """A mask of the rows in which `stored` is the rounded `exact`. A vector counts as one row.
+
+    Such a row has not moved since it was stored, so it lands exactly on the anchor. Otherwise the rounding would count
+    as progress, and the outer momentum would go on moving a layer that no longer trains.
+    """
+    equal = exact.to(stored.dtype) == stored
+    return equal.all(dim=tuple(range(equal.dim() > 1, equal.dim())), keepdim=True)
 
 
 def _is_finite(flat: Tensor) -> bool:

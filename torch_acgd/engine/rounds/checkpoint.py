@@ -1,44 +1,82 @@
 """The ``"rounds"`` entry of a saved state.
 
-It holds the counts `local_steps`, `number`, `steps`, `rounds` and `flatness`, and the flat `anchor` and `velocity`.
-`ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the round that
-it has sent. By index, it has its own `anchors`, the moves that are `owed`, the `frozen` parameters that changed, and
-any recent `norms` of clipped gradients. ``shifts=False`` keeps only the counts. Under HSDP, the counts come with
-``shards["S_of_N"]``, which holds such an entry for each shard.
+It holds the counts `local_steps`, `number`, `flatness` and `steps` (before this round), and the flat `anchor` and
+`velocity`. `ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the
+round that it has sent. By index, it has its own `anchors`, the outer updates that are `owed`, the `frozen` parameters
+that changed, and any recent `norms` of clipped gradients. ``shifts=False`` keeps only the counts. Under HSDP, the
+counts come with ``shards["S_of_N"]``, which holds such an entry for each shard.
 """
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...comm.peers.flight import Outgoing
 from ...comm.peers.status import FULL_FLATNESS, RankStatus
 from ...utils import migrations
 from ...utils.arguments import is_dense
-from ...utils.nested import copy_to_cpu, outline, with_integer_keys
+from ...utils.nested import copy_to_cpu, holds_nan, outline, with_integer_keys
+from ...utils.shards import local_part
 from ..checkpoint import refusal
 from . import saved_optimizers
 from .clipping import RECENT_NORMS
+from .offer import Outgoing
 from .rounds import Rounds
 
 Saved = dict[str, Any]
-COUNTS = ("local_steps", "number", "steps", "rounds", "flatness")
+_COUNTS = ("local_steps", "number", "steps", "flatness")
 _INDEX_SETS = ("rebased", "replaced", "repaired")
 _BY_INDEX = ("anchors", "owed", "frozen")
 
 
 def save(rounds: Rounds, whole: bool) -> Saved:
     """Unless it is `whole`, it holds only counts."""
-    length, anchor = rounds.length, rounds.anchor
-    counts = length.whole, rounds.number, length.steps, length.rounds, rounds.rule.flatness
-    saved: Saved = dict(zip(COUNTS, counts, strict=True))
     if not whole:
-        return saved
-    shared = copy_to_cpu({"anchor": anchor.points, "velocity": anchor.velocity})
-    return {**saved, **shared, "ranks": {rounds.topology.receivers.rank: _own_part(rounds)}}
+        return _counts(rounds)
+    mine, shards = _entry(rounds, {rounds.topology.receivers.rank: _own_part(rounds)}), rounds.topology.shards
+    return _counts(rounds) | {"shards": {f"{shards.rank}_of_{shards.size}": mine}} if shards else mine
+
+
+def gather(rounds: Rounds) -> Saved:
+    """On rank 0, the parts of all ranks. The others get only the counts."""
+    rounds.peers.agree_to_gather()
+    if not (parts := rounds.topology.receivers.gather(_own_part(rounds))):
+        return _counts(rounds)
+    mine, shards = _entry(rounds, dict(enumerate(parts))), rounds.topology.shards
+    if not shards:
+        return mine
+    entries = {f"{rank}_of_{shards.size}": entry for rank, entry in enumerate(shards.gather(mine))}
+    return _counts(rounds) | ({"shards": entries} if entries else {})
+
+
+def _counts(rounds: Rounds) -> Saved:
+    counts = rounds.plan.length, rounds.number, rounds.counter.round_start, rounds.rule.flatness
+    return dict(zip(_COUNTS, counts, strict=True))
+
+
+def _entry(rounds: Rounds, parts: dict[int, Saved]) -> Saved:
+    shared = copy_to_cpu({"anchor": rounds.anchor.points, "velocity": rounds.anchor.velocity})
+    return {**_counts(rounds), **shared, "ranks": parts}
+
+
+def recover_if_spoiled(rounds: Rounds) -> None:
+    """A load refuses NaN. So a rank whose weights or moments hold one gives up its progress before it saves."""
+    anchor, weights = rounds.anchor, rounds.weights
+    with weights.writing():
+        states = [state for optimizer in weights.optimizers for state in optimizer.state.values()]
+        moments = [
+            local_part(value) for state in states for value in state.values() if torch.is_tensor(value)
+        ]
+        if not holds_nan([weights.shards, moments]):
+            return
+        for index, point in enumerate(anchor.point_views):
+            weights.put(index, slice(None), anchor.as_sent(index) if rounds.outgoing else point, shared=True)
+        weights.clear_spoiled_state()
+        rounds.watch.load({})
+    rounds.owed = set()
+    rounds.warn_of_overflow("gives up its progress, so that the checkpoint can be loaded")
 
 
 def _own_part(rounds: Rounds) -> Saved:
@@ -55,26 +93,21 @@ def _own_part(rounds: Rounds) -> Saved:
             "anchors": {index: anchor.point_views[index] for index in rounds.rebased},
             "owed": {index: anchor.sent_views[index] for index in rounds.owed},
             "frozen": {index: frozen[index] for index in rounds.frozen.changed()},
-            "norms": rounds.clipped.norms,
-            "flight": outgoing and [list(outgoing.status), outgoing.buffers, anchor.sent],
+            "norms": rounds.clipping.norms,
+            "flight": outgoing
+            and {"status": outgoing.status._asdict(), "buffers": outgoing.buffers, "sent": anchor.sent},
         }
         optimizers = [saved_optimizers.save(optimizer) for optimizer in weights.optimizers]
         return {**copy_to_cpu(live), "buffers": rounds.buffers.snapshot(), "optimizers": optimizers}
 
 
-def gather(rounds: Rounds) -> Saved:
-    """On rank 0, the parts of all ranks. The others get only the counts."""
-    comm = rounds.topology.receivers
-    if comm.rank > 0:
-        comm.gather(_own_part(rounds))
-        return save(rounds, whole=False)
-    saved = save(rounds, whole=True)
-    return {**saved, "ranks": dict(enumerate(comm.gather(saved["ranks"][0])))}
-
-
-def checked(saved: Any, rounds: Rounds) -> Saved:
-    """`saved` in today's form. It raises unless `load` can take all of it."""
+def checked(state: Saved, rounds: Rounds) -> Saved:
+    """This rank's or shard's entry of a whole `state`, in today's form. It raises unless `load` can take all of it."""
+    if "rounds" not in state:
+        flatness = state.get("start", {}).get("flatness", 0)
+        return {"local_steps": 0, "number": state["steps"], "steps": state["steps"], "flatness": flatness}
     try:
+        saved, world_size = _own_shard(state["rounds"], state["world_size"], rounds)
         saved = with_integer_keys(saved)
         for part in saved.get("ranks", {}).values():  # torch.distributed.checkpoint leaves empty dicts out
             for owner, name in (
@@ -82,25 +115,51 @@ def checked(saved: Any, rounds: Rounds) -> Saved:
                 *((o, "state") for o in part["optimizers"]),
             ):
                 owner.setdefault(name, {})
-        saved = migrations.rounds(saved, FULL_FLATNESS, outline)
-        fits = all(isinstance(saved[name], int) and saved[name] >= 0 for name in COUNTS)
+        if state["format"] == 1:
+            saved = migrations.rounds(saved, FULL_FLATNESS, outline)
+        fits = all(isinstance(saved[name], int) and saved[name] >= 0 for name in _COUNTS)
         fits = fits and saved["flatness"] <= FULL_FLATNESS
-        if fits and saved.keys() != set(COUNTS):
+        if fits and saved.keys() != set(_COUNTS):
             anchor, velocity, parts = saved["anchor"], saved["velocity"], saved["ranks"].values()
             fits = all(is_dense(flat, rounds.anchor.points.shape) for flat in (anchor, velocity))
             fits = fits and not anchor.isnan().any() and bool(velocity.isfinite().all())
-            fits = fits and bool(parts) and all(_fits(part, rounds) for part in parts)
+            fits = (
+                fits
+                and bool(parts)
+                and all(_fits(part, rounds.anchor.views(anchor), rounds) for part in parts)
+            )
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         fits = False
     if not fits:
         raise refusal(
-            "its 'rounds' are damaged, or are for a model with other buffers or other frozen parameters"
+            "its 'rounds' are damaged or not finite, or are for a model with other buffers or other frozen parameters"
+        )
+    comm, parts = rounds.topology.receivers, saved.get("ranks")
+    if parts and (world_size != comm.size or comm.rank not in parts):
+        warnings.warn(
+            f"torch_acgd: this state holds the local steps of {len(parts)} of {world_size} ranks, and was loaded on "
+            f"{comm.size}. Training goes on from it, but not bit for bit.",
+            stacklevel=3,
         )
     return saved
 
 
-def _fits(part: Saved, rounds: Rounds) -> bool:
-    parameters, points, buffers = rounds.weights.shards, rounds.anchor.point_views, [part["buffers"]]
+def _own_shard(entry: Mapping[str, Any], world_size: int, rounds: Rounds) -> tuple[Any, int]:
+    """This shard's part of a saved entry, and on how many ranks that shard was saved."""
+    shards, found = rounds.topology.shards, entry.get("shards", {})
+    if not (found or (shards and "ranks" in entry)):
+        return entry, world_size
+    if shards and (key := f"{shards.rank}_of_{shards.size}") in found:
+        return found[key], world_size // shards.size
+    warnings.warn(
+        "torch_acgd: this state holds the local steps of other shards. A new round begins from the model's weights.",
+        stacklevel=4,
+    )
+    return {name: entry[name] for name in _COUNTS if name in entry}, world_size
+
+
+def _fits(part: Saved, points: Sequence[Tensor], rounds: Rounds) -> bool:
+    parameters, buffers = rounds.weights.shards, [part["buffers"]]
     checks = [is_dense(x, p.shape) for x, p in zip(part["weights"], parameters, strict=True)]
     for name, tensors in zip(_BY_INDEX, (points, points, rounds.frozen.shards), strict=True):
         checks += [is_dense(x, tensors[index].shape) for index, x in part[name].items()]
@@ -111,15 +170,14 @@ def _fits(part: Saved, rounds: Rounds) -> bool:
         isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")
     ]
     checks += map(saved_optimizers.fits, part["optimizers"])
-    if part["flight"]:
-        fields, snapshot, sent = part["flight"]
-        status = RankStatus(*fields)
-        checks += [is_dense(sent, rounds.anchor.sent.shape), len(status.anchors) == len(parameters)]
+    if flight := part["flight"]:
+        status = RankStatus(**flight["status"])
+        checks += [is_dense(flight["sent"], rounds.anchor.sent.shape), len(status.anchors) == len(parameters)]
         checks += [isinstance(number, int) for number in status.numbers()]
-        buffers.append(snapshot)
+        buffers.append(flight["buffers"])
     for each in buffers:
         checks += [len(each) == len(rounds.buffers.names), *(b.dtype == torch.uint8 for b in each)]
-    return all(checks)
+    return all(checks) and not holds_nan([part[name] for name in ("weights", "anchors", "owed", "flight")])
 
 
 class Loaded:
@@ -139,9 +197,11 @@ class Loaded:
             rounds.buffers.write(dict(enumerate(own["buffers"])))
             self._restore_optimizers()
             rounds.watch.load(own["watch"])
+            if rounds.at_anchor or rounds.counter.begun == 1:
+                rounds.watch.look_closely(rounds.watch.everything)
 
     def restore_again(self) -> None:
-        """Call it before training goes on. A tensor that does not come from this checkpoint was meant, and stays."""
+        """Call it before training goes on. It keeps the tensors that the user has loaded from elsewhere."""
         rounds, own, restored = self._rounds, self._own, False
         with rounds.weights.writing():
             for index, parameter in enumerate(rounds.weights.shards):
@@ -175,50 +235,36 @@ def _is_one_of(tensor: Tensor, versions: Sequence[Tensor]) -> bool:
     return any(torch.allclose(live, version, rtol=0, atol=0, equal_nan=True) for version in found)
 
 
-def load(saved: Saved | None, world_size: int, rounds: Rounds) -> Loaded | None:
-    """Take a state that `checked` has returned, and that was saved on `world_size` ranks.
+def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
+    """Take an entry that `checked` has returned, from a run of so many `steps`.
 
     Without the ranks' parts, a new round begins from the weights that the model has at its next step.
     """
-    length, anchor, rank = rounds.length, rounds.anchor, rounds.topology.receivers.rank
-    saved = saved or dict.fromkeys(COUNTS, 0)
-    parts = saved.get("ranks")
-    if parts and (world_size != rounds.topology.receivers.size or rank not in parts):
-        warnings.warn(
-            f"torch_acgd: this state holds the local steps of {len(parts)} of {world_size} ranks, and was loaded on "
-            f"{rounds.topology.receivers.size}. Training goes on from it, but not bit for bit.",
-            stacklevel=3,
-        )
-    rounds.abandon_sync()
-    rounds.counter.close()
-    rounds.number, length.steps, length.rounds = saved["number"], saved["steps"], saved["rounds"]
-    rounds.rule.flatness = saved["flatness"]
+    anchor, rank = rounds.anchor, rounds.topology.receivers.rank
+    rounds.abandon_flight()
+    rounds.number, rounds.rule.flatness, rounds.final_buffers = saved["number"], saved["flatness"], None
+    rounds.follow_policy()
     rounds.clock.restart()
-    if length.planner:
-        length.whole = max(length.planner.shortest, saved["local_steps"])
-    if not parts:
-        rounds.clipped.norms = {}
+    if not (parts := saved.get("ranks")):
+        rounds.counter.go_to(steps)
+        rounds.clipping.norms = {}
         rounds.start_from_the_weights()
         return None
     part = parts.get(rank) or list(parts.values())[rank % len(parts)]
-    rounds.clipped.norms = copy_to_cpu(part["norms"])
+    rounds.clipping.norms = copy_to_cpu(part["norms"])
     anchor.points.copy_(saved["anchor"])
     anchor.velocity.copy_(saved["velocity"])
     for name, views in (("anchors", anchor.point_views), ("owed", anchor.sent_views)):
         for index, values in part[name].items():
             views[index].copy_(values)
-    rounds.counter.begun, rounds.counter.accumulates = part["steps"], part["accumulates"]
-    rounds.at_anchor, rounds.owed, rounds.frozen.loaded = (
-        part["at_anchor"],
-        set(part["owed"]),
-        set(part["frozen"]),
-    )
+    rounds.counter.go_to(saved["steps"] + part["steps"], begun=part["steps"])
+    rounds.counter.accumulates, rounds.at_anchor = part["accumulates"], part["at_anchor"]
+    rounds.owed, rounds.frozen.loaded = set(part["owed"]), set(part["frozen"])
     for name in _INDEX_SETS:
         setattr(rounds, name, set(part[name]))
-    if part["flight"]:
-        fields, buffers, sent = copy_to_cpu(part["flight"])
-        rounds.outgoing = Outgoing(RankStatus(*fields), buffers)
-        anchor.sent.copy_(sent)
+    if flight := part["flight"]:
+        rounds.outgoing = Outgoing(RankStatus(**flight["status"]), copy_to_cpu(flight["buffers"]))
+        anchor.sent.copy_(flight["sent"])
     loaded = Loaded(saved, part, rounds)
     loaded.restore()
     return loaded

@@ -13,6 +13,7 @@ from ...optim.unwrap import our_optimizers
 from ...utils import compat
 from ...utils.arguments import check_parameter
 from ...utils.shards import local_part
+from ..optimizer_hooks import parameters_of
 from .weights import is_familiar
 
 _COMMUNICATING = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
@@ -20,12 +21,18 @@ _BYTES_A_VALUE = 16  # the anchor and its three buffers take 10, and the rest is
 
 
 def check(trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
-    stepped = {p for optimizer in optimizers for group in optimizer.param_groups for p in group["params"]}
+    stepped = {parameter for optimizer in optimizers for parameter in parameters_of(optimizer)}
     if stepped.isdisjoint(map(check_parameter, trainable)):
         raise ValueError(
             "local_steps needs the optimizer that trains this model, to count its steps. "
             "Call register(model, optimizer, local_steps=...)."
         )
+    check_optimizers(optimizers)
+    if len({parameter.device for parameter in trainable}) > 1:
+        raise ValueError("local_steps needs each rank's trainable parameters on one device. Move them there.")
+
+
+def check_optimizers(optimizers: Sequence[Optimizer]) -> None:
     if torch_optim := sys.modules.get("torch.distributed.optim"):  # whoever has one of these has imported it
         for name in _COMMUNICATING:
             if any(isinstance(optimizer, getattr(torch_optim, name)) for optimizer in optimizers):
@@ -37,8 +44,6 @@ def check(trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:
         )
     if any(optimizer.theoretical for optimizer in our_optimizers(list(optimizers))):
         raise ValueError("No theorem covers local_steps. Use the optimizer's constructor, not from_theory.")
-    if len({parameter.device for parameter in trainable}) > 1:
-        raise ValueError("local_steps needs each rank's trainable parameters on one device. Move them there.")
 
 
 def _synchronizes_batch_norm(model: nn.Module) -> bool:
@@ -46,7 +51,11 @@ def _synchronizes_batch_norm(model: nn.Module) -> bool:
 
 
 def reason_to_avoid(model: nn.Module, optimizers: Sequence[Optimizer]) -> str | None:
-    """Why "auto" takes no local steps, although a number would be accepted."""
+    """Why "auto" takes no local steps. The script may have changed its optimizers since `register`."""
+    try:
+        check_optimizers(optimizers)
+    except ValueError as error:
+        return str(error)
     if _synchronizes_batch_norm(model):
         return "SyncBatchNorm communicates at every step."
     if foreign := [type(optimizer).__name__ for optimizer in optimizers if not is_familiar(optimizer)]:
@@ -68,7 +77,7 @@ def warn_of_communication(model: nn.Module) -> None:
         message = (
             "torch_acgd: SyncBatchNorm communicates at every step, even under local_steps. Use BatchNorm."
         )
-        warnings.warn(message, stacklevel=6)
+        warnings.warn(message, stacklevel=5)
 
 
 def check_backend(device: torch.device, backends: str) -> None:

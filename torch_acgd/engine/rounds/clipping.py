@@ -5,17 +5,37 @@ norm, all batches would count alike, and a classifier would grow overconfident. 
 of all workers' norms, and lets the median of its own recent norms stand for each of the others'.
 """
 
+from collections.abc import Iterable
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from ...utils.shards import assembled, local_part
+from .weights import Weights
 
 RECENT_NORMS = 7
 
 
-class NormHistory:
+class Clipping:
     """`norms` has the recent ones of each set of parameters that is clipped, by the index of the set's first."""
 
-    def __init__(self) -> None:
+    def __init__(self, weights: Weights) -> None:
+        self._weights = weights
         self.norms: dict[int, Tensor] = {}
+
+    def clip(
+        self, parameters: Tensor | Iterable[Tensor], max_norm: float, workers: int, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """The further arguments are those of torch's ``clip_grad_norm_``."""
+        parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+        if not (gradients and (indices := self._weights.indices_of(parameters))):
+            return nn.utils.clip_grad_norm_(parameters, max_norm, *args, **kwargs)
+        norm = nn.utils.get_total_norm(gradients, *args, **kwargs)
+        norm = assembled(norm, local_part(norm))
+        nn.utils.clip_grads_with_norm_(parameters, max_norm, self.norm_of_all(indices[0], norm, workers))
+        return norm
 
     def norm_of_all(self, index: int, norm: Tensor, workers: int) -> Tensor:
         """Note this rank's `norm`, and estimate that of all workers. The host does not wait for a device."""

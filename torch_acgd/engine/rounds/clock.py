@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import torch
 
+from ...comm.meter import Meter
 from ...comm.streams import wait_for
 
 _MOST_MICROSECONDS = 2**31 - 1
@@ -14,9 +15,8 @@ _MOST_MICROSECONDS = 2**31 - 1
 class RoundClock:
     """A round's end makes the host wait for the `device` anyway, so these times include the device's work."""
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-        self.lost = 0.0  # all the seconds that local steps have added, in this process
+    def __init__(self, device: torch.device, meter: Meter) -> None:
+        self._device, self._meter = device, meter
         self.restart()
 
     def restart(self) -> None:
@@ -29,7 +29,7 @@ class RoundClock:
         """For the little that is done in every step. The host does not wait."""
         start = time.perf_counter()
         yield
-        self.lost += time.perf_counter() - start
+        self._meter.add("seconds_saved", start - time.perf_counter())
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -38,7 +38,8 @@ class RoundClock:
         yield
         wait_for(self._device)
         work = time.perf_counter() - start - (self._waits - waits)
-        self._work, self.lost = self._work + work, self.lost + work
+        self._work += work
+        self._meter.add("seconds_saved", -work)
 
     @contextmanager
     def waiting(self, whole_exchange: bool = False) -> Iterator[None]:
@@ -47,7 +48,8 @@ class RoundClock:
         if whole_exchange:
             wait_for(self._device)
         seconds = time.perf_counter() - start
-        self._waits, self.lost = self._waits + seconds, self.lost + seconds
+        self._waits += seconds
+        self._meter.add("seconds_saved", -seconds)
         if whole_exchange:
             self._wire = max(seconds, 1e-6)  # 0 would say that it was not timed
 

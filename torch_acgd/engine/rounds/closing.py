@@ -1,20 +1,21 @@
-"""What `synchronize` adds to its last round. No script follows that outer step, to restore a bound or a mask.
+"""What `synchronize` adds to its last round. The script's clamps and masks do not run after that outer step.
 
 So each tensor stays within the range that its entries had on the ranks. One that the script is seen to constrain
 gets the ranks' plain average, which lies in any convex set that holds them all. So do frozen parameters that differ.
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ...comm.communicator import Communicator
-from ...comm.peers.payloads import ExactAverage
+from ...comm.meter import Meter
+from ...comm.peers.flight import explaining_errors
+from ...comm.peers.payloads import ExactAverage, Receipt
 from ...comm.peers.status import MODULUS
 from ...utils.tensors import true_indices
-from ..stats import Meter
 from .frozen import Frozen
 from .weights import Weights
 
@@ -50,27 +51,31 @@ class Closing:
         freshness = Freshness.SPOILED if ranges.isnan().any() else freshness
         numbers = [freshness, *flags, *(c % MODULUS for c in frozen.checksums())]
         mine = torch.cat([ranges[:, :count].flatten(), ranges.new_tensor(numbers)])
-        comm.all_gather(everyones := mine.new_empty(comm.size * len(mine)), mine)
-        meter.count(mine.nbytes * (comm.size - 1), elements=0)
+        with explaining_errors():
+            comm.all_gather(everyones := mine.new_empty(comm.size * len(mine)), mine)
+        meter.add("bytes_sent", mine.nbytes * (comm.size - 1))
         sizes = [count, count, 1, count, len(frozen.shards)]
         lows, highs, fresh, flagged, sums = everyones.cpu().view(comm.size, -1).split(sizes, dim=1)
         self._sources = true_indices(fresh == fresh.max())
         self._differing = true_indices((sums != sums[0]).any(0))
         self.bounds: dict[int, tuple[float, float]] = {}
-        self.averages: dict[int, ExactAverage] = {}
+        self._averages: dict[int, Receipt] = {}
         if fresh.max() == Freshness.TRAINED:
             ends = lows[self._sources].amin(0).tolist(), highs[self._sources].amax(0).tolist()
             self.bounds = dict(enumerate(zip(*ends, strict=True)))
             for index in true_indices(flagged.any(0)):
-                self.averages[index] = self._average(projected.get(index, weights.held(index)))
+                self._averages[index] = self._average(projected.get(index, weights.held(index)))
+
+    def averages(self) -> Iterator[tuple[int, Tensor]]:
+        return ((index, receive()) for index, receive in self._averages.items())
 
     def equalize_the_rest(self) -> None:
         """Call it after the last outer step."""
         for tensor in (*(self._frozen.shards[i] for i in self._differing), *self._weights.second_sequences()):
-            tensor.copy_(self._average(tensor).result())
+            tensor.copy_(self._average(tensor)())
 
-    def _average(self, tensor: Tensor) -> ExactAverage:
-        return ExactAverage(tensor, self._sources, self._comm, self._meter)
+    def _average(self, tensor: Tensor) -> Receipt:
+        return ExactAverage(tensor, self._sources).send(self._comm, self._meter)
 
 
 def _ranges(tensors: Sequence[Tensor], device: torch.device) -> Tensor:

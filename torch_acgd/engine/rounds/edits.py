@@ -1,10 +1,14 @@
 """Notices edits, which are changes to the weights that neither an optimizer's step nor an outer step made.
 
-A copy of the weights would take too much memory. So the watch keeps a *sketch* of each tensor: a few sums of its
-entries with random signs. The same bits give the same sketch, and the distance between two sketches estimates the
-distance between the tensors. Only `edited`, `constrained` and `was_undone` make the host wait for a device.
+Reading every weight at every step would be slow, so the watch has two cheaper means:
+
+- A load or a swap changes nearly all entries. A fixed sample of each tensor, which is read around every step, finds it.
+- A constraint, such as a mask or a clamp, acts after every step. Checksums find it, around one step in each round.
+
+An edit that is too small for both counts as progress. The samples never make the host wait for a device.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -12,14 +16,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels.hashing import checksums
 from ...utils.compat import foreach
 from ...utils.shards import local_part
 from ...utils.tensors import true_indices
 
-_WIDTH = 256
-# A projection moves the weights no further than the step before it did. The factor allows for the sketch's error.
+_SAMPLE = 512  # the most entries of a tensor
+# A projection moves the weights no further than the step before it did. The factor allows for the sample's error.
 _LONGEST_PROJECTION = 3.0
-_FEWEST_TELLING_ENTRIES = 32  # with fewer, a step may lead back by chance
+_FEWEST_EDITED = (
+    8  # the length of a move says little about a whole tensor if fewer entries of its sample have moved
+)
+_FEWEST_UNDONE = 32  # with fewer moved entries, a step may lead back by chance
+_SINCE_RESET = ("touched", "changed", "replaced", "missed")
 
 
 class Edited(NamedTuple):
@@ -34,37 +43,54 @@ class EditWatch:
 
     def __init__(self, parameters: Sequence[Tensor], dtype: torch.dtype) -> None:
         self._parameters, self.everything = parameters, tuple(range(len(parameters)))
-        shards = [local_part(parameter) for parameter in parameters]
-        rows = max(shard.numel() for shard in shards) // _WIDTH
-        signs = torch.randint(2, (rows,), generator=torch.Generator("cpu").manual_seed(0), device="cpu")
-        self._signs = (2 * signs - 1).to(shards[0].device, dtype)
-        self._now = self._signs.new_zeros(len(parameters), _WIDTH)
-        self._views: dict[int, tuple[int, Tensor, Tensor, Tensor, Tensor, Tensor]] = {}
+        self._now = local_part(parameters[0]).new_zeros(len(parameters), _SAMPLE, dtype=dtype)
+        self._views: dict[
+            int, tuple[int, Tensor, Tensor]
+        ] = {}  # a tensor's address, its sample, and a row of `_now`
         self._masks: dict[tuple[int, ...], Tensor] = {}
+        self._checksums: dict[int, int] = {}  # of the parameters that are watched closely
         self._jump: Tensor | None = None  # what an outer step has moved at the start of the step under way
         self._keeps_jump = False
+        self._before = self._sample(self.everything).clone()
+        sizes = [
+            (len(self._sample_of(index)[0]), local_part(p).numel()) for index, p in enumerate(parameters)
+        ]
+        self._half = self._now.new_tensor([sampled / 2 for sampled, _ in sizes])
+        self._fewest = self._now.new_tensor(
+            [1 if sampled == numel else _FEWEST_EDITED for sampled, numel in sizes]
+        )
         no = self._now.new_zeros(len(parameters), dtype=torch.bool)
-        self._before = self._sketch(self.everything).clone()
         self.state = {  # with one value for each parameter
-            "step": self._now.new_zeros(len(parameters)),  # the length of the latest step
-            "followed": ~no,  # whether an edit has followed that step
+            "step": self._now.new_zeros(len(parameters)),  # the length of the latest step, in the sample
+            "followed": ~no,  # whether any change has followed that step
             "streak": no.long(),  # how many steps in a row were followed by one
             "constrained": no.clone(),  # whether a projection or a small edit was ever seen
-            **{name: no.clone() for name in ("changed", "replaced", "missed")},  # since `reset`
+            # Whether anything has changed, most entries have, they have moved far, or a step was followed by no change.
+            **{name: no.clone() for name in _SINCE_RESET},
         }
 
+    def look_closely(self, indices: Sequence[int]) -> None:
+        """Notice a change of even one entry of these parameters, until they are next moved."""
+        self._checksums |= zip(indices, checksums(map(self._flat, indices)), strict=True)
+
     def observe(self, indices: tuple[int, ...]) -> None:
-        state, length = self.state, self._move(indices).norm(dim=1)
-        changed, replaced = length > 0, length > _LONGEST_PROJECTION * state["step"]
-        state["streak"] += changed & ~state["followed"]
-        state["constrained"] |= changed & ~replaced
+        state, move = self.state, self._move(indices)
+        entries = move.count_nonzero(dim=1)
+        touched = entries > 0
+        if before := {index: self._checksums[index] for index in indices if index in self._checksums}:
+            self.look_closely(list(before))
+            touched[[index for index, then in before.items() if self._checksums[index] != then]] = True
+        replaced = (move.norm(dim=1) > _LONGEST_PROJECTION * state["step"]) & (entries >= self._fewest)
+        state["streak"] += touched & ~state["followed"]
+        state["constrained"] |= touched & ~replaced
         state["replaced"] |= replaced
-        state["changed"] |= changed
-        state["followed"] |= changed
+        state["changed"] |= replaced | (entries > self._half)
+        state["touched"] |= touched
+        state["followed"] |= touched
 
     def stepped(self, indices: tuple[int, ...]) -> Tensor:
-        """An optimizer has stepped these parameters. The result is the sketch of its move."""
-        state, mine, move = self.state, self._mask(indices), self._move(indices)
+        """An optimizer has stepped these parameters. The result is the move of their samples."""
+        state, mine, move = self.state, self._mask(indices), self._intended_move(indices)
         missed = mine & ~state["followed"]
         state["missed"] |= missed
         state["streak"].masked_fill_(missed, 0)
@@ -75,7 +101,7 @@ class EditWatch:
 
     def accept(self, indices: tuple[int, ...]) -> None:
         """An outer step has moved these parameters."""
-        jump = self._move(indices)
+        jump = self._intended_move(indices)
         self.state["step"] += jump.norm(dim=1)
         if self._keeps_jump:
             self._jump = jump
@@ -95,13 +121,13 @@ class EditWatch:
         if jump is None:
             return False
         taken_back = -(move * jump).sum() / jump.square().sum()
-        telling = jump.count_nonzero() >= _FEWEST_TELLING_ENTRIES
+        telling = jump.count_nonzero() >= _FEWEST_UNDONE
         return bool(telling & (taken_back > 0.6) & ((move + jump).norm() < 0.6 * move.norm()))
 
-    def edited(self, projections_too: bool = False) -> Edited:
+    def edited(self, however_small: bool = False) -> Edited:
         state = self.state
         projected = ~state["replaced"] & ~state["missed"] & (state["streak"] > 1)
-        changed = state["changed"] if projections_too else state["changed"] & ~projected
+        changed = state["changed"] | state["touched"] if however_small else state["changed"] & ~projected
         return Edited(set(true_indices(changed)), set(true_indices(state["replaced"])))
 
     def constrained(self) -> set[int]:
@@ -109,15 +135,16 @@ class EditWatch:
         return set(true_indices(self.state["constrained"]))
 
     def reset(self) -> None:
-        for name in ("changed", "replaced", "missed"):
+        self._checksums = {}
+        for name in _SINCE_RESET:
             self.state[name].zero_()
 
     def saved(self) -> dict[str, Tensor]:
-        """The state, with any edits up to now. It has no sketches, whose rounding depends on the processor."""
-        state, before = self.state, self._before.clone()
-        self.state = {name: value.clone() for name, value in state.items()}
+        """The state, with any edits up to now. The watch itself stays as it is."""
+        live = self.state, self._before.clone(), dict(self._checksums)
+        self.state = {name: value.clone() for name, value in self.state.items()}
         self.observe(self.everything)
-        found, self.state, self._before = self.state, state, before
+        found, (self.state, self._before, self._checksums) = self.state, live
         return found
 
     def load(self, saved: dict[str, Tensor]) -> None:
@@ -134,40 +161,38 @@ class EditWatch:
             self._masks[indices] = mask.to(self._now.device)
         return self._masks[indices]
 
+    def _intended_move(self, indices: tuple[int, ...]) -> Tensor:
+        for index in indices if self._checksums else ():
+            self._checksums.pop(index, None)
+        return self._move(indices)
+
     def _move(self, indices: tuple[int, ...]) -> Tensor:
-        """How the sketches of these parameters have changed since they were last taken. The other rows are zero."""
-        before = self._before
-        self._now.copy_(before)
-        move = self._sketch(indices) - before
-        before.copy_(self._now)
+        """How the samples of these parameters have changed since they were last taken. The other rows are zero."""
+        move = self._sample(indices) - self._before
+        self._before.copy_(self._now)
         return move
 
     @torch.no_grad()
-    def _sketch(self, indices: tuple[int, ...]) -> Tensor:
-        """The weights may be on another device by now, since Lightning moves them to the CPU after a fit."""
-        ends, remainders = [], []
-        for index in indices:
-            matrix, signs, row, end, remainder = self._views_of(index)
-            if len(signs):
-                torch.mv(matrix.to(signs), signs, out=row)
-            else:
-                row.zero_()
-            if len(remainder):
-                ends.append(end)
-                remainders.append(remainder.to(end.device))
-        if ends:
-            foreach.add_(ends, remainders)
+    def _sample(self, indices: tuple[int, ...]) -> Tensor:
+        if pairs := list(map(self._sample_of, indices)):
+            foreach.copy_([row for _, row in pairs], [sample for sample, _ in pairs])
         return self._now.nan_to_num_(0.0, 0.0, 0.0)  # a constant infinity must not look like a change
 
-    def _views_of(self, index: int) -> tuple[Tensor, ...]:
-        """The tensor as a matrix and a remainder, in the order of its memory. A script may replace its ``.data``."""
-        shard = local_part(self._parameters[index])
-        if (known := self._views.get(index)) and known[0] == shard.data_ptr():
+    def _sample_of(self, index: int) -> tuple[Tensor, Tensor]:
+        """A view of evenly spaced entries, and the row of `_now` that takes them. A script may replace ``.data``."""
+        address = local_part(self._parameters[index]).data_ptr()
+        if (known := self._views.get(index)) and known[0] == address:
             return known[1:]
-        order = sorted(range(shard.dim()), key=shard.stride, reverse=True)
-        flat, rows, row = shard.detach().permute(order).reshape(-1), shard.numel() // _WIDTH, self._now[index]
-        whole, remainder = flat[: rows * _WIDTH].view(_WIDTH, rows), flat[rows * _WIDTH :]
-        views = whole, self._signs[:rows], row, row[: len(remainder)], remainder
-        if flat.data_ptr() == shard.data_ptr():  # or else it is a copy
-            self._views[index] = shard.data_ptr(), *views
+        flat = self._flat(index)
+        stride = max(1, math.ceil(len(flat) / _SAMPLE))
+        while math.gcd(stride, len(flat)) > 1:  # or the sample would keep to a few columns
+            stride += 1
+        views = (sample := flat[::stride]), self._now[index, : len(sample)]
+        if flat.data_ptr() == address:  # or else it is a copy
+            self._views[index] = address, *views
         return views
+
+    def _flat(self, index: int) -> Tensor:
+        """A parameter's entries, in the order of its memory."""
+        shard = local_part(self._parameters[index]).detach()
+        return shard.permute(sorted(range(shard.dim()), key=shard.stride, reverse=True)).reshape(-1)

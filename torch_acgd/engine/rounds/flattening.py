@@ -55,7 +55,7 @@ def tables(model: nn.Module) -> dict[Tensor, str]:
         for name, parameter in module.named_parameters(prefix, recurse=False):
             if not isinstance(module, nn.Embedding | nn.EmbeddingBag):
                 shared.add(parameter)
-            elif parameter.dim() == 2 and len(parameter) >= _TABLE_ROWS and parameter.requires_grad:
+            elif parameter.dim() == 2 and len(parameter) >= _TABLE_ROWS:
                 found[parameter] = name
     return {parameter: name for parameter, name in found.items() if parameter not in shared}
 

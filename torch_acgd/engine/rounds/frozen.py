@@ -12,9 +12,10 @@ _WRITABLE = (torch.float16, torch.bfloat16, torch.float32, torch.float64)  # qua
 
 
 class Frozen:
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self._all = parameters
-        self._parameters = [p for p in parameters if p.dtype in _WRITABLE and not p.is_meta]
+    def __init__(self, parameters: Sequence[Tensor], trainable: Sequence[Tensor]) -> None:
+        left_out = set(trainable)
+        self._all = [parameter for parameter in parameters if parameter not in left_out]
+        self._parameters = [p for p in self._all if p.dtype in _WRITABLE and not p.is_meta]
         self._at_start: list[int] | None = None
         self.loaded: set[int] = set()  # those that a loaded state held
 

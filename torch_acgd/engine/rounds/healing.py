@@ -4,30 +4,29 @@ from typing import Any
 
 from ...utils.nested import copy_to_cpu
 from . import saved_optimizers
-from .rounds import Rounds
+from .anchor import Anchor
+from .frozen import Frozen
+from .weights import Weights
 
 
-def state_to_give(rounds: Rounds, with_frozen: bool) -> dict[str, Any]:
-    weights = rounds.weights
+def state_to_give(weights: Weights, anchor: Anchor, frozen: Frozen, with_frozen: bool) -> dict[str, Any]:
     live = {
-        "anchor": rounds.anchor.points,
-        "velocity": rounds.anchor.velocity,
+        "anchor": anchor.points,
+        "velocity": anchor.velocity,
         # An optimizer's own copy of the weights makes sense only beside the weights that it was taken from.
         "weights": weights.shards if weights.ours or weights.foreign else [],
-        "frozen": rounds.frozen.shards if with_frozen else [],
+        "frozen": frozen.shards if with_frozen else [],
     }
     return {**copy_to_cpu(live), "optimizers": [saved_optimizers.save(each) for each in weights.optimizers]}
 
 
-def take_state(rounds: Rounds, state: dict[str, Any]) -> None:
+def take_state(weights: Weights, anchor: Anchor, frozen: Frozen, state: dict[str, Any]) -> None:
     """This replica's own progress is given up, since it started from another anchor."""
-    anchor, weights = rounds.anchor, rounds.weights
     anchor.points.copy_(state["anchor"])
     anchor.velocity.copy_(state["velocity"])
-    for live, given in ((weights.shards, state["weights"]), (rounds.frozen.shards, state["frozen"])):
+    for live, given in ((weights.shards, state["weights"]), (frozen.shards, state["frozen"])):
         for tensor, values in zip(live, given, strict=False):
             tensor.copy_(values)
-    for optimizer, saved in zip(weights.optimizers, state["optimizers"], strict=True):
+    for optimizer, saved in zip(weights.optimizers, state["optimizers"], strict=False):
         saved_optimizers.restore(optimizer, saved, all_ranks=[])
     anchor.recover()
-    rounds.watch.load({})

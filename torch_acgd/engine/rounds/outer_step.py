@@ -1,7 +1,6 @@
 """The outer step's rule: how far to flatten a round's progress, and how far to move along its average."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
@@ -33,9 +32,7 @@ class OuterStep(NamedTuple):
     of_progress: float
     of_velocity: float
     decay: float
-    unmoved: Tensor | None = (
-        None  # the entries that no rank moved, which keep their bits and lose their momentum
-    )
+    unmoved: Tensor | None = None  # entries that no rank moved keep their bits and lose their momentum
 
     @classmethod
     def nesterov(cls, lr: float, momentum: float, share: float, weight: float | Tensor) -> Self:
@@ -61,7 +58,7 @@ class OuterRule:
         self.hidden = [index for index, parameter in enumerate(parameters) if parameter in hidden]
         self._tables = {index for index, parameter in enumerate(parameters) if parameter in found}
         self._settings, self._topology = settings, topology
-        self._rounds_apart, self._warns = 0, topology.everyone.rank == 0 and settings.local_steps != "auto"
+        self._rounds_apart = 0
         self.flatness = 0  # the most that any round has called for, up to FULL_FLATNESS
 
     def flatness_for(self, progress: Sequence[Tensor]) -> int:
@@ -141,14 +138,6 @@ class OuterRule:
         if self._rounds_apart < _ROUNDS_APART:
             return False
         self._rounds_apart = 0
-        if self._warns:
-            self._warns = False
-            warnings.warn(
-                "torch_acgd: the ranks keep moving the model in opposite directions, as happens when their data differ "
-                "in kind. Local steps then train worse than plain DDP, and may diverge. Shuffle the data across "
-                'the ranks, or pass local_steps="auto".',
-                stacklevel=2,
-            )
         return True
 
 

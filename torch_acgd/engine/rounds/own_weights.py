@@ -33,16 +33,16 @@ class _UnscriptedHooks(_UnsavedHooks):
 class OwnWeightsWarning:
     """It watches the bare `model`, which scripts validate and save. Where that has hooks of its own, it adds none."""
 
-    def __init__(self, model: nn.Module, rounds: Rounds) -> None:
-        self.enabled = rounds.topology.across.size > 1
-        self._model, self._rounds = model, rounds
+    def __init__(self, model: nn.Module, enabled: bool) -> None:
+        self._model, self.enabled = model, enabled
+        self._rounds: Rounds | None = None
         self._handles: list[RemovableHandle] | None = None
         self._saved_at: int | None = None
         self._awaits_state = False  # a framework has saved the model, and may go on to save the state
 
-    def watch(self) -> None:
+    def watch(self, rounds: Rounds) -> None:
         if self.enabled and self._handles is None:
-            self._handles, model = [], self._model
+            self._rounds, self._handles, model = rounds, [], self._model
             if compat.swap_empty_hooks(model, "forward_pre", _UnscriptedHooks()):
                 self._handles.append(model.register_forward_pre_hook(Hook(self.before_forward)))
             if compat.swap_empty_hooks(model, "state_dict_pre", _UnsavedHooks()):
@@ -56,9 +56,9 @@ class OwnWeightsWarning:
                 compat.swap_empty_hooks(self._model, kind, OrderedDict())
             self._handles, self._awaits_state = None, False
 
-    def expect_checkpoint(self) -> None:
+    def expect_checkpoint(self, step: int) -> None:
         """Beside the state of local steps, one rank's weights are no mistake."""
-        self._saved_at, self._awaits_state = self._rounds.counter.total, False
+        self._saved_at, self._awaits_state = step, False
 
     def before_forward(self, *_: object) -> None:
         if self._awaits_state:
@@ -67,14 +67,14 @@ class OwnWeightsWarning:
             self._warn("validated")
 
     def _before_saving(self, *_: object) -> None:
-        if self._saved_at == self._rounds.counter.total or self._rounds.at_anchor:
+        if not self._rounds or self._saved_at == self._rounds.counter.step or self._rounds.at_anchor:
             return
         self._awaits_state = compat.saved_by_rank_zero()
         if not self._awaits_state:
             self._warn("saved")
 
     def _warn(self, what: str) -> None:
-        if self.enabled and not self._rounds.at_anchor:
+        if self.enabled and self._rounds and not self._rounds.at_anchor:
             self.enabled = False
             warnings.warn(
                 f"torch_acgd: the model is {what} in the middle of a round of local steps, so it has this rank's "

@@ -1,109 +1,186 @@
-"""What a round does: measure the progress, send it, and take the outer step. `schedule` says when."""
+"""What a round does: prepare an offer, exchange it with the peers, and commit the outer step. `schedule` says when."""
 
+import dataclasses
+import functools
+import glob
 import itertools
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
-from ...comm.peers.fixed_group import Channel, Intent
-from ...comm.peers.flight import Outgoing, PendingSync, Sync
+from ...comm.messages.layout import UNCOMPRESSED, TensorSpec
+from ...comm.meter import Meter, all_reduce_bytes
+from ...comm.peers.base import Flight, Outcome, Peers
 from ...comm.peers.status import FULL_FLATNESS, MODULUS, GroupStatus, RankStatus
 from ...comm.transport import Transport
+from ...kernels.bands import matrix_width
+from ...utils.shards import local_part, sharded_like
+from ..policy.fixed import Fixed, RoundTimes
+from ..savings import measure_link
+from ..settings import Settings
 from ..step_counter import StepCounter
+from ..wrappers import Wrapper
+from . import healing, offer
 from .anchor import Anchor, Landing
 from .buffers import Buffers, checksum
-from .clipping import NormHistory
+from .clipping import Clipping
 from .clock import RoundClock
 from .closing import Closing
 from .edits import EditWatch
+from .flattening import tables
 from .frozen import Frozen
+from .offer import Outgoing
 from .outer_step import NO_STEP, OuterRule, OuterStep, as_bits
-from .round_length import RoundLength
 from .weights import Weights, difference
 
 _REPAIRS_BEFORE_WARNING = 3
+_TABLE_COMPRESSOR = "balanced:4"  # a row is seldom moved, so later rounds do not average its error away
 
 
-def _this_rank() -> str:
-    return f"rank {dist.get_rank()}" if dist.is_initialized() else "this replica"
+def _for_progress(settings: Settings, wrapper: Wrapper) -> Settings:
+    compressor = None if settings.compressor == "auto" else settings.compressor
+    settings = dataclasses.replace(settings, compressor=compressor, scaler=None)  # progress has no loss scale
+    if compressor is not None or not settings.flatten:
+        return settings
+    given, found = settings.overrides or {}, tables(wrapper.model)
+    finer = {glob.escape(found[p]): _TABLE_COMPRESSOR for p in wrapper.trainable if p in found}
+    return dataclasses.replace(
+        settings, overrides={**given, **finer, **given} or None
+    )  # the first match wins
 
 
 class Rounds:
-    """One rank's rounds. Under HSDP, each shard of a replica has its own.
+    """One rank's rounds. Under HSDP, each shard of a replica has its own. The constructor only allocates them.
 
     `send`, `finish` and `land` must be called inside ``weights.writing()``. Sets hold the indices of parameters.
     """
 
     def __init__(
         self,
+        wrapper: Wrapper,
         weights: Weights,
-        frozen: Frozen,
-        buffers: Buffers,
-        anchor: Anchor,
-        rule: OuterRule,
-        length: RoundLength,
-        transport: Transport,
-        channel: Channel,
+        settings: Settings,
+        policy: Fixed,
+        peers: Peers,
+        counter: StepCounter,
+        meter: Meter,
     ) -> None:
-        self.weights, self.frozen, self.buffers, self.anchor = weights, frozen, buffers, anchor
-        self.rule, self.length, self.channel, self.topology = rule, length, channel, transport.topology
-        self._transport, self.meter = transport, transport.reducer.meter
-        self.counter, self.watch = StepCounter(), EditWatch(weights.parameters, anchor.points.dtype)
-        self.clock, self.clipped = RoundClock(anchor.points.device), NormHistory()
-        self.number = 0  # of the round that is sent next
-        self.at_anchor = True  # no step was attempted since all ranks last had the same weights
+        self.weights, self.policy, self.peers, self.counter, self.meter = (
+            weights,
+            policy,
+            peers,
+            counter,
+            meter,
+        )
+        self.topology, settings = peers.topology, _for_progress(settings, wrapper)
+        with weights.writing():
+            self.anchor = anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
+            self.watch = EditWatch(weights.parameters, anchor.points.dtype)
+            self.rest_at_anchor()
+        pairs = enumerate(zip(anchor.message_views, weights.shards, strict=True))
+        specs = [TensorSpec.of(view, index, matrix_width(shard.shape)) for index, (view, shard) in pairs]
+        self.transport = Transport(
+            wrapper.model, wrapper.trainable, specs, settings, self.topology, meter, "rounds"
+        )
+        self.frozen = Frozen(wrapper.parameters, wrapper.trainable)
+        self.buffers = Buffers(wrapper.model, wrapper.buffer_names)
+        self.rule = OuterRule(wrapper.model, wrapper.trainable, settings, self.topology)
+        self.clock, self.clipping = RoundClock(anchor.points.device, meter), Clipping(weights)
+        self.number = (
+            counter.step
+        )  # of the next round; its random numbers differ from those of earlier messages
         self.idle = False  # whether it has stopped training, and attended a round of the others
         self.rebased: set[int] = set()  # their anchor has followed an edit in this round
         self.replaced: set[int] = set()  # those of them whose edit was larger than a step
         self.repaired: set[int] = set()  # the latest round averaged them exactly
         self.owed: set[int] = set()  # the latest outer step has not landed on them yet
         self.outgoing: Outgoing | None = None  # of the round whose outer step is still to come
-        self.pending: Sync | None = None
-        self._abandoned: Sync | None = None
-        self._bucket = transport.entry.bucket(dict(enumerate(anchor.offsets)))
+        self.flight: Flight | None = None
+        # The buffers of the latest round, if peers ended their run with it and this rank did not.
+        self.final_buffers: dict[int, Tensor] | None = None
+        self._abandoned: Flight | None = None
         self._repairs = 0
 
-    def abandon_sync(self) -> None:
+    def check_ranks_agree(self) -> None:
+        """All ranks must call it."""
+        more = {"the number of buffers": len(self.buffers.names)}
+        self.transport.check_ranks_agree(self.policy.compressor.name, more)
+        measure_link(self.transport, self.policy)
+
+    def follow_policy(self) -> None:
+        self.plan, reducer = self.policy.plan(self.number), self.transport.reducer
+        reducer.use(self.plan.compressor)
+        values = sum(segment.numel for cut in reducer.layout.segments for segment in cut)
+        self.meter.plain_step_bytes = all_reduce_bytes(4 * values, self.peers.workers)
+
+    @property
+    def length(self) -> int:
+        """This rank's steps in a round. Only a slow replica takes fewer than the plan has."""
+        return max(1, round(self.peers.pace * self.plan.length))
+
+    @property
+    def delay(self) -> int:
+        return min(self.plan.delay, self.length - 1)
+
+    def shared_weights(self) -> dict[Tensor, Tensor]:
+        if self.at_anchor:
+            return {}
+        return {  # copies, since safetensors would take views of one buffer for tied weights
+            p: sharded_like(p, point.view(local_part(p).shape).clone())
+            for p, point in zip(self.weights.parameters, self.anchor.point_views, strict=True)
+        }
+
+    # Between steps.
+
+    def rest_at_anchor(self) -> None:
+        """All ranks hold the same weights. Until the next step, even the smallest edit moves the anchor."""
+        self.at_anchor = True
+        self.watch.look_closely(self.watch.everything)
+
+    def abandon_flight(self) -> None:
         """Forget the round under way. Its collectives are completed later, since the other ranks wait for them."""
-        self._abandoned, self.pending, self.outgoing = self.pending or self._abandoned, None, None
+        self._abandoned, self.flight, self.outgoing = self.flight or self._abandoned, None, None
 
     def start_from_the_weights(self) -> None:
         """Begin a round from the weights as they are, or as they will be at the next step."""
         with self.weights.writing():
             self.rebased = set(filter(self.anchor.rebase, self.watch.everything))
             self.watch.load({})
+            self.rest_at_anchor()
         self.replaced, self.repaired, self.owed = set(self.rebased), set(), set()
-        self.counter.begun, self.at_anchor = 0, True
 
     def catch_up(self) -> None:
         """Follow edits to the shared weights, and send again what was in flight when a loaded state was saved."""
-        unsent = self.outgoing is not None and self.pending is None
+        unsent = self.outgoing is not None and self.flight is None
         if not (self.at_anchor or self._abandoned or unsent):
             return
         with self.weights.writing():
             if self._abandoned:
-                self._abandoned.wait()
+                self._abandoned.abandon()
                 self._abandoned = None
             if self.outgoing and unsent:
                 self._write_message(self.outgoing.status.steps, self.outgoing.status.flatness)
-                self._start_sync(self.outgoing, announce=True)
+                self._exchange(self.outgoing, announce=True)
             elif self.at_anchor:
-                self._follow_edits(projections_too=True)
+                self._follow_edits(however_small=True)
 
-    def _follow_edits(self, projections_too: bool = False) -> None:
+    def _follow_edits(self, however_small: bool = False) -> None:
         """Move the anchor to edited weights. Counted as progress, a load would be amplified by the outer step."""
         self.watch.observe(self.watch.everything)
-        edited = self.watch.edited(projections_too)
+        edited = self.watch.edited(however_small)
         self.watch.reset()
         rebased = set(filter(self.anchor.rebase, edited.changed))
         self.rebased |= rebased
         self.replaced |= rebased & edited.replaced
 
+    # Preparing and exchanging.
+
     def send(
         self, steps: int, times: Sequence[int] = (0, 0, 0), *, announce: bool = True, overflowed: bool = False
-    ) -> Sync:
+    ) -> Flight:
         """End a round of so many steps. The `times` are those of the clock's lap."""
         self.land(self.owed)
         self._follow_edits()
@@ -119,9 +196,10 @@ class Rounds:
         flatness = self.rule.flatness_for(self.anchor.sent_views) if steps else self.rule.flatness
         self._write_message(steps, flatness)
         buffers = self.buffers.snapshot()
+        self.counter.round_start += steps
         mine = RankStatus(
             self.number,
-            self.length.current,
+            self.counter.round_start,
             steps,
             int(self.idle),
             int(healthy),
@@ -137,17 +215,18 @@ class Rounds:
             buffer_sizes=[len(contents) % MODULUS for contents in buffers],
             buffer_checksums=[checksum(contents) % MODULUS for contents in buffers],
         )
-        self.counter.begun -= steps
-        self.length.steps += steps
         self.replaced, self.outgoing = set(), Outgoing(mine, buffers)
-        pending = self._start_sync(self.outgoing, announce)
+        flight = self._exchange(self.outgoing, announce)
         if not healthy:
-            warnings.warn(
-                f"torch_acgd: the weights of {_this_rank()} were not finite after step {self.length.steps}. "
-                "It is left out of this round, and goes on from the weights that all ranks share.",
-                stacklevel=2,
+            self.warn_of_overflow(
+                "is left out of this round, and goes on from the weights that all ranks share"
             )
-        return pending
+        return flight
+
+    def warn_of_overflow(self, consequence: str) -> None:
+        who = f"rank {dist.get_rank()}" if dist.is_initialized() else "this replica"
+        text = f"torch_acgd: the weights of {who} were not finite after step {self.counter.step}. It {consequence}."
+        warnings.warn(text, stacklevel=2)
 
     def _write_message(self, steps: int, flatness: int) -> None:
         with self.meter.timing("encode"):
@@ -156,31 +235,47 @@ class Rounds:
             else:
                 self.anchor.message.zero_()
 
-    def _start_sync(self, outgoing: Outgoing, announce: bool) -> Sync:
-        announcement = self.channel.announce(Intent.END_ROUND) if announce else None
-        self.pending = pending = PendingSync(outgoing, announcement, self.anchor, self._transport)
-        if outgoing.status.steps or pending.status.anyone_stepped:
-            pending.send(self._bucket)
-        return pending
+    def _exchange(self, outgoing: Outgoing, announce: bool) -> Flight:
+        state = functools.partial(healing.state_to_give, self.weights, self.anchor, self.frozen)
+        self.flight = self.peers.exchange(outgoing.offer(self.anchor, state), self.transport, announce)
+        return self.flight
+
+    # Committing.
 
     def finish(
         self,
-        pending: Sync,
         landing: Landing = Landing.LATER,
         only_on: Collection[int] | None = None,
         closing: Closing | None = None,
     ) -> None:
-        """Wait for the average, and take the outer step. It lands later on any parameters beyond `only_on`."""
+        """Wait for the round in flight, and take its outer step. It lands later on any parameters beyond `only_on`."""
+        assert self.flight is not None and self.outgoing is not None
         with self.clock.waiting():
-            pending.wait()
-        self.buffers.write(pending.buffers)
-        status, anchor = pending.status, self.anchor
-        self.pending = self.outgoing = None
-        self.rebased, self.repaired = set(), set(pending.exact)
+            outcome = self.flight.wait()
+        outgoing, status, anchor, exact = (
+            self.outgoing,
+            outcome.status,
+            self.anchor,
+            offer.exact_anchors(outcome),
+        )
+        self.flight = self.outgoing = None
+        if outcome.state:
+            healing.take_state(self.weights, anchor, self.frozen, outcome.state)
+            self.watch.load({})
+        offer.take_average(outcome, anchor)
+        self.buffers.write(received := outgoing.received_buffers(outcome))
+        others_ended = not outgoing.status.idle and any(rank.idle for rank in status.ranks)
+        self.final_buffers = dict(enumerate(outgoing.buffers)) | received if others_ended else None
+        self.rebased, self.repaired = set(), set(exact)
         self.rule.flatness = max(rank.flatness for rank in status.ranks)
+        for index, average in closing.averages() if closing else ():
+            if difference(average, anchor.point_views[index]).isfinite().all() and not status.is_lopsided(
+                index
+            ):
+                exact[index] = average
         edited, landed = self._edited_since_sent(), []
         with self.meter.timing("decode"):
-            for index, step in enumerate(self._outer_steps(pending)):
+            for index, step in enumerate(self._outer_steps(outcome)):
                 lands = (
                     landing is not Landing.LATER
                     and index not in edited
@@ -188,20 +283,35 @@ class Rounds:
                 )
                 how = landing if lands else Landing.LATER
                 landed += [index] * lands
-                if (average := self._exact_average(pending, closing, index)) is not None:
-                    anchor.replace(index, average, how)
+                if index in exact:
+                    anchor.replace(index, exact[index], how)
                 else:
                     if status.replacers(index):
                         anchor.forget_velocity(index)
                     anchor.step(index, step, how, closing.bounds.get(index) if closing else None)
         self.watch.accept(tuple(landed))
         self.owed = set(self.watch.everything).difference(landed, edited)
-        self.number = status.ranks[status.leader].number + status.anyone_stepped
-        self.length.update(status, pending.own_steps, self.rule.ranks_are_apart())
+        self.counter.skip(status.step - outgoing.status.step)
+        self._plan_next_round(status)
         self._warn_of_repairs(status)
 
+    def _plan_next_round(self, status: GroupStatus) -> None:
+        ranks = status.ranks
+        self.number = ranks[status.leader].number + status.anyone_stepped
+        if status.anyone_stepped:
+            self.meter.add("rounds", 1)
+            times = RoundTimes(
+                max(rank.step_time for rank in ranks) / 1e6,
+                max(rank.work_time for rank in ranks) / 1e6,
+                min(rank.wire_time for rank in ranks)
+                / 1e6,  # the last rank to arrive measures the pure transfer
+            )
+            is_whole, apart = all(rank.step_time > 0 for rank in ranks), self.rule.ranks_are_apart()
+            self.policy.record_round(self.number, status.step, times if is_whole else None, apart)
+        self.follow_policy()
+
     def land(self, indices: Iterable[int]) -> None:
-        """Make the moves that these parameters owe."""
+        """Apply the postponed outer update to these parameters."""
         if due := self.owed.intersection(indices):
             self.owed = self.owed - due
             landed = tuple(sorted(due - self._edited_since_sent()))
@@ -210,32 +320,24 @@ class Rounds:
             self.watch.accept(landed)
 
     def _edited_since_sent(self) -> set[int]:
-        """Such an edit takes the place of the outer step. But weights that are edited all the time must still meet."""
+        """Such an edit takes the place of the outer step. Weights that are edited every round are still averaged."""
         self.watch.observe(self.watch.everything)
         return self.watch.edited().changed - self.repaired
 
-    def _outer_steps(self, pending: Sync) -> Iterable[OuterStep]:
-        status, anchor = pending.status, self.anchor
+    def _outer_steps(self, outcome: Outcome) -> Iterable[OuterStep]:
+        status, anchor = outcome.status, self.anchor
         usable = torch.tensor(int(anchor.average_is_finite()), device=anchor.points.device)
         if shards := self.topology.shards:
             shards.all_reduce(usable, dist.ReduceOp.MIN)
         if status.contributors and status.same_round and usable:
+            unmoved = offer.unmoved_entries(outcome, anchor)
             return self.rule.steps(
-                status, self.length.whole, anchor.message_views, anchor.velocity_views, pending.unmoved()
+                status, self.plan.length, anchor.message_views, anchor.velocity_views, unmoved
             )
         anchor.message.zero_()
         if not status.same_round:
             anchor.velocity.zero_()  # it must be the same on all ranks
         return itertools.repeat(NO_STEP, len(anchor.offsets))
-
-    def _exact_average(self, pending: Sync, closing: Closing | None, index: int) -> torch.Tensor | None:
-        repair = pending.exact.pop(index, None)
-        if closing and index in closing.averages:
-            average = closing.averages.pop(index).result()
-            sound = difference(average, self.anchor.point_views[index]).isfinite().all()
-            if sound and not pending.status.is_lopsided(index):
-                return average
-        return repair.result() if repair else None
 
     def _warn_of_repairs(self, status: GroupStatus) -> None:
         if not self.repaired or self._repairs >= _REPAIRS_BEFORE_WARNING:
@@ -246,8 +348,8 @@ class Rounds:
             self._repairs += 1
         if self._repairs >= _REPAIRS_BEFORE_WARNING:
             warnings.warn(
-                f"torch_acgd: {len(self.repaired)} parameters, such as {self._transport.names[min(self.repaired)]}, "
-                "were changed outside the optimizers that register was given, and not alike on all ranks. Each "
-                "time, they are averaged uncompressed.",
+                f"torch_acgd: {len(self.repaired)} parameters, such as {self.transport.names[min(self.repaired)]}, "
+                "were changed outside the optimizers, and not alike on all ranks. Each time, they are averaged "
+                "uncompressed.",
                 stacklevel=2,
             )

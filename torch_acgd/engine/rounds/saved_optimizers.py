@@ -1,5 +1,6 @@
 """An optimizer's part of a saved state. Under local steps, each rank's optimizer has a state of its own."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,8 +8,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ...optim.base import CompressedOptimizer
-from ...utils.nested import copy_to_cpu, outline
+from ...utils.nested import copy_to_cpu, holds_nan, outline
 from ...utils.shards import is_sharded, local_part, sharded_like
+from ..optimizer_hooks import parameters_of
 
 Saved = dict[str, Any]
 
@@ -20,17 +22,19 @@ def save(optimizer: Optimizer) -> Saved:
         {name: value for name, value in group.items() if type(value) in (int, float)}
         for group in optimizer.param_groups
     ]
-    return {"kind": _kind(optimizer), "state": state, "groups": groups, "outline": outline(state)}
+    return {"kind": kind(optimizer), "state": state, "groups": groups, "outline": outline(state)}
 
 
 def fits(saved: Saved) -> bool:
-    groups_fit = all(isinstance(group, Mapping) for group in saved["groups"])
-    return groups_fit and isinstance(saved["kind"], str) and outline(saved["state"]) == saved["outline"]
+    numbers = [value for group in saved["groups"] for value in group.values()]
+    groups_fit = all(type(value) in (int, float) and not math.isnan(value) for value in numbers)
+    is_whole = isinstance(saved["kind"], str) and outline(saved["state"]) == saved["outline"]
+    return groups_fit and is_whole and not holds_nan(saved["state"])
 
 
 def restore(optimizer: Optimizer, saved: Saved, all_ranks: Sequence[Saved]) -> None:
     """A number in a group is restored only where it is another rank's. So a learning rate that the script set stays."""
-    if saved["kind"] != _kind(optimizer):
+    if saved["kind"] != kind(optimizer):
         return
     state = _convert(optimizer, copy_to_cpu(saved["state"]), _from_shard)
     optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
@@ -47,7 +51,7 @@ def restore(optimizer: Optimizer, saved: Saved, all_ranks: Sequence[Saved]) -> N
 
 def _restore_precision(optimizer: Optimizer, state: Saved) -> None:
     """torch rounds a loaded state to its parameter's dtype, which would spoil a master copy."""
-    for index, parameter in enumerate(_parameters(optimizer)):
+    for index, parameter in enumerate(parameters_of(optimizer)):
         live = optimizer.state.get(parameter, {})
         for name, value in state.get(index, {}).items():  # type: ignore[call-overload]
             if (
@@ -58,13 +62,9 @@ def _restore_precision(optimizer: Optimizer, state: Saved) -> None:
                 live[name] = value.to(live[name].device)
 
 
-def _parameters(optimizer: Optimizer) -> list[Tensor]:
-    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
-
-
 def _convert(optimizer: Optimizer, state: Mapping[Any, Any], convert: Callable[[Tensor, Any], Any]) -> Saved:
     """Apply ``convert(parameter, value)`` to the state of sharded parameters. A replica's state is its own."""
-    sharded = {index: p for index, p in enumerate(_parameters(optimizer)) if is_sharded(p)}
+    sharded = {index: p for index, p in enumerate(parameters_of(optimizer)) if is_sharded(p)}
     return {
         key: {name: convert(sharded[key], value) for name, value in entry.items()}
         if key in sharded
@@ -84,5 +84,5 @@ def _from_shard(parameter: Tensor, value: Any) -> Any:
     )
 
 
-def _kind(optimizer: Optimizer) -> str:
+def kind(optimizer: Optimizer) -> str:
     return f"{type(optimizer).__name__} {[len(group['params']) for group in optimizer.param_groups]}"

@@ -8,131 +8,172 @@ gradients have overflowed. All ranks then finish that round at the next forward 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ...comm.peers.fixed_group import Intent, explaining_errors
+from ...comm.communicator import Communicator
+from ...kernels.capture import refuse_capture
 from ...utils import compat
 from ...utils.shards import local_part
 from ...utils.tensors import all_finite
+from ..savings import RoundSavings, measure_link
+from ..wrappers import Wrapper
+from . import checkpoint, checks
 from .anchor import Landing
 from .closing import Closing, Freshness
+from .own_weights import OwnWeightsWarning
 from .rounds import Rounds
 from .weights import is_familiar
 
 
 class Schedule:
-    """Its methods are to be called from hooks on the model, the parameters and the optimizers."""
+    """The constructor begins the `rounds`. The state calls the methods from its hooks."""
 
-    def __init__(self, rounds: Rounds) -> None:
-        self._rounds, self._counter, self._length = rounds, rounds.counter, rounds.length
-        self._weights, self._watch = rounds.weights, rounds.watch
-        self._stepping: Optimizer | None = None
-        self._clock = rounds.clock
+    def __init__(self, rounds: Rounds, wrapper: Wrapper, warning: OwnWeightsWarning) -> None:
+        self.rounds, self._wrapper, self._counter = rounds, wrapper, rounds.counter
+        self._weights, self._watch, self._clock = rounds.weights, rounds.watch, rounds.clock
+        self._sizes = {parameter: local_part(parameter).nbytes for parameter in wrapper.trainable}
+        self._savings = RoundSavings(rounds.meter, sum(self._sizes.values()))
+        self._warning = warning
+        self._loaded: checkpoint.Loaded | None = None
+        self._counter.begin_round()
+        rounds.follow_policy()
+        rounds.peers.start(self)
+        wrapper.begin_rounds()
 
     @contextmanager
     def _working(self) -> Iterator[None]:
         with self._clock.working(), self._weights.writing():
             yield
 
-    def advance(self) -> None:
+    def measure_link(self) -> None:
+        """All ranks must call it, before the same forward pass."""
+        measure_link(self.rounds.transport, self.rounds.policy)
+        self._clock.restart()
+
+    # Between steps.
+
+    def before_forward(self, may_train: bool) -> None:
+        self._wrapper.before_forward()
+        self._warning.before_forward()
+        # One rank may validate alone, and must not start a collective then.
+        if may_train and self._wrapper.model.training:
+            self._prepare_to_train()
+            self._advance()
+
+    def _prepare_to_train(self) -> None:
+        refuse_capture("local steps", "a step without counting it, and so never end the round")
+        self._finish_loading()
+        self.rounds.frozen.before_step()
+        self.rounds.peers.note_step()
+
+    def _advance(self) -> None:
         """Do what is due after the steps that have finished. Repeating it changes nothing."""
-        rounds, counter, length = self._rounds, self._counter, self._length
+        rounds, counter = self.rounds, self._counter
         rounds.catch_up()
         rounds.at_anchor = rounds.idle = False
-        if counter.finished >= length.delay:
+        if counter.finished >= rounds.delay:
             self._finish_for_later()
-        if counter.finished >= length.current:
-            if length.delay:
+        if counter.finished >= rounds.length:
+            if rounds.delay:
                 self._send(counter.finished)
             else:
                 self._exchange(counter.finished, Landing.LATER)
-        if counter.finished >= length.delay // 2:
+        if counter.finished >= rounds.delay // 2:
             self.reply()
 
     def reply(self) -> None:
         """Do all that other ranks need of this one for the round in flight."""
-        if (pending := self._rounds.pending) and not pending.replied:
+        if (flight := self.rounds.flight) and not flight.replied:
             with self._weights.writing(), self._clock.waiting():
-                pending.reply()
+                flight.reply()
 
     def _finish_for_later(self) -> None:
-        if pending := self._rounds.pending:
+        if self.rounds.flight:
             with self._working():
-                self._rounds.finish(pending)
+                self.rounds.finish()
 
     def _send(self, steps: int) -> None:
         """End a round whose exchange runs behind the next steps."""
         times = self._clock.lap(steps)
         with self._working():
-            pending = self._rounds.send(steps, times)
-            if self._length.is_timed:
+            flight = self.rounds.send(steps, times)
+            if self.rounds.plan.is_timed:
                 with self._clock.waiting(whole_exchange=True):
-                    pending.wait()
+                    flight.wait()
 
     def _exchange(self, steps: int, landing: Landing) -> None:
         """A whole round without a delay."""
         times = self._clock.lap(steps)
         with self._working():
-            pending = self._rounds.send(steps, times)
+            flight = self.rounds.send(steps, times)
             with self._clock.waiting(whole_exchange=True):
-                if landing is not Landing.LATER and any(rank.overflowed for rank in pending.status.ranks):
+                if landing is not Landing.LATER and any(rank.overflowed for rank in flight.status.ranks):
                     return
-                pending.wait()
-            self._rounds.finish(pending, landing)
-        # Our optimizers' evaluation weights still differ from rank to rank.
-        self._rounds.at_anchor = landing is Landing.AT_ANCHOR and not self._weights.ours
+                flight.wait()
+            self.rounds.finish(landing)
+            # Our optimizers' evaluation weights still differ from rank to rank.
+            if landing is Landing.AT_ANCHOR and not self._weights.ours:
+                self.rounds.rest_at_anchor()
 
     # Within a step.
 
     def _ends_in_this_step(self) -> bool:
         """With several optimizers, nothing tells which step is the last. The next forward pass then ends the round."""
-        optimizers, due = self._weights.optimizers, self._counter.begun >= self._length.current
-        return due and self._length.delay == 0 and len(optimizers) == 1 and is_familiar(optimizers[0])
+        optimizers, due = self._weights.optimizers, self._counter.begun >= self.rounds.length
+        return due and self.rounds.delay == 0 and len(optimizers) == 1 and is_familiar(optimizers[0])
 
-    def after_gradient(self, parameter: Tensor) -> bool:
-        """It tells whether this is the first gradient of a backward pass."""
-        if (first := self._counter.after_gradient(parameter)) and self._ends_in_this_step():
-            compat.after_backward(self._send_if_overflowed)
-        return first
+    def after_gradient(self, parameter: Tensor, first: bool) -> None:
+        """The `first` gradient of a backward pass, or a later one."""
+        if first:
+            workers, node = self.rounds.peers.workers, self.rounds.topology.nodes
+            self._savings.begin_backward(factor=2 * (workers - 1) / workers / (node.size if node else 1))
+            if self._ends_in_this_step():
+                compat.after_backward(self._send_if_overflowed)
+        self._savings.add_gradient(self._sizes[parameter])
 
     def _send_if_overflowed(self) -> None:
         with self._weights.writing():
             gradients = [p.grad for p in self._weights.parameters if p.grad is not None]
-            finite = torch.tensor(int(all_finite(gradients)), device=self._rounds.anchor.points.device)
-            if shards := self._rounds.topology.shards:
+            finite = torch.tensor(int(all_finite(gradients)), device=self.rounds.anchor.points.device)
+            if shards := self.rounds.topology.shards:
                 shards.all_reduce(finite, dist.ReduceOp.MIN)
             if finite:
                 return
-            self._rounds.send(self._counter.begun, overflowed=True)
-            if self._rounds.outgoing and not self._rounds.outgoing.status.healthy:
+            self.rounds.send(self._counter.begun, overflowed=True)
+            if self.rounds.outgoing and not self.rounds.outgoing.status.healthy:
                 for each in gradients:  # they come from spoiled weights, and would spoil the recovered ones
                     compat.stored_values(local_part(each)).zero_()
                 self._counter.note_gradient()
 
+    def prepare_for(self, optimizer: Optimizer, is_nested: bool) -> None:
+        """Call it before the step is counted, which it may yet refuse."""
+        if optimizer not in self._weights.optimizers:
+            checks.check_optimizers([optimizer])
+            self._weights.follow(optimizer, is_nested)
+        self._prepare_to_train()
+
     def before_step(self, optimizer: Optimizer) -> None:
-        if self._counter.in_optimizer:  # one step calls another
-            return
-        self._counter.before_step(optimizer)
-        self._stepping = optimizer
-        self.advance()
+        self._savings.end_step()
+        self._advance()
         with self._clock.watching():
             self._watch.observe(self._weights.stepped_by(optimizer))
         if not is_familiar(optimizer):  # it may project the weights, which must come after the outer step
             with self._watch.expecting_no_undo():
                 self._land_in_step(optimizer)
 
-    def after_step(self, optimizer: Optimizer) -> None:
+    def after_step(self, optimizer: Optimizer, is_counted: bool) -> None:
+        """A step is not counted if it runs inside another optimizer's."""
         indices = self._weights.stepped_by(optimizer)
-        if optimizer is not self._stepping:
+        if not is_counted:
             self._watch.accept(indices)
             return
-        self._counter.after_step()
         with self._clock.watching():
-            self._stepping, move = None, self._watch.stepped(indices)
+            move = self._watch.stepped(indices)
         if self._watch.was_undone(move):
             raise RuntimeError(
                 f"{type(optimizer).__name__} undid the outer step of local steps, so it seems to keep a copy of the "
@@ -142,70 +183,115 @@ class Schedule:
             self._land_in_step(optimizer)
         if self._ends_in_this_step():
             self._exchange(self._counter.begun, Landing.AT_ANCHOR)
+        elif self._counter.begun == 1:
+            with self._clock.watching():
+                self._watch.look_closely(indices)
+        self._warning.watch(self.rounds)
 
     def _land_in_step(self, optimizer: Optimizer) -> None:
-        rounds = self._rounds
-        is_due = rounds.pending and self._counter.begun >= max(1, self._length.delay)
+        rounds = self.rounds
+        is_due = rounds.flight and self._counter.begun >= max(1, rounds.delay)
         if not (is_due or rounds.owed):
             return
         indices = {*self._weights.stepped_by(optimizer), *self._weights.without_optimizer()}
-        if rounds.pending and is_due:
+        if is_due:
             with self._working():
-                rounds.finish(rounds.pending, Landing.KEEPING_STEPS, indices)
+                rounds.finish(Landing.KEEPING_STEPS, indices)
         elif rounds.owed & indices:
             with self._working():
                 rounds.land(indices)
 
+    # Checkpoints.
+
+    def before_saving(self, whole: bool) -> None:
+        self._finish_loading()
+        if whole:
+            # If this rank skipped the step in which the others took the outer step, take it now. That sends nothing.
+            if 0 < self.rounds.delay <= self._counter.begun:
+                self._finish_for_later()
+            checkpoint.recover_if_spoiled(self.rounds)
+            self._warning.expect_checkpoint(self._counter.step)
+
+    def load(self, entry: dict[str, Any], steps: int) -> None:
+        self._loaded = checkpoint.load(entry, steps, self.rounds)
+        if not self.rounds.at_anchor:
+            self._warning.watch(self.rounds)
+
+    def _finish_loading(self) -> None:
+        loaded, self._loaded = self._loaded, None
+        if loaded:
+            loaded.restore_again()
+
     # Outside the training loop.
 
-    def before_saving(self) -> None:
-        """If this rank skipped the step in which the others took the outer step, take it now. That sends nothing."""
-        if 0 < self._length.delay <= self._counter.begun:
-            self._finish_for_later()
-
-    def before_leaving(self) -> None:
-        """Complete the collectives of a round in flight, whose result a load has made useless."""
-        self._rounds.abandon_sync()
-        self._rounds.catch_up()
-
-    def agree_to_gather(self) -> None:
-        self._rounds.channel.reply_for_all_models()
-        with explaining_errors():
-            self._rounds.channel.announce(Intent.SAVE).wait()
+    def _leave_loop(self) -> None:
+        self._finish_loading()
+        self._counter.close()
+        self.rounds.catch_up()
 
     def attend(self) -> None:
         """Take part in a round of ranks that still train."""
-        self._counter.close()
-        self._rounds.catch_up()
+        self._leave_loop()
         with self._weights.writing():
             self._end_round(Landing.AT_ANCHOR)
-        self._rounds.idle = True
+        self.rounds.idle = True
+
+    def join(self) -> None:
+        """Attend a round of replicas, with any steps that a loaded state holds, and so take the state of the run."""
+        self._leave_loop()
+        with self._working():
+            self._end_round(Landing.FINAL)
+            self.rounds.rest_at_anchor()
+        self._clock.restart()
 
     def synchronize(self) -> None:
-        rounds = self._rounds
-        self._counter.close()
-        rounds.catch_up()
-        rounds.channel.attend_until_all_synchronize()
-        active = Freshness.AT_ANCHOR if rounds.at_anchor else Freshness.TRAINED
+        self._leave_loop()
+        everyone = self.rounds.peers.wait_for_all()
         with self._working():
             self._watch.observe(self._watch.everything)
-            with explaining_errors():
-                closing = Closing(
-                    self._weights,
-                    rounds.frozen,
-                    self._watch.constrained(),
-                    Freshness.IDLE if rounds.idle else active,
-                    rounds.topology.receivers,
-                    rounds.meter,
-                )
-            self._end_round(Landing.FINAL, closing)
-            closing.equalize_the_rest()
-        rounds.at_anchor, rounds.idle = True, False
+            if everyone:
+                self._close_together(everyone)
+            elif not self.rounds.at_anchor:
+                self._close_alone()
+            self.rounds.rest_at_anchor()
+        self.rounds.idle = False
         self._clock.restart()
+        self._warning.stop_watching()
+
+    def _close_together(self, everyone: Communicator) -> None:
+        rounds = self.rounds
+        active = Freshness.AT_ANCHOR if rounds.at_anchor else Freshness.TRAINED
+        freshness = Freshness.IDLE if rounds.idle else active
+        closing = Closing(
+            self._weights, rounds.frozen, self._watch.constrained(), freshness, everyone, rounds.meter
+        )
+        self._end_round(Landing.FINAL, closing)
+        closing.equalize_the_rest()
+
+    def _close_alone(self) -> None:
+        """A replica cannot know that the others synchronize too, so it keeps the script's bounds by itself."""
+        rounds = self.rounds
+        held = {index: self._weights.held(index) for index in self._watch.constrained()}
+        bounds = {index: tensor.aminmax() for index, tensor in held.items() if tensor.numel()}
+        if rounds.flight:
+            rounds.finish(Landing.KEEPING_STEPS)
+        if rounds.final_buffers is not None and self._counter.finished <= rounds.delay:
+            # Discard the steps that were taken during the peers' final exchange, since the peers may have left.
+            rounds.anchor.recover()
+            rounds.buffers.write(rounds.final_buffers)
+            rounds.owed, rounds.final_buffers = set(), None
+            self._counter.go_to(self._counter.round_start)
+        else:
+            rounds.idle = True
+            self._end_round(Landing.FINAL)
+        for index, (low, high) in bounds.items():
+            self._weights.put(index, slice(None), held[index].clamp(low, high), shared=True)
+        self._watch.accept(self._watch.everything)
 
     def _end_round(self, landing: Landing, closing: Closing | None = None) -> None:
         """All ranks know of this round already, so it is not announced."""
-        rounds = self._rounds
-        if rounds.pending:
-            rounds.finish(rounds.pending, Landing.KEEPING_STEPS)
-        rounds.finish(rounds.send(self._counter.finished, announce=False), landing, closing=closing)
+        rounds = self.rounds
+        if rounds.flight:
+            rounds.finish(Landing.KEEPING_STEPS)
+        rounds.send(self._counter.finished, announce=False)
+        rounds.finish(landing, closing=closing)

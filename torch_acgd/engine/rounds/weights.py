@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch.optim import Optimizer
 
 from ...optim.base import CompressedOptimizer
 from ...utils.shards import local_part
+from ..optimizer_hooks import parameters_of
 
 
 def is_familiar(optimizer: Optimizer) -> bool:
@@ -29,11 +31,32 @@ class Weights:
     def __init__(
         self, parameters: Sequence[Tensor], optimizers: Sequence[Optimizer], moved: Callable[[], None]
     ) -> None:
-        self.parameters, self.optimizers, self._moved = parameters, optimizers, moved
+        self.parameters, self._moved = parameters, moved
+        self._indices = {parameter: index for index, parameter in enumerate(parameters)}
+        self._masters: WeakKeyDictionary[Optimizer, set[str]] = WeakKeyDictionary()
+        self._replaced: WeakSet[Optimizer] = WeakSet()
+        self._use(list(optimizers))
+
+    def _use(self, optimizers: list[Optimizer]) -> None:
+        self.optimizers = optimizers
         self.ours = [optimizer for optimizer in optimizers if isinstance(optimizer, CompressedOptimizer)]
         self.foreign = [each for each in optimizers if each not in self.ours and not is_familiar(each)]
-        self._indices = {parameter: index for index, parameter in enumerate(parameters)}
-        self._masters: dict[Optimizer, set[str]] = {}
+
+    def follow(self, optimizer: Optimizer, is_nested: bool) -> None:
+        """This optimizer is about to step, perhaps inside another's step.
+
+        A new one takes the place of those whose parameters it all holds, unless they step again.
+        """
+        if optimizer in self.optimizers:
+            return
+        if optimizer in self._replaced:
+            self._use([*self.optimizers, optimizer])
+        elif not is_nested:
+            held = set(self.stepped_by(optimizer))
+            self._replaced.update(each for each in self.optimizers if held.issuperset(self.stepped_by(each)))
+            self._use(
+                [*(each for each in self.optimizers if not held.issuperset(self.stepped_by(each))), optimizer]
+            )
 
     @property
     def shards(self) -> list[Tensor]:
@@ -48,7 +71,7 @@ class Weights:
         return tuple(index for index in map(self._indices.get, parameters) if index is not None)
 
     def stepped_by(self, optimizer: Optimizer) -> tuple[int, ...]:
-        return self.indices_of(p for group in optimizer.param_groups for p in group["params"])
+        return self.indices_of(parameters_of(optimizer))
 
     def without_optimizer(self) -> set[int]:
         return set(self._indices.values()).difference(*map(self.stepped_by, self.optimizers))

@@ -1,45 +1,20 @@
-"""What a state and our optimizers must know of each other."""
+"""What our optimizers add to the settings, and what they forbid."""
 
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import TypeVar
 
 from torch import Tensor
 
 from ..comm.exchanges import EXCHANGES, AllGather
-from ..comm.settings import CompressionSettings
-from ..optim.gradient_source import announce_hook, hook_on
+from ..optim.gradient_source import hook_on
 from ..optim.unwrap import Optimizers, our_optimizers
-from .gradients.exchange import HookState
-from .state import RankState
+from .settings import Settings
 
 _THEORY_COMPRESSOR = "rotated:2"  # the theorems need an omega that holds for every input
-AnySettings = TypeVar("AnySettings", bound=CompressionSettings)
 
 
-def hand_over(state: RankState, optimizer: Optimizers, trainable: Sequence[Tensor]) -> None:
-    """From now on, the gradients of these parameters come through `state`."""
-    for each in our_optimizers(optimizer, inside_zero=True):
-        each.connect(state)
-    announce_hook(state, trainable)
-
-
-def connect(
-    state: RankState, optimizer: Optimizers, parameters: Sequence[Tensor], always_shifts: bool = False
-) -> None:
-    """Connect the optimizers to the state. Call it after all checks, since it cannot be undone."""
-    ours = our_optimizers(optimizer, inside_zero=True)
-    hand_over(state, optimizer, [parameter for parameter in parameters if parameter.requires_grad])
-    if isinstance(state, HookState):
-        state.start(
-            always_shifts or bool(ours), ours[0].shift_rate(state.omega, state.workers) if ours else None
-        )
-
-
-def fit_to_optimizers(
-    settings: AnySettings, optimizer: Optimizers, parameters: Sequence[Tensor]
-) -> AnySettings:
+def fit_to_optimizers(settings: Settings, optimizer: Optimizers, parameters: Sequence[Tensor]) -> Settings:
     """Fill in what was left to our optimizers, and refuse what would break their theorems."""
     ours = our_optimizers(optimizer, inside_zero=True)
     if not (trainable := {parameter for parameter in parameters if parameter.requires_grad}):

@@ -1,0 +1,66 @@
+"""Finds the optimizers that train a model, also those that the script builds after `register`."""
+
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+from ..utils import compat
+from ..utils.shards import local_part
+from ..utils.weak_hooks import EagerHook
+
+_watches: "weakref.WeakSet[OptimizerWatch]" = weakref.WeakSet()
+
+
+@torch.compiler.disable
+def _before_any_step(optimizer: Optimizer, *_: object) -> None:
+    for watch in list(_watches):
+        if optimizer not in watch.seen:
+            watch.seen.add(optimizer)
+            if not watch.parameters.isdisjoint(parameters_of(optimizer)):
+                watch.add(optimizer)
+
+
+@functools.cache
+def _watch_all_optimizers() -> None:
+    """torch calls this hook before an optimizer's own, so those that it adds serve the same step."""
+    register_optimizer_step_pre_hook(_before_any_step)
+
+
+class OptimizerWatch:
+    """It calls `before` and `after` around each step of the `optimizers`, and of any other that holds a parameter."""
+
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        optimizers: Sequence[Optimizer],
+        before: Callable[..., None],
+        after: Callable[..., None],
+    ) -> None:
+        self.parameters, self.seen = set(parameters), weakref.WeakSet(optimizers)
+        self._before, self._after = EagerHook(before), EagerHook(after)
+        for optimizer in optimizers:
+            self.add(optimizer)
+        _watch_all_optimizers()
+        _watches.add(self)
+
+    def add(self, optimizer: Optimizer) -> None:
+        optimizer.register_step_pre_hook(self._before)
+        # The script's own hooks, such as one that clamps, must follow an outer step.
+        compat.run_first(optimizer.register_step_post_hook(self._after))
+
+
+def parameters_of(optimizer: Optimizer) -> list[Tensor]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
+def only_makes_state(optimizer: Optimizer) -> bool:
+    """torch.distributed.checkpoint makes an optimizer's state by a step with zero gradients and a rate of zero."""
+    if any(group.get("lr", 1) != 0 for group in optimizer.param_groups):
+        return False
+    gradients = [p.grad for p in parameters_of(optimizer) if p.grad is not None]
+    return bool(gradients) and not any(compat.stored_values(local_part(each)).any() for each in gradients)
