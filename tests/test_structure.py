@@ -120,7 +120,7 @@ def test_only_compat_uses_private_names_of_other_packages():
             and ast.unparse(node.value) == "self"
         ):
             ours.add(node.attr)
-    ours |= {"_workers", "_of_"}  # parts of keys in saved states
+    ours |= {"_workers", "_of_", "_seconds"}  # parts of keys
     for module, found in nodes.items():
         used = {node.attr for node in found if isinstance(node, ast.Attribute)}
         used |= {

@@ -1,6 +1,5 @@
 """The reducer and the stage by themselves, with no DDP, and the exchange that docs/contributing.md adds."""
 
-import dataclasses
 import re
 from pathlib import Path
 from unittest import mock
@@ -15,7 +14,6 @@ from torch_acgd.comm.messages.layout import TensorSpec, cut_tensors
 from torch_acgd.comm.messages.packing import Packing
 from torch_acgd.comm.messages.shifts import Placement, ShiftRate, ShiftSpec
 from torch_acgd.comm.messages.stage import Stage, Step
-from torch_acgd.engine.settings import Settings
 from torch_acgd.kernels.flags import OK, OVERFLOW
 
 pytestmark = pytest.mark.quick
@@ -65,11 +63,6 @@ def test_each_segment_of_a_stage_may_have_a_compressor_of_its_own():
 def test_an_exchange_that_the_inherited_send_would_get_wrong_is_refused(declares):
     with pytest.raises(TypeError, match="Mine must override send"):
         type("Mine", (Exchange,), declares)
-
-
-def test_settings_are_frozen():
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        Settings().seed = 1
 
 
 def _new_exchange(rank):

@@ -23,8 +23,8 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 import torch_acgd
 from tests.engine.gradients.test_fsdp import whole
 from torch_acgd.cli.benchmarks import lighthouse
-from torch_acgd.comm.peers import membership
-from torch_acgd.comm.peers.flight import PendingSync
+from torch_acgd.comm.peers import replicas
+from torch_acgd.comm.peers.flight import Collectives
 from torch_acgd.comm.peers.group import Group
 from torch_acgd.comm.peers.quorum import Member, Quorum
 
@@ -65,10 +65,11 @@ def wait_for(file):
 
 
 def start_together(address, count, **settings):
-    """All are in the first round, and after it one is enough."""
-    model, optimizer, state = replica(address, min_replicas=count, **settings)
-    state._rounds.membership._least = 1
-    return model, optimizer, state
+    """All attend empty rounds until they have met, and after that one is enough."""
+    parts = replica(address, **settings)
+    while parts[2].stats.replicas < count:
+        parts[2].join()
+    return parts
 
 
 def _undisturbed(rank, address, size, settings):
@@ -79,7 +80,7 @@ def _undisturbed(rank, address, size, settings):
             parts = replica(address, normed(), min_replicas=size, **settings)
     else:
         parts = set_up(normed(), "adamw", local_steps=8, **settings)
-    with mock.patch("torch_acgd.engine.rounds.elastic._SLOWER", torch.inf):
+    with mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
         assert run_until(35, *parts, rank) == list(range(35))
         parts[2].finish()
     assert parts[2].stats.replicas == size and parts[2].stats.ratio > (
@@ -98,15 +99,15 @@ def test_without_faults_replicas_train_as_ranks_do_under_local_steps(ranks, addr
 
 def _deadlines(rank, address):
     parts = replica(address, min_replicas=2)
-    rates = [parts[2]._rounds.membership._seconds_a_byte]
+    rates = [parts[2]._peers._seconds_a_byte]
     run_until(8, *parts, rank)
     parts[2].finish()
-    return [*rates, parts[2]._rounds.membership._seconds_a_byte]
+    return [*rates, parts[2]._peers._seconds_a_byte]
 
 
 def test_the_deadline_learns_only_from_rounds_that_send_progress(ranks, address):
     for at_the_start, later in ranks(2, _deadlines, address, backend=None):
-        assert at_the_start == membership._FIRST_SECONDS_A_BYTE != later
+        assert at_the_start == replicas._FIRST_SECONDS_A_BYTE != later
 
 
 def _broken_device(rank, address, error):
@@ -134,7 +135,7 @@ def test_a_trainer_under_data_parallel_is_refused(ranks, tmp_path):
 
 def _fault(rank, address, fault):
     model, optimizer, state = start_together(address, 3, delay=2)
-    calls, send = itertools.count(), PendingSync.send
+    calls, send = itertools.count(), Collectives._send_compressed
 
     def strike():
         if "pause" in fault:
@@ -157,10 +158,10 @@ def _fault(rank, address, fault):
 
     counts = []
     with (
-        mock.patch.object(PendingSync, "send", sending),
-        mock.patch.object(membership, "_LEAST_SECONDS", 3.0),
+        mock.patch.object(Collectives, "_send_compressed", sending),
+        mock.patch.object(replicas, "_LEAST_SECONDS", 3.0),
         mock.patch("torch_acgd.comm.peers.lighthouse._LEAST_PATIENCE", 1.0),
-        mock.patch("torch_acgd.engine.rounds.elastic._SLOWER", torch.inf),
+        mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf),
     ):
         steps = run_until(240, model, optimizer, state, rank, each)
         state.finish()
@@ -187,7 +188,7 @@ def _newcomer(rank, address, folder, name):
         wait_for(folder / "started")
     model, optimizer, state = replica(address, net, name, delay=1)
     start, loss = state.step, held_out_loss(model)
-    steps = next(iter(optimizer.state.values()), {}).get("step", 0)
+    steps = int(next(iter(optimizer.state.values()), {}).get("step", 0))
 
     def each():
         if state.step == 40:
@@ -198,7 +199,7 @@ def _newcomer(rank, address, folder, name):
     run_until(200, model, optimizer, state, rank, each)
     state.finish()
     getattr(optimizer, "eval", dict)()
-    return start, loss / held_out_loss(normed()), int(steps), everything(model)
+    return start, loss / held_out_loss(normed()), steps, everything(model)
 
 
 @pytest.mark.slow_after_first
@@ -313,7 +314,7 @@ def _outage(rank, address, folder):
                 (folder / f"{rank} is there").touch()
                 wait_for(folder / "killed")
 
-        with mock.patch("torch_acgd.engine.rounds.elastic._SLOWER", torch.inf):
+        with mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
             assert run_until(40, model, optimizer, state, rank, each) == list(range(40))
         assert (folder / "back").exists() and state.stats.replicas == 2
         state.finish()
@@ -354,7 +355,7 @@ def _split(rank, address, folder):
         while state.stats.replicas == 1:
             run_until(state.step + 1, model, optimizer, state, rank, lambda: time.sleep(0.02))
     else:
-        link = state._lighthouse
+        link = state._peers._lighthouse
         link._url, link._client, url = f"http://{lighthouse.free_address()}", None, link._url
         reached = []
 
@@ -377,7 +378,7 @@ def test_of_a_split_network_only_the_half_with_the_lighthouse_goes_on(ranks, add
 
 def _save(rank, address, folder):
     model, optimizer, state = replica(address, min_replicas=2, delay=2)
-    with mock.patch("torch_acgd.engine.rounds.elastic._SLOWER", torch.inf):
+    with mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
         run_until(41, model, optimizer, state, rank)  # an exchange is under way
         torch.save(state.gathered_state_dict(), folder / f"{rank}.pt")
         state.finish()

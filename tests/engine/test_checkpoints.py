@@ -269,7 +269,7 @@ def _foreign(rank):
     newer["param_groups"][0]["format"] = 2
     for target, saved, message in [
         (state, other_state.state_dict(), "a model of 4 parameters, not 8"),
-        (state, {**state.state_dict(), "format": 2}, "Upgrade"),
+        (state, {**state.state_dict(), "format": 3}, "Upgrade"),
         (state, optimizer.state_dict(), "no format number"),
         (optimizer, other_optimizer.state_dict(), "4 parameters, not 8"),
         (optimizer, newer, "Upgrade"),

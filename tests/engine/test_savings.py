@@ -16,7 +16,8 @@ import torch_acgd
 from tests.engine.policy.test_auto import FAST, SLOW, timed_steps
 from torch_acgd.cli.benchmarks import network
 from torch_acgd.cli.benchmarks.launch import launch
-from torch_acgd.engine.savings import Backlog, Link
+from torch_acgd.comm.link_probe import Link
+from torch_acgd.engine.savings import Backlog
 
 
 def _seconds(rank, slowness, local_steps):
@@ -37,7 +38,7 @@ def test_the_seconds_saved_are_the_difference_from_plain_ddp(ranks, slowness, lo
 
 def _cost(rank):
     model, optimizer, state = set_up(local_steps=1, compressor="dithering")
-    state.transport.measure_link = lambda: None  # a link that takes no time
+    state._transport.measure_link = lambda: None  # a link that takes no time
     train(model, optimizer, range(3), rank)
     assert state.stats.seconds_saved < 0 and "s lost against plain DDP" in str(state.stats)
 

@@ -14,10 +14,10 @@ import torch_acgd
 from tests.engine.gradients.test_hsdp import hybrid
 from torch_acgd.comm.communicator import Communicator
 from torch_acgd.comm.peers.payloads import ExactAverage
-from torch_acgd.engine.elastic import Replica
 from torch_acgd.engine.gradients.skew import SkewMeter
 from torch_acgd.engine.rounds import checks, flattening
 from torch_acgd.engine.rounds.edits import EditWatch
+from torch_acgd.engine.wrappers import Replica
 from torch_acgd.utils import compat
 from torch_acgd.utils.tensors import inner_product
 
@@ -43,7 +43,7 @@ def test_weights_that_have_left_their_device_can_still_be_watched():
 
 def test_an_exact_average_returns_to_where_its_values_lie():
     comm = mock.Mock(device=torch.device("cpu"), rank=0, size=2)
-    assert ExactAverage(torch.empty(3, device=META), [1], comm, mock.Mock()).result().is_meta
+    assert ExactAverage(torch.empty(3, device=META), [1]).send(comm, mock.Mock())().is_meta
 
 
 @pytest.mark.quick

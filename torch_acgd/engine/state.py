@@ -419,7 +419,9 @@ class RankState(GradientSource):
     def _before_step(self, optimizer: Optimizer, *_: object) -> None:
         counter, schedule = self._counter, self._schedule_in_charge
         is_nested = counter.stepping is not None  # one optimizer's step calls another's
-        self._ignores_step = not (is_nested or counter.expects_step(optimizer)) and only_makes_state(optimizer)
+        self._ignores_step = not (is_nested or counter.expects_step(optimizer)) and only_makes_state(
+            optimizer
+        )
         if self._ignores_step:
             return
         if schedule:

@@ -150,7 +150,12 @@ def _held(rank, how):
     for step in (0, FINE_STEPS):
         state.load_state_dict(state.state_dict() | {"step": step})
         exchange(model, gradients_of(rank, [(1024, 1024)]))
-        stages = [s for _, b in state._buckets.values() for each in b.exchanges.values() for s in each.stages]
+        stages = [
+            s
+            for _, b in state._gradients._buckets.values()
+            for each in b.exchanges.values()
+            for s in each.stages
+        ]
         storages = [t.untyped_storage() for s in stages for t in (s.sent, s.received, s.places)]
         held.append(sum({each.data_ptr(): each.nbytes() for each in storages}.values()) / (4 << 20))
     return held

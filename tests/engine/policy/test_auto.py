@@ -107,8 +107,7 @@ def _changing_link(rank, build, name, settings):
         state.synchronize()
     assert same_on_all_ranks(weights_of(model)) and not caught, caught
     assert state.step == state.stats.steps == step
-    assert [name for name, _ in ends] == ["none", "balanced:2"] * 2, ends
-    assert [length > 1 for _, length in ends] == [False, True] * 2
+    assert ends == [("none", 1), ("balanced:2", 10), ("balanced:2", 2), ("balanced:2", 10)]
     timed_steps(link, plain := build(), OPTIMIZERS[name](plain.parameters()), state, range(step), rank)
     return held_out_loss(model) / held_out_loss(plain)
 
@@ -134,15 +133,16 @@ def _static():
         (4, hybrid, "adamw", {}),
     ],
 )
-def test_it_follows_a_link_that_changes_and_keeps_the_replicas_alike(ranks, size, build, optimizer, settings):
+def test_it_follows_a_link_that_changes_and_never_ends_its_rounds(ranks, size, build, optimizer, settings):
     assert ranks(size, _changing_link, build, optimizer, settings)[0] < 1.2
 
 
 def _scaled(rank, given):
-    """One rank overflows during the rounds, and so halves its scale alone."""
+    """One rank overflows during the rounds, and so halves its scale and holds its scheduler alone."""
     scaler = torch.amp.GradScaler("cpu")
     with SimulatedLink(SLOW) as link, our_warnings() as caught:
         model, optimizer, state = set_up(**AUTO, scaler=scaler if given else None)
+        scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 120)
         for step in range(130):
             link.now, link.seconds_a_megabyte = link.now + 1, SLOW if step < 50 else FAST
             optimizer.zero_grad()
@@ -150,14 +150,16 @@ def _scaled(rank, given):
             scaler.scale(loss / 100).backward()
             scaler.step(optimizer)
             scaler.update()
-        state.synchronize()
-    assert same_on_all_ranks(flat(model.parameters()))
-    return state.local_steps > 1, any("keeps to rounds" in text for text in caught)
+            if (step, rank) != (40, 1):
+                scheduler.step()
+        state.finish()
+    assert same_on_all_ranks(flat(model.parameters())) and not caught
+    return state.local_steps, state.step
 
 
-def test_a_scaler_is_made_alike_again_and_one_that_is_unknown_is_noticed(ranks):
-    assert ranks(2, _scaled, True)[0] == (False, False)
-    assert ranks(2, _scaled, False)[0] == (True, True)
+@pytest.mark.parametrize("given", [True, False])
+def test_a_scaler_and_a_scheduler_may_differ_by_rank_when_the_link_recovers(ranks, given):
+    assert ranks(2, _scaled, given) == [(2, 130)] * 2
 
 
 def _split_digits(rank, split_from):
@@ -238,7 +240,7 @@ def _other_checkpoints(rank):
             train(model, optimizer, range(6), rank)
             saved[local_steps] = {key: value for key, value in state.state_dict().items() if key != "totals"}
         model, optimizer, state = set_up(**AUTO)
-        for local_steps, expected in ((4, 4), (1, None), (4, 4)):
+        for local_steps, expected in ((1, None), (4, 4), (1, 2), (4, 4)):
             state.load_state_dict(saved[local_steps])
             assert (state.step, state.local_steps) == (6, expected)
             timed_steps(link, model, optimizer, state, range(30), rank)
@@ -250,6 +252,7 @@ def _other_checkpoints(rank):
         with pytest.raises(ValueError, match="names no compressor"):
             state.load_state_dict(saved[4] | {"auto": "fast"})
         assert state.step == 36
+        model, optimizer, state = set_up(**AUTO)
         state.load_state_dict(saved[4 if rank else 1])
         with pytest.raises(ValueError, match="different states"):
             train(model, optimizer, [0], rank)

@@ -11,7 +11,7 @@ from torch import nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import torch_acgd
-from torch_acgd.engine.rounds.clipping import NormHistory
+from torch_acgd.engine.rounds.clipping import Clipping
 
 
 def _factors(clip, parameters, norms):
@@ -54,7 +54,7 @@ def test_it_takes_torchs_further_arguments(ranks, local_steps):
 
 
 def test_an_overflow_is_passed_on_and_not_remembered():
-    history = NormHistory()
+    history = Clipping(weights=None)
     norms = [torch.inf, 2.0, torch.nan, *[torch.inf] * 7, 2.0]
     found = torch.stack([history.norm_of_all(0, torch.tensor(norm), workers=4) for norm in norms])
     torch.testing.assert_close(found, torch.tensor(norms), equal_nan=True)

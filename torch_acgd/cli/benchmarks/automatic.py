@@ -55,11 +55,7 @@ class _Run(WorkloadRun):
 
 def _skip_ahead(state: RankState) -> None:
     """Set the count of steps to LONG_RUN, since "auto" allows longer rounds in a longer run."""
-    saved = state.state_dict(shifts=False)
-    saved["step"] = saved["totals"]["steps"] = LONG_RUN
-    if "rounds" in saved:
-        saved["rounds"]["steps"] = LONG_RUN
-    state.load_state_dict(saved)
+    state.load_state_dict(state.state_dict(shifts=False) | {"step": LONG_RUN, "steps": LONG_RUN})
 
 
 def _state_of(run: _Run) -> RankState:

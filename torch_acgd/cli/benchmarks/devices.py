@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import torch
 
-from ...engine.stats import Meter, Stats
+from ...comm.meter import Meter
 from .network import LOOPBACK
 
 CPU = torch.device("cpu")
@@ -62,22 +62,22 @@ class Stopwatch:
         return start.elapsed_time(end) / 1e3
 
 
-class DeviceMeter(Meter):
-    """A meter that times phases by CUDA events. Reading it waits for the GPU."""
+class DeviceTimes:
+    """Makes a state's `meter` time the device's work. Call `collect` before you read the state's statistics."""
 
-    def __init__(self, world_size: int, device: torch.device) -> None:
-        super().__init__(world_size)
-        self._device = device
+    def __init__(self, meter: Meter, device: torch.device) -> None:
+        self._meter, self._device = meter, device
         self._unread: list[tuple[str, Stopwatch]] = []
+        vars(meter)["timing"] = self._timing
 
     @contextmanager
-    def timing(self, phase: str) -> Iterator[None]:
+    def _timing(self, phase: str) -> Iterator[None]:
         with Stopwatch(self._device) as stopwatch:
             yield
         self._unread.append((phase, stopwatch))
 
-    def read(self, compressor: str, exchange: str, omega: float, error: float) -> Stats:
+    def collect(self) -> None:
+        """It waits for the work that was timed."""
         while self._unread:
             phase, stopwatch = self._unread.pop()
-            self.add_seconds(phase, stopwatch.seconds())
-        return super().read(compressor, exchange, omega, error)
+            self._meter.add_seconds(phase, stopwatch.seconds())

@@ -1,18 +1,24 @@
 """A real Lighthouse on loopback, for the soak, the benchmark and the tests."""
 
+import random
 import socket
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ...comm.peers.lighthouse import import_torchft
 
+_PORTS = 20_000, 32_000
+
 
 def free_address() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+    """Its port lies below those that the system hands out, which a rank could take while the Lighthouse starts."""
+    while True:
+        port = random.SystemRandom().randrange(*_PORTS)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return f"127.0.0.1:{port}"
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import argparse
 from statistics import median
 
 from ...comm.settings import DEFAULT_COMPRESSOR
-from ...engine.rounds.round_length import default_delay
+from ...engine.policy.fixed import default_delay
 from ..report import Report, table
 from . import hooks, network, peers, speed
 from .launch import launch, under_torchrun

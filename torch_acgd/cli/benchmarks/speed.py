@@ -18,10 +18,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ...engine.gradients.exchange import HookState
 from . import hooks, links, network
 from .contestant import Contestant
-from .devices import CPU, DeviceMeter, Stopwatch
+from .devices import CPU, DeviceTimes, Stopwatch
 from .links import Link
 from .recipes import Recipe
 from .workloads import Workload, call, on_device, workload
@@ -120,8 +119,8 @@ class TimedRun(WorkloadRun):
         self.turns = [batches[index::turns] for index in range(turns)]
         before = memory(device)
         super().__init__(recipe, work, device, bucket_mb)
-        if isinstance(self.state, HookState) and device.type == "cuda":
-            self.state._reducer.meter = DeviceMeter(dist.get_world_size(), device)
+        on_gpu = device.type == "cuda" and recipe.local_steps == 1
+        self._device_times = DeviceTimes(self.state._meter, device) if self.state and on_gpu else None
         # Warm up until DDP has rebuilt its buckets and PowerSGD compresses, or until a whole round has passed.
         self.train(batches * (4 if steps == 1 else 2))
         self._memory = memory(device) - before
@@ -130,6 +129,8 @@ class TimedRun(WorkloadRun):
         """Time one turn. Return its share of the average step: seconds, bytes, and seconds in each phase."""
 
         def totals() -> Tensor:
+            if self._device_times:
+                self._device_times.collect()
             stats = self.state.stats if self.state else None
             phases = (getattr(stats, f"{phase}_seconds", 0.0) for phase in PHASES)
             return torch.tensor([0.0, count_bytes(), *phases], dtype=torch.float64)

@@ -130,6 +130,8 @@ class GradientExchange:
         if timer:
             timer.begin_step(self._exchanges)
         self._use_plan()
+        if self._just_loaded:
+            self._clear_padding()
         # The shifts are freed while "auto" does not compress, and made anew when it tries that again.
         was_idle, self._idle = self._idle, self._chose_none()
         if self._idle and self.shifts:
@@ -243,6 +245,5 @@ class GradientExchange:
         self._policy.load(saved, self._exchanges)
         self._use_plan()
         self._reducer.shifts = shifts if values or self._wants_shifts() else self._new_shifts(wanted=False)
-        self._clear_padding()
         self._load_problem, self._in_step, self._just_loaded = problem, False, True
         self._unchecked |= self._votes or bool(shifts.by_name) or self._policy.tunes

@@ -1,0 +1,74 @@
+"""Generated scripts on real ranks, with plain DDP as the oracle. `support/drawn_scripts.py` says what is drawn.
+
+    PYTHONPATH=tests/support python -m tests.engine.test_scripts MINUTES FIRST_SEED
+
+runs further seeds for so long, and prints each script that fails. Add its seed to FOUND once it is fixed.
+"""
+
+import itertools
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from drawn_scripts import draw_script
+from ranks import Ranks
+from script_runs import run
+
+FOUND = []  # seeds that once showed a fault
+LEAST_PROGRESS = 0.9  # of the fall in the loss that plain DDP reaches
+
+
+def resumes_exactly(script, straight, resumed):
+    """Whether the manual promises it."""
+    if straight.settings != resumed.settings:  # the timings have led "auto" to another choice
+        return False
+    if script.ranks > 2 and ("none", 1) in straight.settings and "auto" in str(script):
+        return False
+    # One of our optimizers knows the compression only if `register` was given it, as it is after a resume.
+    return not any(kind == "optimizer" and name in ("acgd", "adaptive") for _, kind, name in script.events)
+
+
+def check(ranks, script, folder):
+    """Each rank checks on the way that the ranks end equal, that `state.step` is right, and that constraints hold."""
+    results = ranks(script.ranks, run, script, folder, timeout=30)[0]
+    if isinstance(results, str):
+        return
+    plain, straight, resumed = results
+    for ours in (straight, resumed):
+        assert ours.first_loss - ours.loss >= LEAST_PROGRESS * (plain.first_loss - plain.loss), (
+            ours.loss,
+            plain.loss,
+        )
+    assert not resumes_exactly(script, straight, resumed) or torch.equal(straight.weights, resumed.weights), (
+        "inexact"
+    )
+    return plain.loss, straight.loss
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in FOUND)]
+)
+def test_a_generated_script_trains_as_under_plain_ddp_or_is_refused_by_name(ranks, tmp_path, seed):
+    check(ranks, draw_script(seed), tmp_path)
+
+
+def search(minutes, first_seed):
+    os.environ.update(GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")
+    ranks, end, failures = Ranks(), time.monotonic() + 60 * minutes, 0
+    for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(first_seed)):
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                print(f"Seed {seed} passed: {check(ranks, draw_script(seed), Path(folder))}", flush=True)
+            except (AssertionError, pytest.fail.Exception) as error:
+                failures += 1
+                print(f"Seed {seed} FAILED: {draw_script(seed)}\n{error}", flush=True)
+    ranks.close()
+    return failures
+
+
+if __name__ == "__main__":
+    sys.exit(search(float(sys.argv[1]), int(sys.argv[2])) > 0)

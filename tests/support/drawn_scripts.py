@@ -1,0 +1,128 @@
+"""Draws whole training scripts from a seed. `script_runs.py` runs them.
+
+A script is a model, a wrapper, optimizers, a setting, some habits, and events at some of its steps. Plain DDP or FSDP2
+can run every script that is drawn. Each new feature, and each kind of fault that was found, should be drawn here.
+"""
+
+import random
+from typing import NamedTuple
+
+STEPS = 64
+FAST, MEDIUM, SLOW = (
+    0.01,
+    8.0,
+    800.0,
+)  # a simulated link's seconds a megabyte, where a step computes for one second
+RANKS = {"ddp": (2, 2, 3), "nodes": (4,), "hsdp": (4,), "fsdp": (2, 3)}
+ON_ANY_WRAPPER = ("sgd", "adamw", "adamw", "acgd", "adaptive")
+
+
+class Event(NamedTuple):
+    step: int
+    kind: str
+    detail: object = None
+
+
+class Script(NamedTuple):
+    seed: int
+    wrapper: str
+    ranks: int
+    options: dict  # DDP's
+    model: frozenset  # its oddities
+    optimizer: str
+    habits: frozenset
+    setting: dict  # the keywords of `register`
+    link: float
+    events: tuple
+
+    @property
+    def is_sharded(self):
+        return self.wrapper in ("hsdp", "fsdp")
+
+
+def _some(draw, chances):
+    return {name for name, chance in chances.items() if draw.random() < chance}
+
+
+def _setting(draw):
+    length = draw.choice([2, 3, 4, 6])
+    rounds = {"local_steps": length, "delay": draw.choice([0, 0, 1, length - 1])}
+    auto = {"local_steps": "auto", "delay": draw.choice([None, None, 1, 2])}
+    at_every_step = draw.choice(
+        [
+            {},
+            {},
+            {"compressor": "none"},
+            {"compressor": "auto"},
+            {"compressor": "rotated:4"},
+            {"shift_rate": 0.05},
+        ]
+    )
+    return draw.choice(
+        [at_every_step, rounds, rounds | draw.choice([{}, {"compressor": "none"}]), auto, auto]
+    )
+
+
+def _event(draw, script):
+    details = {
+        "accumulate": (draw.choice([2, 3]), draw.random() < 0.5),  # the passes, and whether under no_sync()
+        "overflow": draw.randrange(script.ranks),
+        "validate": draw.randrange(script.ranks),
+        "synchronize": None,
+        "edit": draw.choice(["shrink", "load", "load and synchronize", "swap in and out"]),
+        "rate": draw.choice([0.5, 1.5]),
+        "stop the first layer": None,
+        "optimizer": draw.choice(ON_ANY_WRAPPER),
+        "link": draw.choice([FAST, MEDIUM, SLOW]),
+        "load a damaged state": None,
+        "resume": (draw.choice(["gathered", "gathered", "own", "dcp"]), None),
+        "resume under another setting": (draw.choice(["gathered", "dcp"]), _setting(draw)),
+    }
+    kind = draw.choice([*details, "overflow", "accumulate", "resume", "resume", "link"])
+    # Events that cost loss leave time to make up for it.
+    costly = kind in ("edit", "optimizer", "stop the first layer")
+    step = draw.randrange(20 if kind == "stop the first layer" else 1, 2 * STEPS // 3 if costly else STEPS)
+    return Event(step, kind, details[kind])
+
+
+def draw_script(seed):
+    draw = random.Random(seed)
+    wrapper = draw.choice(["ddp"] * 5 + ["nodes", "hsdp", "hsdp", "fsdp"])
+    model = _some(draw, {"tied": 0.25, "unused": 0.2, "frozen": 0.25, "batch norm": 0.25, "experts": 0.25})
+    model |= _some(draw, {draw.choice(["compiled inside", "compiled outside"]): 0.12})
+    habits = _some(
+        draw, {"mask": 0.2, "clamp": 0.2, "clip": 0.25, "own collective": 0.4, "two optimizers": 0.2}
+    )
+    habits |= _some(
+        draw, {"zero in place": 0.25, "zero late": 0.2, "closure": 0.15, "always accumulate": 0.15}
+    )
+    options, optimizers = {}, ON_ANY_WRAPPER
+    if wrapper in ("hsdp", "fsdp"):
+        model -= {"experts", "compiled inside", "compiled outside"}  # FSDP2 needs one graph on all ranks
+    else:
+        optimizers += ("master",)
+        chances = {"static_graph": 0.2 * ("experts" not in model), "gradient_as_bucket_view": 0.25}
+        options = dict.fromkeys(sorted(_some(draw, chances)), True) | {
+            "bucket_cap_mb": draw.choice([25, 0.01])
+        }
+        if model & {"compiled inside", "compiled outside"}:  # Dynamo refuses small buckets
+            del options["bucket_cap_mb"]
+        if model & {"unused", "experts"} and "static_graph" not in options:
+            options["find_unused_parameters"] = True
+    script = Script(
+        seed,
+        wrapper,
+        draw.choice(RANKS[wrapper]),
+        options,
+        frozenset(model),
+        optimizer := draw.choice(optimizers),
+        frozenset(habits - {"closure"} if "two optimizers" in habits or optimizer == "master" else habits),
+        _setting(draw),
+        draw.choice([FAST, MEDIUM, SLOW, SLOW, SLOW]),
+        events=(),
+    )
+    events = sorted((_event(draw, script) for _ in range(draw.randrange(2, 9))), key=lambda event: event.step)
+    # A scaler takes no closure.
+    return script._replace(
+        events=tuple(e for e in events if e.kind != "overflow" or "closure" not in script.habits)
+    )
