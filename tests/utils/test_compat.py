@@ -15,7 +15,6 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from tests.integrations.test_lightning import QUIET, Model
-from torch_acgd.cli.benchmarks import hooks
 from torch_acgd.utils import compat
 
 pytestmark = pytest.mark.quick
@@ -116,16 +115,7 @@ def _fsdp(rank):
     assert list(map(id, compat.fsdp_parameters(net[0]))) == [id(p) for p in net[:3].parameters()]
 
 
-def _batched_powersgd(rank):
-    ddp, _ = hooks.wrap(torch.nn.Linear(32, 32, bias=False), "batched-powersgd")
-    for _ in range(4):  # it starts to compress in the third step, and keeps a gradient of rank 4 whole
-        ddp.zero_grad()
-        x, weights = torch.randn(2, 4, 32)
-        (ddp(x) * weights).sum().backward()
-        torch.testing.assert_close(ddp.module.weight.grad, weights.T @ x, atol=0.01, rtol=0)
-
-
-@pytest.mark.parametrize("check", [_ddp, _fsdp, _batched_powersgd])
+@pytest.mark.parametrize("check", [_ddp, _fsdp])
 def test_wrappers(ranks, check):
     ranks(1, check)
 

@@ -405,9 +405,11 @@ class RankState(GradientSource):
 
     def _after_gradient(self, parameter: Tensor) -> None:
         first = self._counter.after_gradient(parameter)
-        if schedule := self._schedule_in_charge:
-            schedule.after_gradient(parameter, first)
-        elif self._gradients and hook_on(parameter) is self:
+        if first and (schedule := self._schedule_in_charge):
+            schedule.begin_backward()
+        if self._schedule:
+            self._schedule.after_gradient(parameter)
+        elif self._gradients and parameter is self._wrapper.trainable[-1] and hook_on(parameter) is self:
             self._gradients.note_gradient()
 
     def _reduce_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:

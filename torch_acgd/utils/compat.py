@@ -1,7 +1,6 @@
 """Every private name of torch, numba and the trainers that this package uses. If one is gone, an error names it."""
 
 import copy
-import functools
 import gc
 import inspect
 import itertools
@@ -14,7 +13,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
 
 _DCP_LOADER = "torch.distributed.checkpoint.state_dict_loader"
@@ -175,18 +173,6 @@ def replace_replicas(module: Any, stand_in: object) -> None:
         raise RuntimeError(
             "torch_acgd cannot reach HSDP's all-reduce in this version of torch. Upgrade torch-acgd."
         )
-
-
-@functools.cache
-def mend_batched_powersgd() -> None:
-    """torch's batched PowerSGD hook hands one matrix to a function that takes only batches, and so always fails."""
-    name = "_orthogonalize"
-    orthogonalize = _private(powerSGD_hook, name)
-
-    def on_any(matrices: Tensor, *args: Any, **kwargs: Any) -> None:
-        orthogonalize(matrices.unsqueeze(0) if matrices.dim() == 2 else matrices, *args, **kwargs)
-
-    setattr(powerSGD_hook, name, on_any)
 
 
 def being_loaded() -> tuple[Any, str] | None:

@@ -1,6 +1,5 @@
 """The ways to exchange gradients that are compared, by name."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch.distributed as dist
@@ -13,23 +12,17 @@ from ... import compressors, register
 from ...comm.communicator import Communicator
 from ...engine.state import RankState
 from ...optim.unwrap import Optimizers
-from ...utils import compat
 
 NO_COMMUNICATION, DEFAULT, REPLICAS = "no communication", "default", "replicas"
 PEERS = ("fp32", "fp16", "powersgd")
-_POWERSGD = {"powersgd": powerSGD_hook.powerSGD_hook, "batched-powersgd": powerSGD_hook.batched_powerSGD_hook}
 
 
-def _waited(hook: Callable[..., Future[Tensor]]) -> Callable[..., Future[Tensor]]:
+def _powersgd(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
     """Wait for each bucket. torch's PowerSGD blocks inside callbacks, so on gloo several in flight deadlock."""
-
-    def waited(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Future[Tensor]:
-        future = hook(state, bucket)
-        if not Communicator().runs_on(bucket.buffer().device):
-            future.wait()
-        return future
-
-    return waited
+    future = powerSGD_hook.powerSGD_hook(state, bucket)
+    if not Communicator().runs_on(bucket.buffer().device):
+        future.wait()
+    return future
 
 
 def powersgd_state() -> powerSGD_hook.PowerSGDState:
@@ -57,9 +50,8 @@ def wrap(
         ddp.register_comm_hook(None, debugging_hooks.noop_hook)
     elif name == "fp16":
         ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    elif name in _POWERSGD:
-        compat.mend_batched_powersgd()
-        ddp.register_comm_hook(powersgd_state(), _waited(_POWERSGD[name]))
+    elif name == "powersgd":
+        ddp.register_comm_hook(powersgd_state(), _powersgd)
     elif name != "fp32":
         return ddp, register(ddp, optimizer, compressor=None if name == DEFAULT else name, **settings)
     return ddp, None

@@ -147,14 +147,14 @@ class Anchor:
             self._weights.put(index, rows, target, shared=landing is Landing.FINAL)
         else:
             progress = difference(held.to(point.dtype), start)
-            still = _equal_rows(progress, sent)
+            moved = _moved_rows(progress, sent)
             if landing is Landing.LATER:
                 to_target = difference(target.to(point.dtype), held)
                 sent.copy_(
-                    torch.where(still, to_target, difference(target.to(point.dtype), start).sub_(sent))
+                    torch.where(moved, difference(target.to(point.dtype), start).sub_(sent), to_target)
                 )
             else:
-                since_sent = progress.sub_(sent).masked_fill_(still, 0)
+                since_sent = progress.sub_(sent).mul_(moved.to(point.dtype))
                 self._weights.put(index, rows, since_sent.add_(target).to(held.dtype), shared=False)
         point.copy_(new)
 
@@ -163,9 +163,9 @@ class Anchor:
         for rows in self._slices(index):
             held, update = self._weights.held(index)[rows], self.sent_views[index][rows]
             point, own = self.point_views[index][rows].to(held.dtype), held.to(self.points.dtype)
-            still = _equal_rows(difference(point.to(own.dtype), own), update)
+            moved = _moved_rows(difference(point.to(own.dtype), own), update)
             self._weights.put(
-                index, rows, torch.where(still, point, (own + update).to(held.dtype)), shared=False
+                index, rows, torch.where(moved, (own + update).to(held.dtype), point), shared=False
             )
 
     def _slices(self, index: int) -> Iterator[slice]:
@@ -174,14 +174,14 @@ class Anchor:
         return (slice(first, first + count) for first in range(0, len(point), count))
 
 
-def _equal_rows(exact: Tensor, stored: Tensor) -> Tensor:
-    """A mask of the rows in which `stored` is the rounded `exact`. A vector counts as one row.
+def _moved_rows(exact: Tensor, stored: Tensor) -> Tensor:
+    """A mask of the rows in which `stored` is no longer the rounded `exact`. A vector counts as one row.
 
-    Such a row has not moved since it was stored, so it lands exactly on the anchor. Otherwise the rounding would count
-    as progress, and the outer momentum would go on moving a layer that no longer trains.
+    The other rows must land exactly on the anchor. Otherwise the rounding would count as progress, and the outer
+    momentum would go on moving a layer that no longer trains.
     """
-    equal = exact.to(stored.dtype) == stored
-    return equal.all(dim=tuple(range(equal.dim() > 1, equal.dim())), keepdim=True)
+    within_a_row = tuple(range(1, exact.dim())) or (0,)
+    return (exact.to(stored.dtype) - stored).abs_().amax(within_a_row, keepdim=True) != 0
 
 
 def _is_finite(flat: Tensor) -> bool:

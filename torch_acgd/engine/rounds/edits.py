@@ -21,7 +21,7 @@ from ...utils.compat import foreach
 from ...utils.shards import local_part
 from ...utils.tensors import true_indices
 
-_SAMPLE = 512  # the most entries of a tensor
+_SAMPLE = 256  # the most entries of a tensor
 # A projection moves the weights no further than the step before it did. The factor allows for the sample's error.
 _LONGEST_PROJECTION = 3.0
 _FEWEST_EDITED = (

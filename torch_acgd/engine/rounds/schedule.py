@@ -127,13 +127,13 @@ class Schedule:
         optimizers, due = self._weights.optimizers, self._counter.begun >= self.rounds.length
         return due and self.rounds.delay == 0 and len(optimizers) == 1 and is_familiar(optimizers[0])
 
-    def after_gradient(self, parameter: Tensor, first: bool) -> None:
-        """The `first` gradient of a backward pass, or a later one."""
-        if first:
-            workers, node = self.rounds.peers.workers, self.rounds.topology.nodes
-            self._savings.begin_backward(factor=2 * (workers - 1) / workers / (node.size if node else 1))
-            if self._ends_in_this_step():
-                compat.after_backward(self._send_if_overflowed)
+    def begin_backward(self) -> None:
+        workers, node = self.rounds.peers.workers, self.rounds.topology.nodes
+        self._savings.begin_backward(factor=2 * (workers - 1) / workers / (node.size if node else 1))
+        if self._ends_in_this_step():
+            compat.after_backward(self._send_if_overflowed)
+
+    def after_gradient(self, parameter: Tensor) -> None:
         self._savings.add_gradient(self._sizes[parameter])
 
     def _send_if_overflowed(self) -> None:
