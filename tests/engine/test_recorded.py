@@ -6,6 +6,7 @@ way. So there, three quarters of the sampled weights must be within TOLERANCE of
 within NOISE. Flattening spreads one flipped code over a whole matrix, so runs that flatten are held only to NOISE.
 """
 
+import itertools
 import json
 import warnings
 
@@ -77,6 +78,25 @@ def _under_the_default(rank, name):
 @pytest.mark.parametrize("name", [name for name in SAVED if RUNS[name].kind in ("ddp", "fsdp")])
 def test_a_checkpoint_of_format_1_keeps_its_shifts_under_the_default_compressor(ranks, name):
     assert max(ranks(RUNS[name].workers, _under_the_default, name)) < 1e-6
+
+
+def _padded_shifts(rank, kind, workers):
+    """Format 1 had the compressor "rotated:2", which leaves noise in the shifts of the rows that pad a shard."""
+    run = RUNS["fsdp-adiana"]._replace(kind=kind, workers=workers, shapes=((71, 31), (7,), (5, 9)))
+    (then := Loop(run, rank)).train(range(SAVED_AT))
+    now = Loop(run._replace(compressor=None), rank)
+    now.model.load_state_dict(then.model.state_dict())
+    now.state.load_state_dict(then.state.state_dict())
+    sizes = [flat(now.state.shifts().values()).norm()]
+    for step in range(SAVED_AT, STEPS):
+        now.train([step])
+        sizes.append(flat(now.state.shifts().values()).norm())
+    assert all(after > before for before, after in itertools.pairwise(sizes)) and now.state.drift() < 1e-6
+
+
+@pytest.mark.parametrize(("kind", "workers"), [("fsdp", 3), ("hsdp", 4)])
+def test_the_shifts_of_padded_shards_stay_under_the_default_compressor(ranks, kind, workers):
+    ranks(workers, _padded_shifts, kind, workers)
 
 
 @pytest.mark.parametrize("name", [name for name in SAVED if RUNS[name].kind == "lightning"])

@@ -1,13 +1,26 @@
 """What `register` returns, and what it leaves behind when it fails."""
 
+import dataclasses
+import gc
+import inspect
+import itertools
+import weakref
+
 import pytest
 import torch
-from models import DDP, all_equal, flat, mlp, train
+from local import OPTIMIZERS, our_warnings, set_up
+from models import DDP, all_equal, flat, loss_at, mlp, train
+from simulated_link import SimulatedLink
+from torch.distributed.checkpoint.state_dict import get_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import torch_acgd
 from torch_acgd import ADIANA, RankState, ShiftState
+from torch_acgd.comm.settings import CompressionSettings
+from torch_acgd.engine.settings import Settings
+from torch_acgd.huggingface import compress
+from torch_acgd.lightning import CompressedTraining
 
 
 def _retry(rank, sharded):
@@ -70,3 +83,81 @@ def _auto_chose_none(rank):
 
 def test_auto_frees_the_shifts_if_it_chooses_not_to_compress_and_can_still_load_some(ranks):
     assert all(ranks(2, _auto_chose_none))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("function", [torch_acgd.register, ShiftState, CompressedTraining, compress])
+def test_a_signature_shows_all_keywords_with_their_defaults(function):
+    shown = inspect.signature(function).parameters
+    fields = dataclasses.fields(CompressionSettings if function is ShiftState else Settings)
+    assert {field.name: shown[field.name].default for field in fields} == {f.name: f.default for f in fields}
+    assert not any(each.kind is each.VAR_KEYWORD for each in shown.values())
+
+
+def _any_pairing(rank):
+    def start(setting):
+        if setting == "single":
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(torch.distributed, "get_world_size", lambda: 1)
+                model, optimizer = (net := mlp()), OPTIMIZERS["sgd"](net.parameters())
+                return model, optimizer, torch_acgd.register(model, optimizer)
+        return set_up(local_steps=setting)
+
+    def go_on(run, steps):
+        for step in steps:
+            link.now += 1
+            train(*run[:2], [step], rank)
+        return run[2]
+
+    with SimulatedLink(400.0) as link, our_warnings():
+        modes = [("single", 7), (1, 7), (4, 7), ("auto", 7), ("auto", 31)]
+        states = [go_on(start(setting), range(steps)) for setting, steps in modes]
+        assert [state.local_steps for state in states] == [1, 1, 4, None, 3]
+        for state, shifts, setting in itertools.product(states, (True, False), ("single", 1, 4, "auto")):
+            (run := start(setting))[2].load_state_dict(state.state_dict(shifts=shifts))
+            assert run[2].step == state.step and go_on(run, range(5)).step == state.step + 5
+            run[2].synchronize()
+
+
+def test_a_state_of_any_mode_goes_on_from_its_step_under_any_other(ranks):
+    ranks(2, _any_pairing)
+
+
+def _counts(rank, local_steps):
+    model = DDP(mlp())
+    optimizer = type(
+        "Mine", (torch.optim.SGD,), {"step": lambda self, closure=None: torch.optim.SGD.step(self)}
+    )(torch.optim.SGD(model.parameters()).param_groups, momentum=0.9)
+    state = torch_acgd.register(model, optimizer, local_steps=local_steps)
+    get_state_dict(model, optimizer)  # it takes a step of zeros to make the optimizer's state
+    for step in range(6):
+        optimizer.zero_grad()
+        for _ in range(3):
+            loss_at(model, step, rank).backward()
+        if step != 2:
+            optimizer.step()
+        assert state.step == step + 1
+    state.synchronize()
+
+
+@pytest.mark.parametrize("local_steps", [1, 4, "auto"])
+def test_a_step_counts_once_even_if_it_accumulates_is_skipped_or_calls_another_step(ranks, local_steps):
+    ranks(2, _counts, local_steps)
+
+
+def _dropped_optimizer(rank, local_steps):
+    model, optimizer, state = set_up(local_steps=local_steps)
+    train(model, optimizer, range(3), rank)
+    old, optimizer = weakref.ref(optimizer), OPTIMIZERS["adamw"](model.parameters())
+    train(model, optimizer, range(3), rank)
+    state.synchronize()
+    gc.collect()
+    assert old() is None and state.step == 6
+    if local_steps == 4:
+        with pytest.raises(ValueError, match="LBFGS"):
+            torch.optim.LBFGS(model.parameters()).step(lambda: 0.0)
+
+
+@pytest.mark.parametrize("local_steps", [1, 4, "auto"])
+def test_a_new_optimizer_is_followed_or_refused_by_name_and_the_old_one_is_freed(ranks, local_steps):
+    ranks(2, _dropped_optimizer, local_steps)

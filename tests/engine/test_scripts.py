@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from drawn_scripts import draw_script
+from drawn_scripts import FAST, SLOW, Event, Script, draw_script
 from ranks import Ranks
 from script_runs import run
 
@@ -36,7 +36,7 @@ def check(ranks, script, folder):
     """Each rank checks on the way that the ranks end equal, that `state.step` is right, and that constraints hold."""
     results = ranks(script.ranks, run, script, folder, timeout=30)[0]
     if isinstance(results, str):
-        return
+        return None
     plain, straight, resumed = results
     for ours in (straight, resumed):
         assert ours.first_loss - ours.loss >= LEAST_PROGRESS * (plain.first_loss - plain.loss), (
@@ -46,7 +46,7 @@ def check(ranks, script, folder):
     assert not resumes_exactly(script, straight, resumed) or torch.equal(straight.weights, resumed.weights), (
         "inexact"
     )
-    return plain.loss, straight.loss
+    return results
 
 
 @pytest.mark.parametrize(
@@ -56,13 +56,37 @@ def test_a_generated_script_trains_as_under_plain_ddp_or_is_refused_by_name(rank
     check(ranks, draw_script(seed), tmp_path)
 
 
+AUTO = {"local_steps": "auto"}
+PLAIN = Script(0, "ddp", 2, {}, frozenset(), "adamw", frozenset(), AUTO, SLOW, events=())
+CASES = {
+    "a compiled module inside DDP": PLAIN._replace(model={"compiled inside"}),
+    "HSDP with a sharded block before a plain head, saved in rounds": PLAIN._replace(
+        wrapper="hsdp", ranks=4, events=[Event(30, "resume", ("gathered", None))]
+    ),
+    "experts, and a link that recovers": PLAIN._replace(
+        model={"experts"}, options={"find_unused_parameters": True}, events=[Event(30, "link", FAST)]
+    ),
+    "a new optimizer before the rounds": PLAIN._replace(events=[Event(5, "optimizer", "sgd")]),
+    "a new optimizer in the rounds": PLAIN._replace(
+        events=[Event(30, "optimizer", "sgd"), Event(41, "resume", ("gathered", None))]
+    ),
+}
+
+
+@pytest.mark.parametrize("script", CASES.values(), ids=CASES)
+def test_a_script_that_once_failed_takes_rounds_and_trains_as_under_plain_ddp(ranks, tmp_path, script):
+    straight, resumed = check(ranks, script, tmp_path)[1:]
+    assert straight.settings[-1][1] > 1 and resumes_exactly(script, straight, resumed)
+
+
 def search(minutes, first_seed):
     os.environ.update(GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")
     ranks, end, failures = Ranks(), time.monotonic() + 60 * minutes, 0
     for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(first_seed)):
         with tempfile.TemporaryDirectory() as folder:
             try:
-                print(f"Seed {seed} passed: {check(ranks, draw_script(seed), Path(folder))}", flush=True)
+                losses = [round(each.loss, 3) for each in check(ranks, draw_script(seed), Path(folder)) or ()]
+                print(f"Seed {seed} passed: {losses or 'it was refused'}", flush=True)
             except (AssertionError, pytest.fail.Exception) as error:
                 failures += 1
                 print(f"Seed {seed} FAILED: {draw_script(seed)}\n{error}", flush=True)

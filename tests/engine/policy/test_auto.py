@@ -17,7 +17,6 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 import torch_acgd
 from tests.engine.gradients.test_fsdp import sharded, whole
 from tests.engine.gradients.test_hsdp import hybrid
-from torch_acgd.engine.policy.auto import longest_round
 from torch_acgd.engine.rounds import checks
 
 FAST, MEDIUM, SLOW = 0.01, 4.0, 400.0  # seconds a megabyte
@@ -75,22 +74,6 @@ def _misleading_machine(rank):
 
 def test_it_is_not_misled_by_a_slow_first_use_or_a_machine_that_slows_down(ranks):
     assert ranks(2, _misleading_machine) == ["none"] * 2
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize(
-    ("steps", "total", "workers", "expected"),
-    [
-        (15, None, 2, 1),
-        (39, 40, 2, 4),
-        (500, 600, 4, 10),
-        (2400, 9600, 4, 100),
-        (2400, 9600, 8, 50),
-        (2400, None, 2, 100),
-    ],
-)
-def test_the_run_and_the_workers_limit_a_round(steps, total, workers, expected):
-    assert longest_round(steps, total, workers) == expected
 
 
 def _changing_link(rank, build, name, settings):

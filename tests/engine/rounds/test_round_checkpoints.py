@@ -266,6 +266,27 @@ def test_a_damaged_state_is_refused_whole(ranks):
     ranks(2, _damage)
 
 
+def _saved_after_an_overflow(rank, steps):
+    run = set_up(mlp(), "adamw", **SETTINGS)
+    train(*run[:2], range(steps), rank)
+    run[0].module[0].bias.data[0] = torch.nan if rank else 0
+    train(*run[:2], [steps], rank)
+    with our_warnings() as caught:
+        saved = checkpoint_of(*run)
+    load(resumed := set_up(mlp(), "adamw", **SETTINGS), saved)
+    ends = [finish(each, range(10), rank) for each in (run, resumed)]
+    assert (
+        all_equal(ends)
+        and ends[0].isfinite().all()
+        and ["not finite" in text for text in caught] == [True] * rank
+    )
+
+
+@pytest.mark.parametrize("steps", [3, 7, 9])
+def test_a_checkpoint_that_is_taken_after_one_rank_has_overflowed_loads(ranks, steps):
+    ranks(2, _saved_after_an_overflow, steps)
+
+
 def _lightning(rank, folder, optimizer, saving, resume_from, **trainer):
     def run(name, resume=None):
         model, saver = Model(optimizer), ModelCheckpoint(folder / name, "{step}", save_top_k=-1, **saving)

@@ -130,6 +130,64 @@ def test_a_layer_that_is_frozen_later_keeps_its_bits(ranks, how, name):
     ranks(2, _freeze, how, name)
 
 
+def _stopped_in_mid_round(rank, optimizers, settings):
+    net = mlp()
+    groups = [{"params": net[:2].parameters()}, {"params": net[2:].parameters()}]
+    optimizers = [
+        OPTIMIZERS["adamw"](each) for each in ([groups] if optimizers == 1 else [groups[:1], groups[1:]])
+    ]
+    state, seen = torch_acgd.register(model := DDP(net), optimizers, local_steps=16, **settings), []
+    for step in range(70):
+        optimizers[0].param_groups[0]["lr"] *= step != 24
+        net.zero_grad()
+        loss_at(model, step, rank).backward()
+        for optimizer in optimizers:
+            optimizer.step()
+        seen.append(flat(net[0].parameters()))
+    state.synchronize()
+    assert all_equal([*seen[34:], flat(net[0].parameters())]) and not torch.equal(seen[25], seen[34])
+
+
+@pytest.mark.parametrize("optimizers", [1, 2])
+@pytest.mark.parametrize("settings", [{}, {"delay": 0}, {"delay": 2, "compressor": "none"}])
+def test_a_layer_that_stops_in_mid_round_takes_one_outer_step_and_then_keeps_its_bits(
+    ranks, optimizers, settings
+):
+    ranks(3, _stopped_in_mid_round, optimizers, settings)
+
+
+def _few_rows_in_a_ball(rank):
+    """The rows lie between the entries that the watch samples, or nearly so."""
+    torch.manual_seed(0)
+    model, optimizer, state = set_up(net := nn.Embedding(4000, 8), "adamw", local_steps=8, delay=1)
+    rows = net.weight.data[1:3].renorm_(2, 0, 0.5)
+    for _ in range(29):
+        optimizer.zero_grad()
+        (model(torch.tensor([1, 2])) - torch.arange(8.0).roll(rank)).square().sum().backward()
+        optimizer.step()
+        rows.renorm_(2, 0, 0.5)
+    state.synchronize()
+    assert rows.norm(dim=1).max() <= 0.5 + 1e-6
+
+
+def test_a_constraint_on_a_few_rows_holds_after_synchronize(ranks):
+    ranks(2, _few_rows_in_a_ball)
+
+
+def _one_entry_after_synchronize(rank):
+    model, optimizer, state = set_up()
+    train(model, optimizer, range(6), rank)
+    state.synchronize()
+    model.module[2].weight.data[0, 1] = 0.25
+    edited = everything(model)
+    state.synchronize()
+    assert torch.equal(everything(model), edited)
+
+
+def test_the_smallest_edit_of_the_shared_weights_stays(ranks):
+    ranks(2, _one_entry_after_synchronize)
+
+
 class WithTeacher(nn.Module):
     def __init__(self):
         super().__init__()

@@ -194,9 +194,9 @@ class Auto(Fixed):
     def record_round(self, rounds: int, steps: int, times: RoundTimes | None, apart: bool) -> None:
         if apart:
             self._cap, self._capped_at = self.length // 2, steps
-        if times:
+        if times and (times.wire or self._wire):
             self._learn(times)
-        if self.timings and self._wire:
+        if self.timings:
             best = self._best_length(steps, self.timings)
             self._note_apart(best == self._cap < LONGEST_AUTO_ROUND)
             # The next round has begun, and must not shrink to the steps of it that are already done.
