@@ -18,6 +18,8 @@ from drawn_scripts import FAST, SLOW, Event, Script, draw_script
 from ranks import Ranks
 from script_runs import run
 
+from torch_acgd.engine.settings import SHORT_ROUND
+
 FOUND = []  # seeds that once showed a fault
 LEAST_PROGRESS = 0.9  # of the fall in the loss that plain DDP reaches
 
@@ -28,8 +30,14 @@ def resumes_exactly(script, straight, resumed):
         return False
     if script.ranks > 2 and ("none", 1) in straight.settings and "auto" in str(script):
         return False
+    settings = [script.setting, *(detail[1] for _, kind, detail in script.events if kind.endswith("setting"))]
+    overflows = sum(event.kind == "overflow" for event in script.events)
+    is_early = any(kind == "resume" and step < SHORT_ROUND + overflows for step, kind, _ in script.events)
+    if is_early and any(setting.get("local_steps") == "auto" for setting in settings):
+        return False
     # One of our optimizers knows the compression only if `register` was given it, as it is after a resume.
-    return not any(kind == "optimizer" and name in ("acgd", "adaptive") for _, kind, name in script.events)
+    built = [detail or script.optimizer for _, kind, detail in script.events if kind.endswith("optimizer")]
+    return not {"acgd", "adaptive"}.intersection(built)
 
 
 def check(ranks, script, folder):
@@ -65,6 +73,32 @@ CASES = {
     ),
     "experts, and a link that recovers": PLAIN._replace(
         model={"experts"}, options={"find_unused_parameters": True}, events=[Event(30, "link", FAST)]
+    ),
+    "accumulation into the views of buckets that DDP rebuilds": PLAIN._replace(
+        seed=1, habits={"always accumulate"}, options={"gradient_as_bucket_view": True}
+    ),
+    "two backward passes for one forward pass": PLAIN._replace(
+        habits={"always accumulate", "two backward passes"}
+    ),
+    "a backward pass on one rank that is no step": PLAIN._replace(events=[Event(4, "log gradients", 0)]),
+    "HSDP with a table, which validates in the first steps": PLAIN._replace(
+        wrapper="hsdp",
+        ranks=4,
+        model={"table"},
+        events=[Event(9, "validate", 0), Event(12, "resume", ("own", None))],
+    ),
+    "one of two optimizers is built anew": PLAIN._replace(
+        habits={"two optimizers"},
+        events=[Event(25, "rebuild the first optimizer"), Event(34, "resume", ("gathered", None))],
+    ),
+    "another package's optimizer, whose step after an overflow leads back by chance": PLAIN._replace(
+        seed=69,
+        ranks=3,
+        model={"tied", "unused"},
+        options={"static_graph": True},
+        optimizer="master",
+        setting={"local_steps": 3},
+        events=[Event(45, "overflow", 2), Event(49, "rate", 1.5)],
     ),
     "a new optimizer before the rounds": PLAIN._replace(events=[Event(5, "optimizer", "sgd")]),
     "a new optimizer in the rounds": PLAIN._replace(

@@ -69,6 +69,8 @@ def _event(draw, script):
         "overflow": draw.randrange(script.ranks),
         "validate": draw.randrange(script.ranks),
         "synchronize": None,
+        "log gradients": draw.randrange(script.ranks),
+        "rebuild the first optimizer": None,
         "edit": draw.choice(["shrink", "load", "load and synchronize", "swap in and out"]),
         "rate": draw.choice([0.5, 1.5]),
         "stop the first layer": None,
@@ -80,15 +82,21 @@ def _event(draw, script):
     }
     kind = draw.choice([*details, "overflow", "accumulate", "resume", "resume", "link"])
     # Events that cost loss leave time to make up for it.
-    costly = kind in ("edit", "optimizer", "stop the first layer")
-    step = draw.randrange(20 if kind == "stop the first layer" else 1, 2 * STEPS // 3 if costly else STEPS)
+    costly = kind in ("edit", "optimizer", "rebuild the first optimizer", "stop the first layer")
+    first, last = {"stop the first layer": (20, 40), "log gradients": (3, 14)}.get(
+        kind, (1, 40 if costly else STEPS)
+    )
+    step = draw.randrange(first, last)
     return Event(step, kind, details[kind])
 
 
 def draw_script(seed):
     draw = random.Random(seed)
     wrapper = draw.choice(["ddp"] * 5 + ["nodes", "hsdp", "hsdp", "fsdp"])
-    model = _some(draw, {"tied": 0.25, "unused": 0.2, "frozen": 0.25, "batch norm": 0.25, "experts": 0.25})
+    model = _some(
+        draw,
+        {"tied": 0.25, "unused": 0.2, "frozen": 0.25, "batch norm": 0.25, "experts": 0.25, "table": 0.15},
+    )
     model |= _some(draw, {draw.choice(["compiled inside", "compiled outside"]): 0.12})
     habits = _some(
         draw, {"mask": 0.2, "clamp": 0.2, "clip": 0.25, "own collective": 0.4, "two optimizers": 0.2}
@@ -96,6 +104,7 @@ def draw_script(seed):
     habits |= _some(
         draw, {"zero in place": 0.25, "zero late": 0.2, "closure": 0.15, "always accumulate": 0.15}
     )
+    habits |= _some(draw, {"two backward passes": 0.15 * (wrapper == "ddp")})
     options, optimizers = {}, ON_ANY_WRAPPER
     if wrapper in ("hsdp", "fsdp"):
         model -= {"experts", "compiled inside", "compiled outside"}  # FSDP2 needs one graph on all ranks
@@ -122,7 +131,11 @@ def draw_script(seed):
         events=(),
     )
     events = sorted((_event(draw, script) for _ in range(draw.randrange(2, 9))), key=lambda event: event.step)
-    # A scaler takes no closure.
-    return script._replace(
-        events=tuple(e for e in events if e.kind != "overflow" or "closure" not in script.habits)
-    )
+    return script._replace(events=tuple(event for event in events if _plain_ddp_can(event, script)))
+
+
+def _plain_ddp_can(event, script):
+    if event.kind == "log gradients":
+        communicates = script.is_sharded or "batch norm" in script.model or "static_graph" in script.options
+        return not (communicates or script.model & {"experts", "compiled inside", "compiled outside"})
+    return event.kind != "overflow" or "closure" not in script.habits  # a scaler takes no closure

@@ -34,6 +34,7 @@ class Net(nn.Module):
         self.middle, self.again = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH)
         self.experts = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(4 * ("experts" in oddities)))
         self.spare = nn.Linear(WIDTH, WIDTH) if "unused" in oddities else None
+        self.table = nn.Embedding(1024, WIDTH) if "table" in oddities else None
         self.head = nn.Linear(WIDTH, 1)
         if "tied" in oddities:
             self.again.weight = self.middle.weight
@@ -41,6 +42,8 @@ class Net(nn.Module):
 
     def forward(self, x, expert):
         x = self.norm(self.first(x)).tanh()
+        if self.table is not None:
+            x = x + self.table((x[:, 0].detach() * 100).long() % 1024) / 20
         x = x + self.again(self.middle(x).tanh()) / 2
         return self.head(x + self.experts[expert](x) / 4 if self.experts else x)
 
@@ -147,7 +150,8 @@ class Run:
                 stack.enter_context(getattr(optimizer, "evaluating", contextlib.nullcontext)())
             yield
             self.net.train()
-            self.reshard()
+            if any(hasattr(optimizer, "evaluating") for optimizer in self.optimizers):
+                self.reshard()
 
     def held_out_loss(self):
         with self.evaluating():
@@ -164,13 +168,16 @@ class Run:
 
         def backward():
             for index in range(passes):
-                with self.wrapper.no_sync() if no_sync and index < passes - 1 else contextlib.nullcontext():
+                is_local = no_sync and index < passes - 1
+                with self.wrapper.no_sync() if is_local else contextlib.nullcontext():
                     if index == 0 and "zero late" not in self.habits:
                         self.net.zero_grad(set_to_none="zero in place" not in self.habits)
                     loss = loss_of(self.model, step, index, self.rank) / passes
                     if index == 0 and "zero late" in self.habits:
                         for optimizer in self.optimizers:
                             optimizer.zero_grad(set_to_none="zero in place" not in self.habits)
+                    if is_local and "two backward passes" in self.habits:
+                        self.scaler.scale(loss := loss / 2).backward(retain_graph=True)
                     self.scaler.scale(
                         loss * (torch.inf if overflows and index == step % passes else 1)
                     ).backward()
@@ -201,6 +208,13 @@ class Run:
     def validate(self, rank):
         if self.script.is_sharded or rank == self.rank:  # shards cannot validate alone
             self.held_out_loss()
+
+    def log_gradients(self, rank):
+        """One rank makes a backward pass that is no step. In rounds, it would count as a step that was skipped."""
+        if rank == self.rank and (not self.state or self.state.local_steps in (1, None)):
+            with self.wrapper.no_sync():
+                loss_of(self.model, -2).backward()
+            self.net.zero_grad(set_to_none=False)
 
     @torch.no_grad()
     def edit(self, how):
@@ -292,6 +306,12 @@ class Run:
         elif kind == "optimizer":
             self.kind = detail
             self.make_optimizers()
+        elif kind == "rebuild the first optimizer":
+            others = self.optimizers[1:]
+            self.make_optimizers()
+            self.optimizers[1:] = others
+        elif kind == "log gradients":
+            self.log_gradients(detail)
         elif kind.startswith("resume"):
             self.resume(step, *detail)
         elif kind in ("validate", "edit"):

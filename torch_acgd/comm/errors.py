@@ -67,7 +67,7 @@ class _Finding(NamedTuple):
         return self.error > 10 * promised or self.worst > limit * promised
 
     def samples_until_warning(self) -> int:
-        """Under `balanced`, a network that fits its data has short bursts of error in the lines of its dying units."""
+        """Under `balanced`, the rows of nearly dead units show brief spikes of error, so those need more samples."""
         only_lines = not self._replace(worst=0.0).is_far_off()
         return _LASTING_IN_LINES if only_lines and needs_shape(self.compressor) else _LASTING
 

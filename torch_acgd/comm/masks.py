@@ -45,7 +45,7 @@ class MaskWatch:
 
 
 def restore_zeros(reduction: Reduction, offering: Set[int], comm: Communicator) -> int:
-    """Zero the common places of the segments that all ranks offered. Returns the bytes that this rank sent."""
+    """In the segments that all ranks offered, zero the entries that are zero on every rank. Returns the bytes sent."""
     exchange, size = reduction.exchange, comm.size
     first, last = exchange.stages[0], exchange.stages[-1]
     if exchange.returns_shard:

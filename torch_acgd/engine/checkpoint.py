@@ -90,10 +90,13 @@ def room_to_load(own: dict[str, Any], rank: int) -> dict[str, Any]:
     metadata, key = loading
     paths = {flat: path for flat, path in metadata.planner_data.items() if path[0] == key}
     starts = [path[:-1] for path in paths.values() if path[-1] == "has_shifts"]
-    if len(starts) != 1:  # the script's own object holds several states, and any of them may be this one
-        return {
-            name: entry for name, entry in own.items() if not starts or any(name in p for p in paths.values())
+    if len(starts) > 1:  # the script's own object holds several states, and any of them may be this one
+        stored = {
+            path[len(start)] for start in starts for path in paths.values() if path[: len(start)] == start
         }
+        return {name: entry for name, entry in own.items() if name in stored}
+    if not starts:
+        return own
     depth, entries = len(starts[0]), {}
     for flat, path in paths.items():
         within, entry = path[depth:], metadata.state_dict_metadata[flat]

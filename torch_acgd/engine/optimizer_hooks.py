@@ -60,7 +60,8 @@ def parameters_of(optimizer: Optimizer) -> list[Tensor]:
 
 def only_makes_state(optimizer: Optimizer) -> bool:
     """torch.distributed.checkpoint makes an optimizer's state by a step with zero gradients and a rate of zero."""
-    if any(group.get("lr", 1) != 0 for group in optimizer.param_groups):
+    rates = (group.get("lr", 1) for group in optimizer.param_groups)
+    if any(not getattr(rate, "is_cpu", True) or rate != 0 for rate in rates):  # never wait for a GPU
         return False
     gradients = [p.grad for p in parameters_of(optimizer) if p.grad is not None]
     return bool(gradients) and not any(compat.stored_values(local_part(each)).any() for each in gradients)

@@ -17,6 +17,7 @@ from torch.optim import Optimizer
 from .. import compressors
 from ..comm.communicator import Communicator
 from ..comm.overrides import Overrides
+from ..comm.peers.base import Peers
 from ..comm.peers.fixed_group import FixedGroup
 from ..comm.peers.replicas import Replicas
 from ..comm.transport import check_same_settings
@@ -159,21 +160,12 @@ def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> 
     settings = fit_to_optimizers(
         settings.without_local_steps() if exact else settings, optimizers, wrapper.parameters
     )
-    settings, peers = _fit_to_topology(settings, wrapper), None
-    # Users may rely on its class, whose own constructor takes other arguments.
-    state = object.__new__(
-        ShiftState if isinstance(wrapper, Replicated) and settings.local_steps == 1 else RankState
-    )
-    if isinstance(wrapper, Replica):
-        RankState.__init__(state, wrapper, optimizers, settings, _replicas(wrapper, optimizers, settings))
-    else:
-        needs_rounds = settings.local_steps != "auto" or wrapper.topology.across.size > 1
-        peers = (
-            FixedGroup(wrapper.topology)
-            if settings.local_steps != 1 and needs_rounds and not obstacle
-            else None
-        )
-        RankState.__init__(state, wrapper, optimizers, settings, peers)
+    settings = _fit_to_topology(settings, wrapper)
+    # The manual promises a ShiftState here, but its constructor takes other arguments.
+    is_shift_state = isinstance(wrapper, Replicated) and settings.local_steps == 1
+    state = object.__new__(ShiftState if is_shift_state else RankState)
+    peers = None if obstacle else _peers(wrapper, optimizers, settings)
+    RankState.__init__(state, wrapper, optimizers, settings, peers)
     if isinstance(wrapper, Replicated):
         wrapper.outer.register_comm_hook(state, shift_hook)
     if obstacle and wrapper.topology.everyone.rank == 0:
@@ -192,9 +184,8 @@ def _wrap(model: Any, settings: Settings) -> Wrapper:
             raise ValueError("ddp already has a communication hook, and takes only one. Register once.")
         _check_same_method(Communicator(ddp.process_group, next(ddp.parameters()).device), settings)
         return Replicated(ddp, _parameters_and_wrapper(ddp)[0], None, settings.node_size)
-    fsdp = sys.modules.get(
-        "torch.distributed.fsdp"
-    )  # it takes a second to import, and its users have done that
+    # FSDP2 takes a second to import, and its users have done that.
+    fsdp = sys.modules.get("torch.distributed.fsdp")
     if fsdp and any(isinstance(module, fsdp.FSDPModule) for module in modules):
         if settings.node_size not in (None, 1):
             raise ValueError(
@@ -247,6 +238,15 @@ def _fit_to_topology(settings: Settings, wrapper: Wrapper) -> Settings:
     if settings.local_steps not in (1, "auto"):
         return dataclasses.replace(settings.without_compression(), delay=0)
     return settings.without_compression() if topology.within else settings
+
+
+def _peers(wrapper: Wrapper, optimizers: list[Optimizer], settings: Settings) -> Peers | None:
+    """None if these settings take no rounds."""
+    if isinstance(wrapper, Replica):
+        return _replicas(wrapper, optimizers, settings)
+    if settings.local_steps == 1 or (settings.local_steps == "auto" and wrapper.topology.across.size == 1):
+        return None
+    return FixedGroup(wrapper.topology)
 
 
 def _replicas(replica: Replica, optimizers: list[Optimizer], settings: Settings) -> Replicas:

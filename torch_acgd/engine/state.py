@@ -98,8 +98,7 @@ class RankState(GradientSource):
             # The hook keeps this state alive. It must come before FSDP2's, which gathers the weights.
             before = EagerHook(self._before_forward, owner=self)
             outer.register_forward_pre_hook(before, prepend=self._wrapper.topology.is_hsdp)
-            if self._peers:
-                outer.register_forward_hook(EagerHook(self._after_forward), always_call=True)
+            outer.register_forward_hook(EagerHook(self._after_forward), always_call=True)
         after_gradient = unserializable_hook(EagerHook(self._after_gradient))
         for parameter in self._wrapper.trainable:
             parameter.register_post_accumulate_grad_hook(after_gradient)
@@ -147,7 +146,7 @@ class RankState(GradientSource):
 
     @property
     def compressor(self) -> Compressor:
-        """The one in use. Set it between steps, and alike on all ranks. That ends the fine start and any tuning."""
+        """The one in use. Set it between steps on all ranks. That ends the 4-bit start and the automatic choice."""
         return self._transport.reducer.compressor if self._transport else UNCOMPRESSED
 
     @compressor.setter
@@ -248,7 +247,7 @@ class RankState(GradientSource):
     def join(self, counts_own_steps: bool = False) -> None:
         """With a Lighthouse, wait for the end of a round and take the state of the run. `register` calls it.
 
-        A trainer `counts_own_steps` and does not go by `step`, so its rounds stay whole even if it is slow.
+        Pass `counts_own_steps` if the caller ignores `step`. A slow replica then does not shorten its rounds.
         """
         if self._schedule and isinstance(self._peers, Replicas):
             self._peers.may_shorten = not counts_own_steps
@@ -309,12 +308,13 @@ class RankState(GradientSource):
             # With a disk for each machine, Accelerate also keeps the result of each machine's first rank.
             if not dist.is_initialized() or dist.get_rank() == 0:
                 return gathered
-        if self._schedule:
-            self._schedule.before_saving(whole=shifts)
-            own = self._header() | {"rounds": round_checkpoint.save(self._schedule.rounds, whole=shifts)}
-        else:
-            own = self._gradients.save(self._header()) if self._gradients and shifts else self._header()
-        return checkpoint.room_to_load(own, self._everyone.rank)
+        return checkpoint.room_to_load(self._own_part(shifts), self._everyone.rank)
+
+    def _own_part(self, whole: bool) -> dict[str, Any]:
+        if self._schedule is None:
+            return self._gradients.save(self._header()) if self._gradients and whole else self._header()
+        self._schedule.before_saving(whole)
+        return self._header() | {"rounds": round_checkpoint.save(self._schedule.rounds, whole)}
 
     def gathered_state_dict(self) -> dict[str, Any]:
         """On rank 0, every rank's part in one dict that any rank can load. All ranks must call it.
@@ -374,13 +374,13 @@ class RankState(GradientSource):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy or a pickle is the `state_dict`: a process group cannot be copied, but a DDP model can."""
-        return dict, (self.state_dict(shifts=self._schedule is None),)
+        return dict, (self._own_part(whole=self._schedule is None),)
 
     # Following the script.
 
     @property
     def _schedule_in_charge(self) -> Schedule | None:
-        """The hooks on the optimizers outlast the wrapper, and the model may have been wrapped anew."""
+        """None if there are no rounds, if the wrapper is gone, or if another state now has these parameters."""
         if self._schedule and self._wrapper.outer is not None and hook_on(self._wrapper.trainable[0]) is self:
             return self._schedule
         return None
@@ -400,6 +400,7 @@ class RankState(GradientSource):
                 self._schedule.measure_link()
 
     def _after_forward(self, *_: object) -> None:
+        self._counter.after_forward()
         if self._schedule:
             self._wrapper.after_forward()
 

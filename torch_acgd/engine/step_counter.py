@@ -20,6 +20,13 @@ def _all_writes(gradient: Tensor) -> int:
     return write_count(gradient) + (write_count(local_part(gradient)) if is_sharded(gradient) else 0)
 
 
+def _share_bucket(first: Tensor | None, second: Tensor) -> bool:
+    """Under DDP's `gradient_as_bucket_view`, a write to one gradient counts for all in its bucket."""
+    if first is None or any(is_sharded(each) or each.is_sparse for each in (first, second)):
+        return False
+    return first.untyped_storage().data_ptr() == second.untyped_storage().data_ptr()
+
+
 class StepCounter:
     """The state calls its methods from hooks on the model, the parameters and the optimizers."""
 
@@ -29,7 +36,10 @@ class StepCounter:
         self.accumulates = False  # whether the script has been seen to do that
         self.stepping: Optimizer | None = None  # the optimizer whose step is under way
         self.awaits_closure = False  # whether that step has yet to compute its gradients
+        # While DDP exchanges gradients, a pass under ``no_sync()`` that leads to no exchange and no step is no step.
+        self.needs_confirmation, self.is_confirmed = False, True
         self._meter, self._open, self._awaits_backward = meter, False, False
+        self._were_pending = False  # the gradients, when the latest forward pass began
         self._stepped: set[int] = set()  # the ids of the optimizers that have taken this step
         # One parameter of the latest backward pass, and its gradient as that pass left it. If that gradient is
         # unchanged at the next pass, the script is accumulating.
@@ -45,19 +55,15 @@ class StepCounter:
     def finished(self) -> int:
         return self.begun - self._open
 
-    @property
-    def has_stepped(self) -> bool:
-        """Whether an optimizer has taken the latest step."""
-        return bool(self._stepped)
-
     def go_to(self, step: int, begun: int = 0) -> None:
         """Go on from a checkpoint, which was taken after `begun` steps of a round."""
         self.step, self.round_start, self._open = step, step - begun, False
-        self._stepped, self._gradient, self.stepping = set(), None, None
+        self._stepped, self._gradient, self.stepping, self.is_confirmed = set(), None, None, True
 
     def begin_round(self) -> None:
         """A step that is under way belongs to it."""
         self.round_start = self.step - (self.stepping is not None)
+        self.needs_confirmation = False
 
     def skip(self, steps: int) -> None:
         """Other ranks have taken so many more steps."""
@@ -67,25 +73,29 @@ class StepCounter:
         self._open = False
 
     def before_forward(self) -> None:
-        """A script may zero its gradients only after the forward pass, so intact ones prove little by themselves."""
-        self._awaits_backward = True
-        if not (self.accumulates and self._gradients_are_pending()):
+        """End the step, unless the script is known to accumulate. It may yet zero its gradients after this pass."""
+        self._awaits_backward, self._were_pending = True, self._gradients_are_pending()
+        if not (self.accumulates and self._were_pending):
             self.close()
 
+    def after_forward(self) -> None:
+        """Within a forward pass, DDP may replace the gradients by views of its new buckets."""
+        were_pending, self._were_pending = self._were_pending, False
+        if were_pending:
+            self.note_gradient()
+
     def after_gradient(self, parameter: Tensor) -> bool:
-        """It tells whether this is the first gradient of a backward pass."""
-        self.awaits_closure = False
-        if first := self._awaits_backward:
-            self._awaits_backward = False
-            if self._gradients_are_pending(writes=parameter is self._watched):
-                if (
-                    not self._open and self.begun == 0
-                ):  # the round ended too early, so the step belongs to the next
-                    self.round_start -= 1
+        """It tells whether this is the first gradient since a forward pass."""
+        first, self._awaits_backward, self.awaits_closure = self._awaits_backward, False, False
+        if first:
+            if self._gradients_are_pending(written=parameter):
+                # If a round has ended at the forward pass, this step belongs to the next.
+                self.round_start -= not self._open and self.begun == 0
                 self.accumulates = self._open = True
             else:
                 self._begin()
             self._watched = parameter
+        if parameter is self._watched:
             after_backward(self.note_gradient)  # DDP writes to the gradients at the end of the pass
         return first
 
@@ -104,14 +114,20 @@ class StepCounter:
             self._begin()
         self._stepped.add(id(optimizer))
         self.stepping, self._awaits_backward = optimizer, False
+        self.is_confirmed = True
 
     def _begin(self) -> None:
-        self.step, self._open, self._stepped = self.step + 1, True, set()
-        self._meter.begin_step()
+        if self.is_confirmed:
+            self.step += 1
+            self._meter.begin_step()
+        self._open, self._stepped, self.is_confirmed = True, set(), not self.needs_confirmation
 
-    def _gradients_are_pending(self, writes: int = 0) -> bool:
-        """Whether nothing has used, cleared or changed the latest gradients, apart from so many `writes`."""
+    def _gradients_are_pending(self, written: Tensor | None = None) -> bool:
+        """Whether nothing has used, cleared or changed the latest gradients, apart from adding to that of `written`."""
         if self._stepped or self._watched is None or self._watched.grad is None or self._gradient is None:
             return False
         reference, count = self._gradient
+        writes = written is not None and (
+            written is self._watched or _share_bucket(written.grad, self._watched.grad)
+        )
         return reference() is self._watched.grad and _all_writes(self._watched.grad) == count + writes

@@ -94,7 +94,7 @@ class EvaluationWeights:
         return {"format": FORMAT, "x": training_weights, "hook": hook_state}
 
     def __call__(self, module: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: Any) -> None:
-        # The module whose state_dict() was called has its turn later.
+        # Skip a submodule, since the hook of the module whose state_dict() was called runs later.
         if prefix and module is not self._model:
             return
         # Entries are found by their memory, since wrappers such as checkpoint_wrapper rename them.

@@ -111,7 +111,7 @@ class CompressedTraining(Callback):
     def _begin(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Call it once any checkpoint has been read."""
         scaler, others = self._active_scaler(trainer), getattr(trainer, "callbacks", ())
-        self._may_save_alone = _requeue_signal(trainer) is not None  # until we can tell a requeue
+        self._may_save_alone = _requeue_signal(trainer) is not None  # until `_watch_requeues` has run
         if any(optimizer.needs_closure for optimizer in our_optimizers(trainer.optimizers)):
             schedules = [c.scheduling for c in others if isinstance(c, GradientAccumulationScheduler)]
             if max(trainer.accumulate_grad_batches, 1, *(n for s in schedules for n in s.values())) > 1:

@@ -90,7 +90,11 @@ def timeout_of(group: Any, device: torch.device) -> timedelta:
 
 
 def after_backward(callback: Callable[[], None]) -> None:
-    """From within a backward pass: call this at its very end, when DDP too has written its gradients."""
+    """Call this at the very end of the backward pass, when DDP too has written its gradients."""
+    if (
+        _private(torch, "_C._current_graph_task_id")() == -1
+    ):  # a pipeline reduces its gradients after the pass
+        return callback()
     queue = _private(torch.autograd.Variable, "_execution_engine").queue_callback
     queue(lambda: queue(callback))
 

@@ -13,6 +13,8 @@ from typing import Any
 
 import torch
 
+from .nested import holds_nan, outline
+
 # For each module that stored pickles name: each name in it, and where that is today.
 _MOVED = {
     "shifts": {"Turn": "optim.gradient_source.NextGradient", "Message": "kernels.hashing.Purpose"},
@@ -101,22 +103,25 @@ def state(saved: Mapping[str, Any], shapes: list[Any], trainable: list[Any], uni
     return {**saved, "steps": steps, "totals": totals, "shapes": found}
 
 
-def rounds(saved: dict[str, Any], full_flatness: int, outline: Callable[[Any], object]) -> dict[str, Any]:
+def rounds(saved: dict[str, Any], full_flatness: int) -> dict[str, Any]:
     """The entry of local steps, from format 1. It changes `saved`, but not its tensors."""
     if "flatness" not in saved:
-        saved = _rounds_of_39ad752(saved, full_flatness, outline)
+        saved = _rounds_of_39ad752(saved, full_flatness)
     for part in saved.get("ranks", {}).values():
         if part["flight"]:
             numbers, buffers, sent = part["flight"]
             status = dict(zip(_STATUS_IN_FORMAT_1.split(), numbers, strict=True))
             del status["length"]
             part["flight"] = {"status": status | {"step": saved["steps"]}, "buffers": buffers, "sent": sent}
+    # A rank that had overflowed saved its NaNs. It now takes another rank's part, with a warning.
+    if sound := {
+        rank: part for rank, part in saved.get("ranks", {}).items() if not holds_nan(part["weights"])
+    }:
+        saved = {**saved, "ranks": sound}
     return {name: entry for name, entry in saved.items() if name != "rounds"}
 
 
-def _rounds_of_39ad752(
-    saved: dict[str, Any], full_flatness: int, outline: Callable[[Any], object]
-) -> dict[str, Any]:
+def _rounds_of_39ad752(saved: dict[str, Any], full_flatness: int) -> dict[str, Any]:
     """That release always flattened fully."""
     for part in saved.get("ranks", {}).values():
         edited = torch.zeros(len(part["weights"]), dtype=torch.bool, device="cpu")

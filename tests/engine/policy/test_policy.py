@@ -51,7 +51,7 @@ def test_it_tries_no_compression_only_where_that_may_be_as_fast(plain, choice):
 def test_it_chooses_anew_when_the_link_changes():
     policy = after_a_look(0.001)[0]
     assert exchange_gradients(policy, 100, plain=8.0)[-1] == "balanced:4"
-    assert exchange_gradients(policy, 160, plain=0.001)[-1] == "none"
+    assert exchange_gradients(policy, 200, plain=0.001)[-1] == "none"
 
 
 @pytest.mark.parametrize(("plain", "length"), [(0.001, None), (0.8, None), (1.2, 4), (80.0, 10)])

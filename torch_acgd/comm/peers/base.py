@@ -17,14 +17,12 @@ class Offer(NamedTuple):
 
     status: RankStatus
     compressed: dict[str, Compressed]  # these payloads are sent at once, if any rank has taken a step
-    exact: Callable[
-        [GroupStatus], dict[str, Payload]
-    ]  # these depend on the statuses, and are sent after them
+    # These depend on the statuses, and are sent after them.
+    exact: Callable[[GroupStatus], dict[str, Payload]]
     # Only replicas use the rest.
     shared: Sequence[Tensor]  # what must be equal on all peers, beside the anchors that the status describes
-    state: Callable[
-        [bool], dict[str, Any]
-    ]  # for a peer that is behind, with or without the frozen parameters
+    # The state for a peer that is behind, with or without the frozen parameters.
+    state: Callable[[bool], dict[str, Any]]
 
 
 class Outcome(NamedTuple):

@@ -26,9 +26,8 @@ from .threads import in_thread
 logger = logging.getLogger("torch_acgd")
 _BEAT_SECONDS, _ANSWER_SECONDS, _QUORUM_SECONDS = 0.5, 2.0, 120.0
 _LEAST_PATIENCE, _PATIENCE_IN_STEPS = 8.0, 5  # a replica that takes no step for longer stops its heartbeats
-_SETTLING_SECONDS = (
-    3.0  # a Lighthouse that has restarted must first hear from all, or the first would go on alone
-)
+# A Lighthouse that has restarted must first hear from all, or the first would go on alone.
+_SETTLING_SECONDS = 3.0
 
 
 def import_torchft() -> None:
@@ -79,7 +78,7 @@ class Lighthouse:
         self.replica_id = f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}"  # the oldest sorts first
         self._client: Any = None
         self._stepped_at, self._step_seconds = -math.inf, 0.0
-        self._waiting: list[None] = []  # an entry for each thread that does
+        self._waiting: list[None] = []  # one entry for each thread that waits for the peers
         self._usable_at, self._is_down = math.inf, False
         self._closed = threading.Event()
         self._beating = in_thread(self._beat)

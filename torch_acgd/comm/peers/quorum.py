@@ -40,7 +40,7 @@ class Quorum:
             mine = next(member for name, _, member in known if name == own_id)
             raise ValueError(_turned_away(mine.setup, self.members[0].setup))
         self.rank, self.store, self._ids = ids.index(own_id), stores[0], ids
-        # Replicas can disagree on whether a round was completed. The furthest count, and of those the most.
+        # Replicas can disagree on whether a round was completed. The highest round wins, and then the majority.
         versions = collections.Counter(member.version for member in self.members)
         self.source = max(
             range(len(ids)), key=lambda r: (self.members[r].number, versions[self.members[r].version])

@@ -11,7 +11,7 @@ class RankStatus(NamedTuple):
     number: int  # of the round, which seeds the compressors
     step: int  # of the whole run, at the end of this round
     steps: int  # that this rank attempted in this round
-    idle: int  # whether it has waited in `synchronize` for a whole round or more, or is a replica that is in there
+    idle: int  # whether it has run out of data and only attends rounds, or is a replica inside `synchronize`
     healthy: int  # whether its progress is finite
     spoiled_buffers: int  # how many are not finite
     step_time: int  # these three are for "auto"; see `RoundClock.lap`

@@ -48,7 +48,7 @@ class DDPGradients(GradientExchange):
             [p for p in (compat.reduced_parameters(ddp) if ddp else trainable) if p.requires_grad]
         )
         self._unsent: set[int] = set()  # the steps that have had gradients since the last exchange
-        self._warns = self._everyone.rank == 0
+        self._warns, counter.needs_confirmation = self._everyone.rank == 0, True
 
     def note_gradient(self) -> None:
         if self._warns:
@@ -76,6 +76,7 @@ class DDPGradients(GradientExchange):
         if last:
             self._seen.clear()
             self._unsent.clear()
+            self._counter.is_confirmed = True
         known_ids, converted = self._buckets.get(index, (None, None))
         if converted is None or known_ids != ids:  # DDP rebuilds its buckets once
             converted = self._convert(bucket)

@@ -93,7 +93,7 @@ class GradientExchange:
         if (first or not self._in_step) and (scaler := self.transport.settings.active_scaler):
             self._loss_scale = scaler.scale(torch.ones(1, device=values.device))  # get_scale() would wait
         step = Step(self.transport.settings.seed, self.number, self.rate, wanted.purpose, wanted.moves_shifts)
-        # Only a load can put the ranks at different steps. So under NCCL, only a rank that has loaded waits to look.
+        # Checking the peers' step numbers waits for the GPU, so under NCCL it is done only after a load.
         looks = self._just_loaded or not self._reducer.comm.runs_on(values.device)
         step = step._replace(loss_scale=self._loss_scale, stamped=not self._votes, reads_stamps=looks)
         if timer:
@@ -120,8 +120,8 @@ class GradientExchange:
     def _begin_step(self, device: torch.device, timer: Timer | None) -> None:
         self.transport.entry.begin_step(warns=self.rate.practical)
         self._unchecked |= self._in_step and self._votes  # the last step failed halfway
-        # With shifts, ranks on a CPU vote at every step, so it is safe for only some to load a state in mid-run. On a
-        # GPU each goes by its own state, since the answer would make the host wait.
+        # With shifts, ranks on a CPU ask each other at every step whether any has loaded a checkpoint. On a GPU the
+        # answer would make the host wait, so each rank goes by its own state.
         if self._votes and device.type == "cpu" and self._everyone.size > 1:
             self._unchecked = consistency.vote(self._unchecked, self._everyone)
         if self._unchecked:
@@ -151,7 +151,7 @@ class GradientExchange:
             compressor, rate = transport.settings.compressor or "the default", transport.settings.shift_rate
         else:
             compressor, rate = self._reducer.compressor.name, self.rate.value
-        # Exact ADIANA tosses a coin, which must fall alike on all ranks.
+        # Exact ADIANA's random update must use the same seed on all ranks.
         more = {"shift_rate": rate, "the optimizer's seed": [optimizer.seed for optimizer in self._exact]}
         transport.check_ranks_agree(compressor, more)
         self._add_shifts_if(wants_shifts)  # one of our optimizers may have been built since

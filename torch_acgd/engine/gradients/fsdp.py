@@ -70,7 +70,7 @@ class FSDPGradients(GradientExchange):
     def _clear_padding(self) -> None:
         """Zero the shifts of the rows that pad the shards, where other compressors leave noise.
 
-        `balanced` would take such a row for a dead line, and drop the shifts around it.
+        `balanced` drops the shifts of a band in which a row has a shift but no gradient.
         """
         reducer, topology = self._reducer, self.transport.topology
         for segment in (s for cut in reducer.layout.segments for s in cut if s.shifted and self.shifts):

@@ -28,8 +28,8 @@ _WARM_UP = 2  # steps in which DDP rebuilds its buckets, and the kernels are com
 _TIMED_STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 8, 3, 12
 _CLEAR_LEAD = 1.3  # a ratio of two steps' times that the machine's noise does not explain
 _REVIEW_STEPS, _REVIEW_SECONDS = 16, 0.25  # the least of each between two reviews of the choice
-# The pause between two measurements of the link, as a multiple of the time that one takes. A sign of a change ends the
-# pause at once, unless the last two signs were false. The pause then doubles with each further false one.
+# The link is measured again after training for so many times as long as a measurement takes, or at once if the steps'
+# times change. After two false alarms, such a change waits for a shorter pause, which doubles with each further one.
 _USUAL_PAUSE, _PAUSE_AFTER_FALSE_ALARMS = 500, 10
 _ROUND_IN_CODECS = 20  # a guess at a round's own work, as a multiple of the time to encode and decode
 _GROWTH = 8  # H is at most the steps so far, divided by this
@@ -95,7 +95,7 @@ class Auto(Fixed):
         self._start += len(self.trial.compressors)
         try:
             self.trial = self._trials.send(measurement)
-        except StopIteration:  # the fine start has ended, which makes compression cheaper
+        except StopIteration:  # the 4-bit start is over, so time the steps again at 2 bits
             self._search(self._start, looking=True)
 
     def _look_and_review(self, was_fine: bool) -> _Search:

@@ -19,9 +19,8 @@ class Plan(NamedTuple):
     compressor: Compressor
     length: int = 1
     delay: int = 0
-    is_timed: bool = (
-        False  # the round waits for its exchange at once, although the outer step keeps its delay
-    )
+    # The round waits for its exchange at once, although the outer step keeps its delay.
+    is_timed: bool = False
 
 
 class RoundTimes(NamedTuple):

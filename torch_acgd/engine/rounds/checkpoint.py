@@ -8,7 +8,7 @@ counts come with ``shards["S_of_N"]``, which holds such an entry for each shard.
 """
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from ...comm.peers.status import FULL_FLATNESS, RankStatus
 from ...utils import migrations
 from ...utils.arguments import is_dense
-from ...utils.nested import copy_to_cpu, holds_nan, outline, with_integer_keys
+from ...utils.nested import copy_to_cpu, holds_nan, with_integer_keys
 from ...utils.shards import local_part
 from ..checkpoint import refusal
 from . import saved_optimizers
@@ -97,7 +97,7 @@ def _own_part(rounds: Rounds) -> Saved:
             "flight": outgoing
             and {"status": outgoing.status._asdict(), "buffers": outgoing.buffers, "sent": anchor.sent},
         }
-        optimizers = [saved_optimizers.save(optimizer) for optimizer in weights.optimizers]
+        optimizers = saved_optimizers.save(weights)
         return {**copy_to_cpu(live), "buffers": rounds.buffers.snapshot(), "optimizers": optimizers}
 
 
@@ -116,7 +116,7 @@ def checked(state: Saved, rounds: Rounds) -> Saved:
             ):
                 owner.setdefault(name, {})
         if state["format"] == 1:
-            saved = migrations.rounds(saved, FULL_FLATNESS, outline)
+            saved = migrations.rounds(saved, FULL_FLATNESS)
         fits = all(isinstance(saved[name], int) and saved[name] >= 0 for name in _COUNTS)
         fits = fits and saved["flatness"] <= FULL_FLATNESS
         if fits and saved.keys() != set(_COUNTS):
@@ -222,11 +222,8 @@ class Loaded:
         return [part[name][index] for part in self._all if name != "frozen" or index in part[name]]
 
     def _restore_optimizers(self) -> None:
-        by_rank: Iterable[Sequence[Saved]] = zip(*(part["optimizers"] for part in self._all), strict=False)
-        for optimizer, own, all_ranks in zip(
-            self._rounds.weights.optimizers, self._own["optimizers"], by_rank, strict=False
-        ):
-            saved_optimizers.restore(optimizer, own, all_ranks)
+        all_ranks = [part["optimizers"] for part in self._all]
+        saved_optimizers.restore(self._rounds.weights, self._own["optimizers"], all_ranks)
 
 
 def _is_one_of(tensor: Tensor, versions: Sequence[Tensor]) -> bool:

@@ -21,7 +21,7 @@ from .weights import Weights
 
 
 class Freshness(enum.IntEnum):
-    """Only the freshest ranks' weights count."""
+    """Only the ranks with the highest value contribute their weights."""
 
     SPOILED = 0
     IDLE = 1

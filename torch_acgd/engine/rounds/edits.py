@@ -24,11 +24,10 @@ from ...utils.tensors import true_indices
 _SAMPLE = 256  # the most entries of a tensor
 # A projection moves the weights no further than the step before it did. The factor allows for the sample's error.
 _LONGEST_PROJECTION = 3.0
-_FEWEST_EDITED = (
-    8  # the length of a move says little about a whole tensor if fewer entries of its sample have moved
-)
-_FEWEST_UNDONE = 32  # with fewer moved entries, a step may lead back by chance
-_SINCE_RESET = ("touched", "changed", "replaced", "missed")
+# The length of a move says little about a whole tensor if fewer entries of its sample have moved.
+_FEWEST_EDITED = 8
+# A step may lead back by chance where few entries have moved, or once after a round in which steps were skipped.
+_FEWEST_UNDONE, _UNDONE_IN_A_ROW = 32, 2
 
 
 class Edited(NamedTuple):
@@ -50,7 +49,7 @@ class EditWatch:
         self._masks: dict[tuple[int, ...], Tensor] = {}
         self._checksums: dict[int, int] = {}  # of the parameters that are watched closely
         self._jump: Tensor | None = None  # what an outer step has moved at the start of the step under way
-        self._keeps_jump = False
+        self._keeps_jump, self._undone = False, 0
         self._before = self._sample(self.everything).clone()
         sizes = [
             (len(self._sample_of(index)[0]), local_part(p).numel()) for index, p in enumerate(parameters)
@@ -65,8 +64,11 @@ class EditWatch:
             "followed": ~no,  # whether any change has followed that step
             "streak": no.long(),  # how many steps in a row were followed by one
             "constrained": no.clone(),  # whether a projection or a small edit was ever seen
-            # Whether anything has changed, most entries have, they have moved far, or a step was followed by no change.
-            **{name: no.clone() for name in _SINCE_RESET},
+            # The rest are since `reset`.
+            "touched": no.clone(),  # whether any entry has changed
+            "changed": no.clone(),  # whether most entries have, or they were replaced
+            "replaced": no.clone(),  # whether they have moved much further than the latest step did
+            "missed": no.clone(),  # whether some step was followed by no change
         }
 
     def look_closely(self, indices: Sequence[int]) -> None:
@@ -116,13 +118,15 @@ class EditWatch:
             self._keeps_jump = False
 
     def was_undone(self, move: Tensor) -> bool:
-        """Whether this `move` took the parameters back to about where they were before the outer step."""
+        """Whether this `move` took the parameters back to where they were before the outer step, and not by chance."""
         jump, self._jump = self._jump, None
         if jump is None:
             return False
         taken_back = -(move * jump).sum() / jump.square().sum()
         telling = jump.count_nonzero() >= _FEWEST_UNDONE
-        return bool(telling & (taken_back > 0.6) & ((move + jump).norm() < 0.6 * move.norm()))
+        leads_back = telling & (taken_back > 0.6) & ((move + jump).norm() < 0.6 * move.norm())
+        self._undone = self._undone + 1 if leads_back else 0
+        return self._undone >= _UNDONE_IN_A_ROW
 
     def edited(self, however_small: bool = False) -> Edited:
         state = self.state
@@ -136,7 +140,7 @@ class EditWatch:
 
     def reset(self) -> None:
         self._checksums = {}
-        for name in _SINCE_RESET:
+        for name in ("touched", "changed", "replaced", "missed"):
             self.state[name].zero_()
 
     def saved(self) -> dict[str, Tensor]:

@@ -17,7 +17,7 @@ def state_to_give(weights: Weights, anchor: Anchor, frozen: Frozen, with_frozen:
         "weights": weights.shards if weights.ours or weights.foreign else [],
         "frozen": frozen.shards if with_frozen else [],
     }
-    return {**copy_to_cpu(live), "optimizers": [saved_optimizers.save(each) for each in weights.optimizers]}
+    return {**copy_to_cpu(live), "optimizers": saved_optimizers.save(weights)}
 
 
 def take_state(weights: Weights, anchor: Anchor, frozen: Frozen, state: dict[str, Any]) -> None:
@@ -27,6 +27,5 @@ def take_state(weights: Weights, anchor: Anchor, frozen: Frozen, state: dict[str
     for live, given in ((weights.shards, state["weights"]), (frozen.shards, state["frozen"])):
         for tensor, values in zip(live, given, strict=False):
             tensor.copy_(values)
-    for optimizer, saved in zip(weights.optimizers, state["optimizers"], strict=False):
-        saved_optimizers.restore(optimizer, saved, all_ranks=[])
+    saved_optimizers.restore(weights, state["optimizers"])
     anchor.recover()

@@ -33,6 +33,9 @@ class Onset:
         self._everyone = wrapper.topology.everyone
         self._latest_in_eval: bool | None = None  # the mode of the latest forward pass with gradients
         self._trains_in_eval = False
+        self._matrices = measured_matrices(wrapper.model)
+        # It goes by the optimizers' own steps, which are surely the same on all ranks, since the gradients are.
+        self._steps = 0
         self._first_sample: Tensor | None = None
         self.load({})
         policy.may_take_rounds = True
@@ -43,12 +46,15 @@ class Onset:
 
     def load(self, saved: dict[str, Any]) -> None:
         self.flatness: int = saved.get("start", {}).get("flatness", 0)
-        self._unchecked = True
+        self._unchecked, self._has_stepped, self._first_sample = True, False, None
 
     def after_step(self, has_exchanged: bool) -> None:
         self._trains_in_eval = bool(self._latest_in_eval)
         if self._latest_in_eval is None and has_exchanged:
             self._give_up_if("the script never calls the module that it registered.")
+        self._has_stepped = True
+        if self._first_sample is not None and self._steps + 1 >= SHORT_ROUND:
+            self.flatness, self._first_sample = self._flatness_since(self._first_sample), None
 
     def is_training_pass(self) -> bool:
         """One rank may validate alone. But some scripts train in eval mode, which their first step shows."""
@@ -59,25 +65,24 @@ class Onset:
 
     def first_length(self) -> int | None:
         """Call it before each training pass. If rounds should begin now, it returns their length."""
-        counter = self._counter
         if self._unchecked:
             self._compare_ranks()
         # An optimizer that takes a closure makes its forward pass inside a step that has already been counted.
-        is_between_steps = counter.has_stepped if counter.stepping is None else counter.awaits_closure
-        if self._policy.length > 1 or not is_between_steps:
+        counter, in_step = self._counter, self._counter.stepping is not None
+        if self._policy.length > 1 or not self._has_stepped or (in_step and not counter.awaits_closure):
             return None
-        steps = counter.step - (counter.stepping is not None)
-        if self._first_sample is not None and steps >= SHORT_ROUND:
-            self.flatness, self._first_sample = self._flatness_since(self._first_sample), None
-        if not (self._policy.may_take_rounds and (length := self._policy.first_length(steps))):
+        self._steps, self._has_stepped = self._steps + 1, False
+        if not (self._policy.may_take_rounds and (length := self._policy.first_length(self._steps))):
             return None
         self._give_up_if(checks.reason_to_avoid(self._wrapper.model, self._weights.optimizers))
-        if not self._everyone.true_on_all(not checks.lacks_memory(self._wrapper.trainable)):
+        rows = self._everyone.all_gather_numbers([counter.step, checks.lacks_memory(self._wrapper.trainable)])
+        counter.skip(int(max(step for step, _ in rows)) - counter.step)
+        if any(lacks_memory for _, lacks_memory in rows):
             self._give_up_if("a GPU lacks the memory for them.")
         if not self._policy.may_take_rounds:
             return None
         if self._everyone.rank == 0:
-            logger.info('local_steps="auto" takes rounds of local steps after step %d.', steps)
+            logger.info('local_steps="auto" takes rounds of local steps after step %d.', self._steps)
         return length
 
     def _give_up_if(self, reason: str | None) -> None:
@@ -98,13 +103,13 @@ class Onset:
             )
         counter.skip(max(steps) - counter.step)
         policy.total_steps, self._unchecked = min(filter(None, totals), default=None), False
+        self._steps = counter.step - (counter.stepping is not None)
         if policy.length > 1:
             policy.timings, policy.wants_probe = timings[0], True
-        self._first_sample = self._sample() if policy.length == 1 and counter.step < SHORT_ROUND else None
+        self._first_sample = self._sample() if policy.length == 1 and self._steps < SHORT_ROUND else None
 
     def _sample(self) -> Tensor:
-        matrices = measured_matrices(self._wrapper.model)
-        parts = [local_part(matrix).detach().flatten()[::_STRIDE].float() for matrix in matrices]
+        parts = [local_part(matrix).detach().flatten()[::_STRIDE].float() for matrix in self._matrices]
         return torch.cat(parts) if parts else torch.zeros(0)
 
     def _flatness_since(self, start: Tensor) -> int:

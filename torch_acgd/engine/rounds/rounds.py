@@ -47,15 +47,15 @@ def _for_progress(settings: Settings, wrapper: Wrapper) -> Settings:
         return settings
     given, found = settings.overrides or {}, tables(wrapper.model)
     finer = {glob.escape(found[p]): _TABLE_COMPRESSOR for p in wrapper.trainable if p in found}
-    return dataclasses.replace(
-        settings, overrides={**given, **finer, **given} or None
-    )  # the first match wins
+    # The first match wins.
+    return dataclasses.replace(settings, overrides={**given, **finer, **given} or None)
 
 
 class Rounds:
     """One rank's rounds. Under HSDP, each shard of a replica has its own. The constructor only allocates them.
 
-    `send`, `finish` and `land` must be called inside ``weights.writing()``. Sets hold the indices of parameters.
+    `send` starts the exchange, `finish` computes the outer update, and `land` applies any of it that was postponed.
+    Call them inside ``weights.writing()``. Sets hold the indices of parameters.
     """
 
     def __init__(
@@ -75,6 +75,7 @@ class Rounds:
             counter,
             meter,
         )
+        wrapper.weights_moved()  # FSDP2's modules must hold their shards, by which the parameters are looked up
         self.topology, settings = peers.topology, _for_progress(settings, wrapper)
         with weights.writing():
             self.anchor = anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
@@ -89,14 +90,13 @@ class Rounds:
         self.buffers = Buffers(wrapper.model, wrapper.buffer_names)
         self.rule = OuterRule(wrapper.model, wrapper.trainable, settings, self.topology)
         self.clock, self.clipping = RoundClock(anchor.points.device, meter), Clipping(weights)
-        self.number = (
-            counter.step
-        )  # of the next round; its random numbers differ from those of earlier messages
+        # The number of the next round. It seeds the compressors, and so must not repeat that of an earlier message.
+        self.number = counter.step
         self.idle = False  # whether it has stopped training, and attended a round of the others
         self.rebased: set[int] = set()  # their anchor has followed an edit in this round
         self.replaced: set[int] = set()  # those of them whose edit was larger than a step
         self.repaired: set[int] = set()  # the latest round averaged them exactly
-        self.owed: set[int] = set()  # the latest outer step has not landed on them yet
+        self.owed: set[int] = set()  # their outer update is computed, but not yet applied
         self.outgoing: Outgoing | None = None  # of the round whose outer step is still to come
         self.flight: Flight | None = None
         # The buffers of the latest round, if peers ended their run with it and this rank did not.
@@ -181,7 +181,7 @@ class Rounds:
     def send(
         self, steps: int, times: Sequence[int] = (0, 0, 0), *, announce: bool = True, overflowed: bool = False
     ) -> Flight:
-        """End a round of so many steps. The `times` are those of the clock's lap."""
+        """End a round of so many steps. The `times` come from `RoundClock.lap`."""
         self.land(self.owed)
         self._follow_edits()
         figures = [not self.anchor.measure(), *times]

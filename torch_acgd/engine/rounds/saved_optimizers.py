@@ -11,11 +11,30 @@ from ...optim.base import CompressedOptimizer
 from ...utils.nested import copy_to_cpu, holds_nan, outline
 from ...utils.shards import is_sharded, local_part, sharded_like
 from ..optimizer_hooks import parameters_of
+from .weights import Weights
 
 Saved = dict[str, Any]
 
 
-def save(optimizer: Optimizer) -> Saved:
+def save(weights: Weights) -> list[Saved]:
+    return [_save(each) | {"parameters": list(weights.stepped_by(each))} for each in weights.optimizers]
+
+
+def restore(weights: Weights, saved: Sequence[Saved], all_ranks: Sequence[Sequence[Saved]] = ()) -> None:
+    """An optimizer takes the state of the one that was of its kind and held its parameters."""
+    for position, optimizer in enumerate(weights.optimizers):
+        identity = kind(optimizer), list(weights.stepped_by(optimizer))
+        same = [
+            index for index, each in enumerate(saved) if (each["kind"], each.get("parameters")) == identity
+        ]
+        index = position if position in same or not same else same[0]  # format 1 has only the positions
+        if same or (
+            index < len(saved) and "parameters" not in saved[index] and saved[index]["kind"] == identity[0]
+        ):
+            _restore(optimizer, saved[index], [each[index] for each in all_ranks if index < len(each)])
+
+
+def _save(optimizer: Optimizer) -> Saved:
     """Some optimizers keep numbers that they learn in their `groups`. The `outline` shows damage before a load."""
     state = copy_to_cpu(_convert(optimizer, optimizer.state_dict()["state"], _to_shard))
     groups = [
@@ -32,10 +51,8 @@ def fits(saved: Saved) -> bool:
     return groups_fit and is_whole and not holds_nan(saved["state"])
 
 
-def restore(optimizer: Optimizer, saved: Saved, all_ranks: Sequence[Saved]) -> None:
+def _restore(optimizer: Optimizer, saved: Saved, all_ranks: Sequence[Saved]) -> None:
     """A number in a group is restored only where it is another rank's. So a learning rate that the script set stays."""
-    if saved["kind"] != kind(optimizer):
-        return
     state = _convert(optimizer, copy_to_cpu(saved["state"]), _from_shard)
     optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
     if not isinstance(optimizer, CompressedOptimizer):

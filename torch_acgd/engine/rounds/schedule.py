@@ -269,7 +269,7 @@ class Schedule:
         closing.equalize_the_rest()
 
     def _close_alone(self) -> None:
-        """A replica cannot know that the others synchronize too, so it keeps the script's bounds by itself."""
+        """Replicas do not synchronize together, so each clamps the constrained tensors to its own range."""
         rounds = self.rounds
         held = {index: self._weights.held(index) for index in self._watch.constrained()}
         bounds = {index: tensor.aminmax() for index, tensor in held.items() if tensor.numel()}

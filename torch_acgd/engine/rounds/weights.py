@@ -53,10 +53,9 @@ class Weights:
             self._use([*self.optimizers, optimizer])
         elif not is_nested:
             held = set(self.stepped_by(optimizer))
-            self._replaced.update(each for each in self.optimizers if held.issuperset(self.stepped_by(each)))
-            self._use(
-                [*(each for each in self.optimizers if not held.issuperset(self.stepped_by(each))), optimizer]
-            )
+            kept = [each for each in self.optimizers if not held.issuperset(self.stepped_by(each))]
+            self._replaced.update(each for each in self.optimizers if each not in kept)
+            self._use([*kept, optimizer])
 
     @property
     def shards(self) -> list[Tensor]:
