@@ -19,7 +19,7 @@ from .utils import migrations
 
 migrations.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "ACGD",

@@ -52,10 +52,8 @@ class Group:
             status = status._replace(number=leader.number, step=leader.steps, steps=0, healthy=0, flatness=0)
             copy = torch.zeros_like
         copies = {name: each._replace(values=copy(each.values)) for name, each in offer.compressed.items()}
-        start, is_alone = (
-            time.perf_counter(),
-            len(quorum.members) == 1,
-        )  # a lone replica's values are the average
+        # A lone replica's own values are the average.
+        start, is_alone = time.perf_counter(), len(quorum.members) == 1
         offer = offer._replace(status=status, compressed={} if is_alone else copies)
         outcome = Collectives(offer, self._transport).wait()
         wait_for(self._device)

@@ -72,8 +72,6 @@ class ExactAverage(NamedTuple):
         if comm.rank in self.sources:
             total.copy_(self.values)
         meter.add("bytes_sent", int(all_reduce_bytes(total.nbytes, comm.size)))
-        count, device = (
-            len(self.sources),
-            self.values.device,
-        )  # offloaded shards are not on the communicator's
+        # Offloaded shards are not on the communicator's device.
+        count, device = len(self.sources), self.values.device
         return _receipt(comm.all_reduce(total, async_op=True), lambda: total.div_(count).to(device))
