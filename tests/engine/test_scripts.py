@@ -91,7 +91,7 @@ CASES = {
         habits={"two optimizers"},
         events=[Event(25, "rebuild the first optimizer"), Event(34, "resume", ("gathered", None))],
     ),
-    "another package's optimizer, whose step after an overflow leads back by chance": PLAIN._replace(
+    "a master copy in the weights' own precision": PLAIN._replace(
         seed=69,
         ranks=3,
         model={"tied", "unused"},
@@ -99,6 +99,15 @@ CASES = {
         optimizer="master",
         setting={"local_steps": 3},
         events=[Event(45, "overflow", 2), Event(49, "rate", 1.5)],
+    ),
+    "weights are loaded behind a master copy before the first round ends": PLAIN._replace(
+        optimizer="master",
+        setting={"local_steps": 4, "delay": 0},
+        events=[Event(3, "edit", "load and synchronize")],
+    ),
+    "a new optimizer whose first step takes a closure": PLAIN._replace(
+        habits={"closure", "zero in place"},
+        events=[Event(5, "optimizer", "sgd"), Event(30, "optimizer", "adamw")],
     ),
     "a new optimizer before the rounds": PLAIN._replace(events=[Event(5, "optimizer", "sgd")]),
     "a new optimizer in the rounds": PLAIN._replace(

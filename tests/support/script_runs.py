@@ -253,6 +253,7 @@ class Run:
 
     def resume(self, step, route, setting):
         """Through rank 0's file, as a new process would."""
+        self.net.zero_grad()  # a new process has no gradients, and optimizers tell zeros from None
         if not (self.state and (setting is not None or self.interrupted)):
             return
         hook = self.state.gathered_state_dict() if route == "gathered" else self.state.state_dict()

@@ -23,6 +23,7 @@ def _before_any_step(optimizer: Optimizer, *_: object) -> None:
             watch.seen.add(optimizer)
             if not watch.parameters.isdisjoint(parameters_of(optimizer)):
                 watch.add(optimizer)
+                watch.found(optimizer)
 
 
 @functools.cache
@@ -32,7 +33,10 @@ def _watch_all_optimizers() -> None:
 
 
 class OptimizerWatch:
-    """It calls `before` and `after` around each step of the `optimizers`, and of any other that holds a parameter."""
+    """It calls `before` and `after` around each step of the `optimizers`, and of any other that holds a parameter.
+
+    Before the first step of such another one, it calls `found`.
+    """
 
     def __init__(
         self,
@@ -40,9 +44,10 @@ class OptimizerWatch:
         optimizers: Sequence[Optimizer],
         before: Callable[..., None],
         after: Callable[..., None],
+        found: Callable[..., None],
     ) -> None:
         self.parameters, self.seen = set(parameters), weakref.WeakSet(optimizers)
-        self._before, self._after = EagerHook(before), EagerHook(after)
+        self._before, self._after, self.found = EagerHook(before), EagerHook(after), EagerHook(found)
         for optimizer in optimizers:
             self.add(optimizer)
         _watch_all_optimizers()

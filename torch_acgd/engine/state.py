@@ -88,7 +88,13 @@ class RankState(GradientSource):
         if peers and isinstance(self._policy, Auto):
             self._onset = Onset(wrapper, self._weights, self._policy, self._counter)
         self._ignores_step = False
-        self._watch = OptimizerWatch(wrapper.trainable, optimizers, self._before_step, self._after_step)
+        self._watch = OptimizerWatch(
+            wrapper.trainable,
+            optimizers,
+            self._before_step,
+            self._after_step,
+            self._counter.note_new_optimizer,
+        )
         if self._transport:
             self._hook_into_model()
             self._connect(optimizers, always_shifts)

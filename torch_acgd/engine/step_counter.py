@@ -6,6 +6,7 @@ before it, or else with the optimizer's step.
 """
 
 import weakref
+from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -13,6 +14,7 @@ from torch.optim import Optimizer
 from ..comm.meter import Meter
 from ..utils.compat import after_backward, write_count
 from ..utils.shards import is_sharded, local_part
+from .optimizer_hooks import parameters_of
 
 
 def _all_writes(gradient: Tensor) -> int:
@@ -40,7 +42,8 @@ class StepCounter:
         self.needs_confirmation, self.is_confirmed = False, True
         self._meter, self._open, self._awaits_backward = meter, False, False
         self._were_pending = False  # the gradients, when the latest forward pass began
-        self._stepped: set[int] = set()  # the ids of the optimizers that have taken this step
+        # The groups of the optimizers that have taken this step, by the optimizer's id.
+        self._stepped: dict[int, list[dict[str, Any]]] = {}
         # One parameter of the latest backward pass, and its gradient as that pass left it. If that gradient is
         # unchanged at the next pass, the script is accumulating.
         self._watched: Tensor | None = None
@@ -58,7 +61,7 @@ class StepCounter:
     def go_to(self, step: int, begun: int = 0) -> None:
         """Go on from a checkpoint, which was taken after `begun` steps of a round."""
         self.step, self.round_start, self._open = step, step - begun, False
-        self._stepped, self._gradient, self.stepping, self.is_confirmed = set(), None, None, True
+        self._stepped, self._gradient, self.stepping, self.is_confirmed = {}, None, None, True
 
     def begin_round(self) -> None:
         """A step that is under way belongs to it."""
@@ -104,6 +107,12 @@ class StepCounter:
         if self._watched is not None and self._watched.grad is not None:
             self._gradient = weakref.ref(self._watched.grad), _all_writes(self._watched.grad)
 
+    def note_new_optimizer(self, optimizer: Optimizer) -> None:
+        """If it replaces one that has taken this step, it takes the next. With a closure, no forward pass says so."""
+        stepped = {p for groups in self._stepped.values() for group in groups for p in group["params"]}
+        if self.stepping is None and not stepped.isdisjoint(parameters_of(optimizer)):
+            self.close()
+
     def expects_step(self, optimizer: Optimizer) -> bool:
         """Whether a step has begun that this optimizer has yet to take."""
         return self._open and id(optimizer) not in self._stepped
@@ -112,7 +121,7 @@ class StepCounter:
         self.awaits_closure = not self.expects_step(optimizer)
         if self.awaits_closure:
             self._begin()
-        self._stepped.add(id(optimizer))
+        self._stepped[id(optimizer)] = optimizer.param_groups
         self.stepping, self._awaits_backward = optimizer, False
         self.is_confirmed = True
 
@@ -120,7 +129,7 @@ class StepCounter:
         if self.is_confirmed:
             self.step += 1
             self._meter.begin_step()
-        self._open, self._stepped, self.is_confirmed = True, set(), not self.needs_confirmation
+        self._open, self._stepped, self.is_confirmed = True, {}, not self.needs_confirmation
 
     def _gradients_are_pending(self, written: Tensor | None = None) -> bool:
         """Whether nothing has used, cleared or changed the latest gradients, apart from adding to that of `written`."""

@@ -237,7 +237,10 @@ def _on_split_data(rank, name, dtype=torch.float32, local_steps=4, between_steps
 
 
 @delays
-@pytest.mark.parametrize(("name", "dtype"), [("master", torch.bfloat16), ("schedule-free", torch.float32)])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("master", torch.bfloat16), ("master", torch.float32), ("schedule-free", torch.float32)],
+)
 def test_an_optimizers_own_copy_of_the_weights_moves_along(ranks, name, dtype, delay):
     plain = ranks(2, _on_split_data, name, dtype, local_steps=1, compressor="none")[0]
     assert ranks(2, _on_split_data, name, dtype, delay=delay)[0] < 1.2 * plain < 0.2

@@ -26,8 +26,7 @@ _SAMPLE = 256  # the most entries of a tensor
 _LONGEST_PROJECTION = 3.0
 # The length of a move says little about a whole tensor if fewer entries of its sample have moved.
 _FEWEST_EDITED = 8
-# A step may lead back by chance where few entries have moved, or once after a round in which steps were skipped.
-_FEWEST_UNDONE, _UNDONE_IN_A_ROW = 32, 2
+_FEWEST_UNDONE = 32  # where fewer entries have moved, a step may lead back by chance
 
 
 class Edited(NamedTuple):
@@ -49,7 +48,7 @@ class EditWatch:
         self._masks: dict[tuple[int, ...], Tensor] = {}
         self._checksums: dict[int, int] = {}  # of the parameters that are watched closely
         self._jump: Tensor | None = None  # what an outer step has moved at the start of the step under way
-        self._keeps_jump, self._undone = False, 0
+        self._keeps_jump = False
         self._before = self._sample(self.everything).clone()
         sizes = [
             (len(self._sample_of(index)[0]), local_part(p).numel()) for index, p in enumerate(parameters)
@@ -124,9 +123,7 @@ class EditWatch:
             return False
         taken_back = -(move * jump).sum() / jump.square().sum()
         telling = jump.count_nonzero() >= _FEWEST_UNDONE
-        leads_back = telling & (taken_back > 0.6) & ((move + jump).norm() < 0.6 * move.norm())
-        self._undone = self._undone + 1 if leads_back else 0
-        return self._undone >= _UNDONE_IN_A_ROW
+        return bool(telling & (taken_back > 0.6) & ((move + jump).norm() < 0.6 * move.norm()))
 
     def edited(self, however_small: bool = False) -> Edited:
         state = self.state

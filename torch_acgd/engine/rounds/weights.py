@@ -1,5 +1,6 @@
 """This rank's own weights, and the copies of them that its optimizers keep, which must move along."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from weakref import WeakKeyDictionary, WeakSet
@@ -11,6 +12,8 @@ from torch.optim import Optimizer
 from ...optim.base import CompressedOptimizer
 from ...utils.shards import local_part
 from ..optimizer_hooks import parameters_of
+
+_ROWS_COMPARED = 32
 
 
 def is_familiar(optimizer: Optimizer) -> bool:
@@ -98,6 +101,9 @@ class Weights:
                 yield
             finally:
                 self._moved()
+                self._masters = WeakKeyDictionary(
+                    {key: names for key, names in self._masters.items() if names}
+                )
                 torch.clear_autocast_cache()  # an enclosing autocast would keep its casts of the old weights
 
     def copies(self, index: int) -> dict[str, Tensor]:
@@ -115,13 +121,14 @@ class Weights:
         return {name: torch.atleast_1d(local_part(copy)) for name, copy in found.items()}
 
     def _find_masters(self, optimizer: Optimizer) -> set[str]:
-        """The names in its state of copies that are finer than the weights. It looks once, when there is a state."""
-        if optimizer not in self._masters and any(optimizer.state.values()):
-            entries = (
-                (p, name, value) for p, state in optimizer.state.items() for name, value in state.items()
-            )
-            self._masters[optimizer] = {name for p, name, value in entries if _is_master(value, p)}
-        return self._masters.get(optimizer, set())
+        """The names in its state of copies of the weights. An edit may hide them, so it looks until it finds some."""
+        if optimizer not in self._masters:
+            votes: Counter[str] = Counter()
+            for parameter, state in optimizer.state.items():
+                votes.update({name: _likeness(value, parameter) for name, value in state.items()})
+            others = {"z"} if is_schedule_free(optimizer) else set()  # it starts as a copy
+            self._masters[optimizer] = set(+votes) - others
+        return self._masters[optimizer]
 
     def put(self, index: int, rows: slice, target: Tensor, *, shared: bool) -> None:
         """Move some rows of a parameter. A `shared` target is the evaluation weights and any master copy too."""
@@ -161,10 +168,11 @@ def difference(first: Tensor, second: Tensor) -> Tensor:
     return result.masked_fill_(first == second, 0)
 
 
-def _is_master(value: object, parameter: Tensor) -> bool:
+def _likeness(value: object, parameter: Tensor) -> int:
+    """Of the nonzero entries in the parameter's first rows, how many more equal the rounded `value` than do not."""
     if not isinstance(value, Tensor) or value.shape != parameter.shape or value.is_sparse:
-        return False
-    copy, held = local_part(value), local_part(parameter).detach()
-    if not copy.is_floating_point() or copy.dtype.itemsize <= held.dtype.itemsize:
-        return False
-    return bool(2 * ((copy.to(held.dtype) == held) & (held != 0)).sum() > held.count_nonzero())
+        return 0
+    copy, held = (torch.atleast_1d(local_part(each).detach())[:_ROWS_COMPARED] for each in (value, parameter))
+    if not copy.is_floating_point() or copy.dtype.itemsize < held.dtype.itemsize:
+        return 0
+    return int(2 * ((copy.to(held.dtype) == held) & (held != 0)).sum() - held.count_nonzero())
