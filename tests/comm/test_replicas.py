@@ -248,6 +248,38 @@ def test_synchronizing_after_every_step_loses_none(ranks, address):
     assert all_equal(ranks(2, _synchronizing_often, address, backend=None))
 
 
+def _ending_in_the_delay(rank, address, reloads):
+    """Replica 1 sends the round with which replica 0 ends, and takes the two steps of the delay."""
+    model, optimizer, state = replica(address, min_replicas=2, delay=2)
+    run_until(8 + 2 * rank, model, optimizer, state, rank)
+    if reloads:
+        state.load_state_dict(state.state_dict())
+    state.finish()
+    assert state.step == 8
+    return flat(model.parameters())
+
+
+@pytest.mark.parametrize("reloads", [False, True])
+def test_a_replica_ends_like_those_that_finished_during_its_delay(ranks, address, reloads):
+    assert all_equal(ranks(2, _ending_in_the_delay, address, reloads, backend=None, timeout=30))
+
+
+def _going_back(rank, address):
+    model, optimizer, state = start_together(address, 2, delay=2)
+    run_until(1, model, optimizer, state, rank)
+    saved = state.state_dict()
+    run_until(8 + 2 * rank, model, optimizer, state, rank)
+    if rank:
+        state.load_state_dict(saved)
+    state.finish()
+    return state.step
+
+
+@pytest.mark.slow
+def test_an_earlier_state_keeps_its_steps_although_the_others_have_finished(ranks, address):
+    assert ranks(2, _going_back, address, backend=None, timeout=30) == [8, 1]
+
+
 def _strangers(rank, address, folder):
     if rank == 0:
         model, optimizer, state = replica(address)

@@ -263,13 +263,13 @@ def test_auto_makes_the_same_choice_on_all_ranks(group):
 
 
 def _changing_link(rank, device):
-    import test_auto
+    from tests.engine.policy import test_auto
 
     return test_auto._changing_link(rank, lambda: DDP(mlp().to(device)), "adamw", {})
 
 
 @in_groups("nccl-2", "gloo-2")
-def test_auto_moves_between_the_hook_and_rounds(group):
+def test_auto_follows_a_link_that_changes(group):
     assert on_ranks(group, _changing_link)[0] < 1.2
 
 

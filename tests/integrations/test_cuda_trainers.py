@@ -58,7 +58,7 @@ def test_a_fit_learns_and_resumes_exactly(tmp_path, group, precision, optimizer,
 
 
 def _sharded_lightning(rank, device, *args):
-    import test_sharded_trainers
+    from tests.integrations import test_sharded_trainers
 
     test_sharded_trainers._lightning(rank, *args, device)
 
@@ -71,7 +71,7 @@ def test_a_sharded_fit_resumes_exactly_and_exports_what_it_validated(tmp_path, g
 
 
 def _sharded_trainer(rank, device, folder, local_steps):
-    import test_sharded_trainers
+    from tests.integrations import test_sharded_trainers
 
     test_sharded_trainers._trainer(
         rank, folder, "adamw", local_steps, "SHARDED_STATE_DICT", device.type == "cpu"

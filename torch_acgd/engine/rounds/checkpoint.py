@@ -239,7 +239,9 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
     """
     anchor, rank = rounds.anchor, rounds.topology.receivers.rank
     rounds.abandon_flight()
-    rounds.number, rounds.rule.flatness, rounds.final_buffers = saved["number"], saved["flatness"], None
+    if saved["number"] != rounds.number:  # peers that have ended their run did so on another anchor
+        rounds.final_buffers = None
+    rounds.number, rounds.rule.flatness = saved["number"], saved["flatness"]
     rounds.follow_policy()
     rounds.clock.restart()
     if not (parts := saved.get("ranks")):
