@@ -19,7 +19,7 @@ COMMANDS = {
     "reproduce": "all the paper's figures, as plots and CSV",
     "bench": "time our hook beside torch's, locally or under torchrun",
     "quality": "compare the accuracy that each method reaches",
-    "race": "local steps beside torchft's DiLoCo and DeMo, by bytes and by time",
+    "race": "whole runs on a slow link, beside plain DDP, PowerSGD and DiLoCo",
     "soak": "a long run with overflows, a slow rank and kills",
 }
 
@@ -41,9 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.redirect_stdout(sys.stderr):
             report = command.run(args)
     except ModuleNotFoundError as error:
-        extra = (
-            "dev" if error.name in ("torchft", "pytorch_optimizer", "einops", "trl", "datasets") else "all"
-        )
+        extra = "dev" if error.name in ("torchft", "trl", "datasets") else "all"
         return _fail(f"{chosen} needs {error.name}. Install torch-acgd with its extra [{extra}].")
     except (ValueError, OSError) as error:
         return _fail(str(error))

@@ -25,3 +25,13 @@ def add_cache(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cache", type=Path, metavar="FILE", help="keep finished runs here, and carry on from them"
     )
+
+
+def add_plot(parser: argparse.ArgumentParser, subject: str) -> None:
+    parser.add_argument("--plot", type=_in_a_folder, metavar="FILE", help=f"draw {subject}")
+
+
+def _in_a_folder(text: str) -> Path:
+    if not Path(text).parent.is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is in a folder that does not exist. Create it first.")
+    return Path(text)

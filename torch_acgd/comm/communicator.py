@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
@@ -14,6 +15,7 @@ from ..utils import compat
 
 # The first is the newer name of the second.
 _all_gather: Any = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
+_ONE_TRIP_BYTES = 1023
 _CPU = torch.device("cpu")
 CHUNK_BYTES = 1 << 26  # the most that `gather` puts on a GPU at a time
 
@@ -82,7 +84,21 @@ class Communicator:
         return dist.broadcast(tensor, group=self.group, group_src=source, async_op=async_op)
 
     def all_gather_objects(self, item: Any) -> list[Any]:
-        """It is for small objects, since under NCCL the GPU holds those of all ranks at once."""
+        """It is for small objects, since under NCCL the GPU holds those of all ranks at once.
+
+        The smallest take one trip over the link. torch's function first sends their sizes, and each goes round a ring.
+        """
+        packed = zlib.compress(pickle.dumps(item))
+        row = (
+            b"\1" + packed.ljust(_ONE_TRIP_BYTES)
+            if len(packed) <= _ONE_TRIP_BYTES
+            else bytes(1 + _ONE_TRIP_BYTES)
+        )
+        mine = torch.frombuffer(bytearray(row * self.size), dtype=torch.uint8).to(self.device)
+        self.all_to_all(received := torch.empty_like(mine), mine)
+        rows = received.cpu().view(self.size, -1).numpy()
+        if rows[:, 0].all():
+            return [pickle.loads(zlib.decompress(each[1:])) for each in rows]
         items: list[Any] = [None] * self.size
         with self._on_device():
             dist.all_gather_object(items, item, self.group)

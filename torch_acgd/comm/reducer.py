@@ -22,6 +22,7 @@ from .messages.stage import Step
 from .meter import Meter
 from .report import Report
 from .settings import CompressionSettings
+from .streams import is_done
 
 
 class Bucket:
@@ -70,6 +71,7 @@ class Reducer:
         self._offering: Set[int] = set()  # in this step
         self._offers: list[tuple[Reduction, Future[Tensor]]] = []
         self._unfinished: Exchange | None = None  # that of this step's latest bucket
+        self._latest: Future[Tensor] | None = None  # its result
 
     def use(self, compressor: Compressor) -> None:
         """Change the compressor between steps. The shifts suit any."""
@@ -108,7 +110,7 @@ class Reducer:
         refuse_capture("the compression hook", "its random numbers, and so bias the gradient")
         self.meter.begin_exchange()
         self._unfinished, self._offers = None, []  # in case the last step failed halfway
-        self._offering = self.masked()
+        self._offering = self.masked() if self.omega else set()
         self.errors.next_step(warns)
 
     @torch.no_grad()
@@ -137,8 +139,12 @@ class Reducer:
         if offers:
             self._offers.append((reduction, result))
         self._finish()  # the previous bucket's second stage, since its first has had time to finish
-        self._unfinished = exchange
+        self._unfinished, self._latest = exchange, result
         return result
+
+    def has_arrived(self) -> bool:
+        """Whether the latest bucket's average is there."""
+        return self._latest is None or is_done(self._latest, self.comm.device)
 
     def end_step(self) -> None:
         """Start the collectives that remain. With two stages, it waits for the last bucket's first."""

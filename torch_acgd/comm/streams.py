@@ -19,6 +19,11 @@ def wait_for(device: torch.device) -> None:
         torch.accelerator.current_stream(device).synchronize()
 
 
+def is_done(future: Future[torch.Tensor], device: torch.device) -> bool:
+    """It never waits. On a GPU a future is done once its work is queued, so the side stream must have run dry too."""
+    return future.done() and (device.type != "cuda" or _side_stream(device).query())
+
+
 @functools.cache
 def _side_stream(device: torch.device) -> torch.cuda.Stream:
     return torch.cuda.Stream(device)

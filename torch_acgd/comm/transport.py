@@ -23,6 +23,7 @@ from .topology import Topology
 
 logger = logging.getLogger("torch_acgd")
 # The bytes of one all-reduce that measures the link. A fixed setting needs only an estimate, and sends little for it.
+# So does "auto" on a slow link.
 _LEAST_TO_TUNE, _MOST_TO_MEASURE, _SHARE_TO_ESTIMATE = 1 << 20, 1 << 25, 16
 
 
@@ -75,8 +76,11 @@ class Transport:
     def measure_link(self) -> None:
         """All ranks must call it."""
         share, start = self._share_bytes, time.perf_counter()
-        most = max(_LEAST_TO_TUNE, share) if self.settings.tunes else share // _SHARE_TO_ESTIMATE
-        self.meter.link = measure_link(self.topology, min(most, _MOST_TO_MEASURE))
+        enough = max(1, share // _SHARE_TO_ESTIMATE)
+        most = max(_LEAST_TO_TUNE, share) if self.settings.tunes else enough
+        self.meter.link = measure_link(
+            self.topology, min(enough, _MOST_TO_MEASURE), min(most, _MOST_TO_MEASURE)
+        )
         self.meter.add("seconds_saved", start - time.perf_counter())
 
     def on_other_ranks(self, topology: Topology) -> Self:

@@ -9,6 +9,7 @@
 | `shapes` | the shape of each parameter, in the model's order |
 | `auto` | the compressor that "auto" has chosen, or "" |
 | `timings` | what that choice rests on; see `policy/timings.py`. It may be empty or missing. |
+| `delay` | the delay that "auto" has chosen for its rounds. It may be missing. |
 | `start` | only under ``local_steps="auto"``: the `flatness` with which rounds begin. It may be empty or missing. |
 | `totals` | the sums in this rank's `stats`. It may be empty or missing. |
 | `has_shifts`, `ranks` | whether there are shifts, and each rank's |
@@ -56,7 +57,8 @@ def checked(saved: Any, wrapper: Wrapper, compressor: str) -> dict[str, Any]:
     check_format("compression state", saved["format"], FORMAT)
     if damaged := [name for name, kind in _FIELDS.items() if not isinstance(saved.get(name), kind)]:
         raise refusal(f"{damaged} are missing or damaged")
-    if not (are_totals(saved.get("totals", {})) and are_timings(saved.get("timings", {}))):
+    saved = {**saved, "timings": migrations.timings(saved.get("timings", {}), saved["format"])}
+    if not (are_totals(saved.get("totals", {})) and are_timings(saved["timings"])):
         raise refusal("its 'totals' or 'timings' are damaged")
     try:
         trainable = [list(parameter.shape) for parameter in wrapper.trainable]
@@ -66,6 +68,8 @@ def checked(saved: Any, wrapper: Wrapper, compressor: str) -> dict[str, Any]:
     counts = saved["format"] - 1, saved["step"], saved.get("steps"), saved["world_size"] - 1
     if not all(isinstance(count, int) and count >= 0 for count in counts):
         raise refusal("its 'format', 'step', 'steps' or 'world_size' is impossible")
+    if not (isinstance(delay := saved.get("delay", 1), int) and delay > 0):
+        raise refusal("its 'delay' is impossible")
     if saved.get("start", {}) not in ({}, *({"flatness": value} for value in range(FULL_FLATNESS + 1))):
         raise refusal("its 'start' is damaged")
     if len(saved["shapes"]) != len(wrapper.shapes):

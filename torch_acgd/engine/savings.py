@@ -13,7 +13,7 @@ _FIRST_BUCKET_BYTES, _BUCKET_BYTES = 1 << 20, 25 << 20  # DDP's defaults
 def measure_link(transport: Transport, policy: Fixed) -> None:
     """All ranks must call it."""
     transport.measure_link()
-    policy.record_link(transport.plain_seconds, transport.meter.link.seconds_to_measure)
+    policy.record_link(transport.meter.link, transport.plain_seconds)
 
 
 class Backlog:

@@ -56,7 +56,7 @@ class Settings(CompressionSettings):
         if self.delay is not None:
             object.__setattr__(self, "delay", check_integer("delay", self.delay))
             longest = LONGEST_AUTO_ROUND if self.local_steps == "auto" else int(self.local_steps)
-            check_range("delay", self.delay, high=longest)
+            check_range("delay", self.delay, high=longest, ends="[]")
         if not isinstance(self.flatten, bool):
             raise TypeError(f"flatten cannot be {self.flatten!r}. Choose True or False.")
         check_range("outer_lr", self.outer_step()[0], ends="()")

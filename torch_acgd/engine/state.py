@@ -86,7 +86,7 @@ class RankState(GradientSource):
         else:
             self._meter.plain_step_bytes = Fraction(0)
         if peers and isinstance(self._policy, Auto):
-            self._onset = Onset(wrapper, self._weights, self._policy, self._counter)
+            self._onset = Onset(wrapper, self._weights, self._policy, self._counter, settings.flatten)
         self._ignores_step = False
         self._watch = OptimizerWatch(
             wrapper.trainable,
@@ -130,6 +130,7 @@ class RankState(GradientSource):
             self._peers,
             self._counter,
             self._meter,
+            self._onset.first_steps if self._onset else None,
         )
 
     def _begin_rounds(self, rounds: Rounds) -> None:
@@ -228,6 +229,7 @@ class RankState(GradientSource):
             bits=reducer.bits_a_value() if reducer else 32.0,
             replicas=self.workers,
             apart=policy.apart,
+            delay=self._schedule.rounds.delay if self._schedule else 0,
             **self._meter.totals(),
         )
 
@@ -396,14 +398,11 @@ class RankState(GradientSource):
         if may_train:
             self._counter.before_forward()
         onset = self._onset if self._onset and self._onset.is_training_pass() else None
-        if onset and (length := onset.first_length()):
-            self._policy.begin_rounds(length)
-            self._begin_rounds(rounds := self._new_rounds())
-            rounds.rule.flatness = onset.flatness
+        if onset and (timetable := onset.first_timetable()):
+            self._policy.begin_rounds(*timetable)
+            self._begin_rounds(self._new_rounds())
         if self._schedule:
-            self._schedule.before_forward(may_train)
-            if onset and self._policy.wants_probe:
-                self._schedule.measure_link()
+            self._schedule.before_forward(may_train, may_probe=onset is not None)
 
     def _after_forward(self, *_: object) -> None:
         self._counter.after_forward()

@@ -29,6 +29,7 @@ class Stats:
     replicas: int = 1  # the workers that took part in the latest exchange
     bytes_of_weights: int = 0  # of FSDP2's all-gathers, which are uncompressed and part of both counts above
     apart: bool = False  # whether "auto" holds its rounds back because the ranks pull apart
+    delay: int = 0  # the steps that run while a round's exchange is under way
 
     @property
     def bytes_saved(self) -> int:

@@ -103,11 +103,19 @@ def state(saved: Mapping[str, Any], shapes: list[Any], trainable: list[Any], uni
     return {**saved, "steps": steps, "totals": totals, "shapes": found}
 
 
+def timings(saved: Any, saved_format: int) -> Any:
+    """In format 1, the cost of a round included its exchange."""
+    if saved_format == 1 and isinstance(saved, Mapping) and "round_cost" in saved:
+        return {**saved, "wire": saved["round_cost"]}
+    return saved
+
+
 def rounds(saved: dict[str, Any], full_flatness: int) -> dict[str, Any]:
     """The entry of local steps, from format 1. It changes `saved`, but not its tensors."""
     if "flatness" not in saved:
         saved = _rounds_of_39ad752(saved, full_flatness)
     for part in saved.get("ranks", {}).values():
+        part["fit"] = [1.0, 1.0]
         if part["flight"]:
             numbers, buffers, sent = part["flight"]
             status = dict(zip(_STATUS_IN_FORMAT_1.split(), numbers, strict=True))

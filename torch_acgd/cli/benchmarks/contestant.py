@@ -18,7 +18,8 @@ from .recipes import Recipe
 class Contestant(ExitStack):
     """Use it in a ``with`` block, since a peer may start servers. `model` is the module to call.
 
-    Without an optimizer in the recipe, a step is a forward and a backward pass.
+    Without an optimizer in the recipe, a step is a forward and a backward pass. DDP broadcasts the weights, unless
+    those of all ranks `are_equal`.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class Contestant(ExitStack):
         recipe: Recipe,
         bucket_mb: int | None = None,
         scaler: torch.amp.GradScaler | None = None,
+        are_equal: bool = False,
     ) -> None:
         super().__init__()
         self.model, self.optimizers = model, recipe.make_optimizers(model)
@@ -34,14 +36,15 @@ class Contestant(ExitStack):
         self._scaler, options = scaler or torch.amp.GradScaler("cpu", enabled=False), dict(recipe.options)
         # With an optimizer, the baseline without communication is the bare model, with no DDP around it.
         alone = recipe.hook == hooks.NO_COMMUNICATION and self.optimizers
-        if recipe.hook == peers.DILOCO:
-            self.enter_context(peers.diloco(model, self.optimizers[0], int(recipe.local_steps), **options))
+        if recipe.hook in (peers.DILOCO, peers.STREAMING_DILOCO):
+            length, streaming = int(recipe.local_steps), recipe.hook == peers.STREAMING_DILOCO
+            self.enter_context(peers.diloco(model, self.optimizers[0], length, streaming, **options))
         elif recipe.hook == hooks.REPLICAS:
             self._join_replicas(recipe)
-        elif recipe.hook != peers.DEMO and not alone:
+        elif not alone:
             options.update(shift_rate=recipe.shift_rate, seed=recipe.seed, local_steps=recipe.local_steps)
             self.model, self.state = hooks.wrap(
-                model, recipe.hook, self.optimizers, bucket_mb, scaler=scaler, **options
+                model, recipe.hook, self.optimizers, bucket_mb, are_equal, scaler=scaler, **options
             )
 
     def _join_replicas(self, recipe: Recipe) -> None:

@@ -25,9 +25,9 @@ def _powersgd(state: powerSGD_hook.PowerSGDState, bucket: dist.GradBucket) -> Fu
     return future
 
 
-def powersgd_state() -> powerSGD_hook.PowerSGDState:
-    """PowerSGD of rank 4, which starts to compress in the third step."""
-    return powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
+def powersgd_state(rank: int = 4) -> powerSGD_hook.PowerSGDState:
+    """It starts to compress in the third step."""
+    return powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=rank, start_powerSGD_iter=2)
 
 
 def check_name(name: str) -> None:
@@ -42,16 +42,21 @@ def wrap(
     name: str,
     optimizer: Optimizers = None,
     bucket_mb: int | None = None,
+    are_equal: bool = False,
+    rank: int = 4,
     **settings: Any,
 ) -> tuple[DistributedDataParallel, RankState | None]:
-    """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is DEFAULT or a compressor's."""
-    ddp = DistributedDataParallel(model, bucket_cap_mb=bucket_mb)
+    """Wrap `model` in DDP with one of torch's hooks, or with ours if `name` is DEFAULT or a compressor's.
+
+    The `rank` is PowerSGD's.
+    """
+    ddp = DistributedDataParallel(model, bucket_cap_mb=bucket_mb, init_sync=not are_equal)
     if name == NO_COMMUNICATION:
         ddp.register_comm_hook(None, debugging_hooks.noop_hook)
     elif name == "fp16":
         ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
     elif name == "powersgd":
-        ddp.register_comm_hook(powersgd_state(), _powersgd)
+        ddp.register_comm_hook(powersgd_state(rank), _powersgd)
     elif name != "fp32":
         return ddp, register(ddp, optimizer, compressor=None if name == DEFAULT else name, **settings)
     return ddp, None

@@ -11,15 +11,15 @@ from typing import NamedTuple, Self
 import torch.distributed as dist
 
 from . import network, relay
+from .network import RELAY
 
 DEFAULT_LINKS = ("10gbit", "1gbit", "100mbit")
 _UNITS = {"k": 1e3, "m": 1e6, "g": 1e9}
-_TUN = "relay"
 # These `ip` commands route loopback traffic into the relay, and each comes with the command that undoes it. The kernel
 # normally delivers local packets before it tries any other route. Now it does so only for those from the relay.
 _DETOUR = [
-    (f"route add 127.0.0.1 dev {_TUN} src 127.0.0.1 table 7", "route flush table 7"),
-    (f"rule add pref 10 iif {_TUN} lookup local", "rule del pref 10"),
+    (f"route add 127.0.0.1 dev {RELAY} src 127.0.0.1 table 7", "route flush table 7"),
+    (f"rule add pref 10 iif {RELAY} lookup local", "rule del pref 10"),
     ("rule add pref 20 lookup 7", "rule del pref 20"),
     ("rule add pref 30 lookup local", "rule del pref 30"),
     ("rule del pref 0", "rule add pref 0 lookup local"),
@@ -70,7 +70,7 @@ def using(link: Link) -> Iterator[None]:
     with ExitStack() as stack:
         if dist.get_rank() == 0 and link.latency:
             _delay(link.latency, stack)
-            network.cap(link.rate, dist.get_world_size(), _TUN)
+            network.cap(link.rate, dist.get_world_size(), RELAY)
         elif dist.get_rank() == 0:
             network.cap(link.rate, dist.get_world_size())
             stack.callback(network.cap, None, dist.get_world_size())
@@ -84,13 +84,13 @@ def _delay(seconds: float, stack: ExitStack) -> None:
     """Route loopback's traffic through a relay on a tun device. Nearly every kernel has tun, but many lack netem."""
     if not network.in_own_namespace():
         raise OSError(network.REQUIREMENTS)
-    command = [sys.executable, "-I", relay.__file__, _TUN, str(seconds)]
+    command = [sys.executable, "-I", relay.__file__, RELAY, str(seconds)]
     process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
     if not process.stdout or not process.stdout.readline():
         raise OSError("Adding latency needs /dev/net/tun. Leave the latency out of --links.")
-    ip(f"link set {_TUN} up mtu 65000")
+    ip(f"link set {RELAY} up")
     for setting in ("route_localnet", "accept_local"):
-        Path(f"/proc/sys/net/ipv4/conf/{_TUN}/{setting}").write_text("1")
+        Path(f"/proc/sys/net/ipv4/conf/{RELAY}/{setting}").write_text("1")
     for change, undo in _DETOUR:
         ip(change)
         stack.callback(ip, undo)

@@ -9,7 +9,12 @@ import sys
 import psutil
 
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+RELAY = "relay"  # the device through which loopback is routed to add latency
 NAMESPACE_VARIABLE = "TORCH_ACGD_OWN_NAMESPACE"
+# An idle link lets a burst of bytes through at once. A fast one needs that to reach its rate, but a small model's whole
+# message would fit. So a slow link gets Ethernet's small packets, and a burst of two.
+_SLOW_RATE, _BURST, _QUEUE_SECONDS = 1e8, 1 << 19, 0.2
+_ETHERNET_MTU, _LOOPBACK_MTU = 1500, 65_000
 REQUIREMENTS = (
     "Capping a link needs Linux with unshare, ip and tc (Debian: util-linux and iproute2), the kernel's tbf "
     "queue, and either root or unprivileged user namespaces."
@@ -28,7 +33,8 @@ def tool(name: str) -> str:
 
 
 def _cap_command(rate: float, device: str = LOOPBACK) -> list[str]:
-    queue = f"tbf rate {rate:.0f}bit burst 512kb latency 200ms"
+    burst = 2 * (_ETHERNET_MTU + 14) if rate < _SLOW_RATE else _BURST  # with two frames' headers
+    queue = f"tbf rate {rate:.0f}bit burst {burst} limit {_BURST + rate / 8 * _QUEUE_SECONDS:.0f}"
     return [tool("tc"), *f"qdisc replace dev {device} root {queue}".split()]
 
 
@@ -55,7 +61,11 @@ def cap(rate: float | None, ranks: int, device: str = LOOPBACK) -> None:
     if not in_own_namespace():
         if rate is not None:
             raise RuntimeError("Refusing to cap a loopback interface that other programs use.")
-    elif rate is None:
+        return
+    if rate is None:
         subprocess.run([tool("tc"), "qdisc", "del", "dev", device, "root"], capture_output=True)
-    else:
+    if device in (LOOPBACK, RELAY):
+        mtu = _ETHERNET_MTU if rate is not None and rate * ranks < _SLOW_RATE else _LOOPBACK_MTU
+        subprocess.run([tool("ip"), "link", "set", device, "mtu", str(mtu)], check=True)
+    if rate is not None:
         subprocess.run(_cap_command(rate * ranks, device), check=True)

@@ -1,10 +1,11 @@
-"""Other packages' ways to communicate less: torchft's DiLoCo, and pytorch-optimizer's DeMo. Neither uses DDP."""
+"""torchft's DiLoCo and Streaming DiLoCo, as peers in the benchmarks. They do not use DDP."""
 
 import importlib
 import os
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -14,22 +15,24 @@ from torch.optim import Optimizer
 from ...comm.communicator import Communicator
 from . import network
 
-DILOCO, DEMO = "torchft DiLoCo", "DeMo"
+DILOCO, STREAMING_DILOCO = "torchft DiLoCo", "torchft Streaming DiLoCo"
+FRAGMENTS = 2  # of the model, which Streaming DiLoCo sends in turn
+_OWN_SHARE = 0.5  # of a rank's own weights, when it merges a fragment with the shared ones
 _HOST, _TIMEOUT = "127.0.0.1", timedelta(seconds=120)
 
 
-def check_installed(methods: Collection[str] = (DILOCO, DEMO)) -> None:
-    """Import the peers' packages now, so that a missing one is reported before anything has run."""
-    for method, module in ((DILOCO, "torchft"), (DEMO, "pytorch_optimizer"), (DEMO, "einops")):
-        if method in methods:
-            importlib.import_module(module)
+def check_installed(methods: Collection[str]) -> None:
+    """Import torchft now if it is needed, so that its absence is reported before anything has run."""
+    if DILOCO in methods or STREAMING_DILOCO in methods:
+        importlib.import_module("torchft")
 
 
-def demo(model: nn.Module, lr: float | None, top_k: int = 32) -> Optimizer:
-    """DeMo sends `top_k` frequencies of each block of 64 by 64 at every step, and steps by the sign."""
-    from pytorch_optimizer import DeMo
-
-    return DeMo(model.parameters(), lr or 1e-3, compression_top_k=top_k)
+def _fragments(model: nn.Module) -> list[nn.Module]:
+    """Each has about as many values as the others."""
+    fragments = [nn.ParameterList() for _ in range(FRAGMENTS)]
+    for parameter in sorted(model.parameters(), key=torch.numel, reverse=True):
+        min(fragments, key=lambda fragment: sum(map(torch.numel, fragment))).append(parameter)
+    return list(fragments)
 
 
 @contextmanager
@@ -37,6 +40,7 @@ def diloco(
     model: nn.Module,
     optimizer: Optimizer,
     local_steps: int,
+    streaming: bool,
     outer_lr: float = 0.7,
     outer_momentum: float = 0.9,
     delay: int = 0,
@@ -77,7 +81,12 @@ def diloco(
             init_sync=False,
         )
         stack.callback(manager.shutdown)
-        outer = torch.optim.SGD(model.parameters(), outer_lr, outer_momentum, nesterov=outer_momentum > 0)
-        with DiLoCo(manager, [model], optimizer, outer, sync_every=local_steps, fragment_sync_delay=delay):
+        fragments, own_share = (_fragments(model), _OWN_SHARE) if streaming else ([model], 0.0)
+        outer: list[Optimizer] = [
+            torch.optim.SGD(each.parameters(), outer_lr, outer_momentum, nesterov=outer_momentum > 0)
+            for each in fragments
+        ]
+        options: dict[str, Any] = {"fragment_sync_delay": delay, "fragment_update_alpha": own_share}
+        with DiLoCo(manager, fragments, optimizer, outer, local_steps, use_bucketization=True, **options):
             yield
         dist.barrier()

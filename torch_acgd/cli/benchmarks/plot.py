@@ -1,4 +1,4 @@
-"""The bar charts of ``bench --plot``."""
+"""The charts of ``--plot``."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from .hooks import NO_COMMUNICATION, PEERS
 
 _OURS = "#d9541e"
-_COLOURS = {NO_COMMUNICATION: "#cccccc", **dict.fromkeys((*PEERS, "plain DDP"), "#7f8c9b")}
+_COLOURS = {NO_COMMUNICATION: "#cccccc", **dict.fromkeys(PEERS, "#7f8c9b")}
 
 
 def draw_step_times(model: str, seconds_by_link: dict[str, dict[str, float]], path: Path) -> None:
@@ -22,4 +22,19 @@ def draw_step_times(model: str, seconds_by_link: dict[str, dict[str, float]], pa
         axes.invert_yaxis()
         axes.spines[["top", "right", "bottom"]].set_visible(False)
         axes.tick_params(left=False, labelleft=axes is row[0])
+    figure.savefig(path, dpi=100)
+
+
+def draw_losses(title: str, curves: dict[str, list[tuple[float, float]]], path: Path) -> None:
+    """Draw each method's training loss against the seconds since its start."""
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for method, curve in curves.items():
+        width = 5 if method == NO_COMMUNICATION else 1.8
+        colour = {NO_COMMUNICATION: _COLOURS[NO_COMMUNICATION], "auto": _OURS}.get(method)
+        axes.plot(*zip(*curve, strict=True), label=method, color=colour, linewidth=width)
+    axes.set(xscale="log", xlabel="Seconds on the wall clock", ylabel="Training loss", title=title)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=100)

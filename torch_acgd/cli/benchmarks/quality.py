@@ -1,6 +1,5 @@
 """The quality benchmark: what each method reaches at the learning rate that is best without compression."""
 
-import json
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ from tqdm import tqdm
 from ...comm.communicator import Communicator
 from ...comm.messages.shifts import PRACTICAL_RATE
 from . import network, tasks
+from .cache import Cache
 from .data import load_images, load_text
 from .hooks import DEFAULT
 from .recipes import Recipe
@@ -103,22 +103,20 @@ class Runs:
     """Trains each recipe once, and returns its score and bytes a step. A `file` caches the results on disk."""
 
     def __init__(self, task: Task, steps: int, file: Path | None) -> None:
-        self._task, self._steps, self._file = task, steps, file
-        saved = json.loads(file.read_text()) if file and file.exists() and dist.get_rank() == 0 else {}
-        self._done: dict[str, list[float]] = Communicator().all_gather_objects(saved)[0]
+        self._task, self._steps, self._cache = task, steps, Cache(file, writes=dist.get_rank() == 0)
+        self._cache.results = Communicator().all_gather_objects(self._cache.results)[0]
 
     def __call__(self, recipe: Recipe) -> list[float]:
-        key = repr((self._task.name, len(self._task.train[1]), self._steps, dist.get_world_size(), *recipe))
-        if key not in self._done:
-            outcome = train(self._task, recipe, self._steps)
-            if not outcome.identical and math.isfinite(outcome.score):
-                raise RuntimeError(f"The replicas differ after {recipe}.")
-            self._done[key] = [outcome.score, outcome.loopback_bytes / self._steps / dist.get_world_size()]
-            if self._file and dist.get_rank() == 0:
-                partial = self._file.with_suffix(".partial")
-                partial.write_text(json.dumps(self._done, indent=0))
-                partial.replace(self._file)
-        return self._done[key]
+        key = self._task.name, len(self._task.train[1]), self._steps, dist.get_world_size(), *recipe
+        return self._cache.get(key, lambda: self._train(recipe))
+
+    def _train(self, recipe: Recipe) -> list[float]:
+        if recipe.local_steps == "auto":
+            recipe = recipe._replace(options=(("total_steps", self._steps),))
+        outcome = train(self._task, recipe, self._steps)
+        if not outcome.identical and math.isfinite(outcome.score):
+            raise RuntimeError(f"The replicas differ after {recipe}.")
+        return [outcome.score, outcome.loopback_bytes / self._steps / dist.get_world_size()]
 
 
 def run_study(

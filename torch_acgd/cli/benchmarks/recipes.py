@@ -7,11 +7,10 @@ from torch import nn
 from torch.optim import Optimizer
 
 from ... import ADIANA
-from . import peers
 
 
 class Recipe(NamedTuple):
-    optimizer: str | None  # "SGD", "AdamW", "Adagrad", "DeMo" or "ADIANA"
+    optimizer: str | None  # "SGD", "AdamW", "Adagrad" or "ADIANA"
     hook: str  # a name that `hooks.wrap` takes, or a peer's
     lr: float | None = None
     seed: int = 0
@@ -44,8 +43,6 @@ class Recipe(NamedTuple):
                 return [torch.optim.AdamW(weights, lr or 1e-3, (0.9, 0.99), weight_decay=0.0, fused=True)]
             case "Adagrad":
                 return [torch.optim.Adagrad(weights, lr or 0.1, fused=True)]
-            case peers.DEMO:
-                return [peers.demo(model, lr, **dict(self.options))]
             case "ADIANA":
                 return [ADIANA(weights, lr)]
         raise ValueError(f"A recipe cannot use the optimizer {self.optimizer!r}.")

@@ -8,7 +8,7 @@ from ...engine.policy.fixed import default_delay
 from ..report import Report, table
 from . import hooks, network, peers, speed
 from .launch import launch, under_torchrun
-from .links import UNCAPPED, Link, parse_links
+from .links import UNCAPPED, parse_links
 from .recipes import Recipe
 from .speed import Timing
 
@@ -30,19 +30,14 @@ def recipe(method: str, local_steps: int) -> Recipe:
     return Recipe("SGD", method, _LR)
 
 
-def choose_links(args: argparse.Namespace) -> tuple[list[Link], bool]:
-    """The links of a suite that takes local steps, and whether its ranks get a network namespace."""
-    if args.local_steps == 1 or under_torchrun():
-        raise ValueError(
-            f"--suite {args.suite} needs --local-steps of 2 or more, and starts its ranks without torchrun."
-        )
-    links = parse_links(args.links)
-    return links, links != [UNCAPPED] or network.namespace_prefix() is not None
-
-
 def run(args: argparse.Namespace) -> Report:
     recipes = {method: recipe(method, args.local_steps) for method in args.methods or METHODS}
-    links, isolated = choose_links(args)
+    if args.local_steps == 1 or under_torchrun():
+        raise ValueError(
+            "--suite rounds needs --local-steps of 2 or more, and starts its ranks without torchrun."
+        )
+    links = parse_links(args.links)
+    isolated = links != [UNCAPPED] or network.namespace_prefix() is not None
     peers.check_installed(recipes)
     sections, data = [], {}
     for model in args.models:

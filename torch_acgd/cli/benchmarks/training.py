@@ -4,6 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import torch
@@ -22,10 +23,13 @@ from .tasks import Task
 
 class Outcome(NamedTuple):
     score: float  # the held-out accuracy or loss
-    seconds: float
+    seconds: float  # from before `register` to after `finish`, on the slowest rank
     loopback_bytes: int  # of all ranks
     message_bytes: int  # of all ranks; 0 for the methods that do not count theirs
     identical: bool  # whether all ranks ended with the same weights
+    times: list[float]  # the seconds from the start to the end of each step
+    losses: list[float]  # of rank 0's batch in each step
+    setting: str  # what "auto" had chosen at the end
 
 
 def batches(task: Task, seed: int, sorted_shards: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
@@ -72,29 +76,31 @@ def training_steps(
         yield loss
 
 
-def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> Outcome:
-    """Train with a short warm-up and cosine decay. With a `label`, rank 0 shows a progress bar."""
+def train(
+    task: Task, recipe: Recipe, steps: int, label: str | None = None, stop: int | None = None
+) -> Outcome:
+    """Train with a short warm-up and cosine decay, or `stop` early. With a `label`, rank 0 shows a progress bar."""
     torch.manual_seed(recipe.seed)
-    model = task.build()
+    model, times, losses = task.build(), [], []
     torch.manual_seed(recipe.seed * dist.get_world_size() + dist.get_rank())  # for dropout
 
     def factor(step: int) -> float:
         return min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
 
-    with Contestant(model, recipe) as run:
-        state, losses = run.state, training_steps(run, task, recipe, factor)
+    with ExitStack() as stack:
         if recipe.link:
-            run.enter_context(links.using(links.Link.parse(recipe.link)))
-        if state and recipe.local_steps == "auto":
-            state.expect(steps)
+            stack.enter_context(links.using(links.Link.parse(recipe.link)))
         dist.barrier()
         start, sent = time.perf_counter(), network.bytes_sent()
-        for _ in trange(steps, desc=label, disable=not label or dist.get_rank() > 0, mininterval=0.5):
-            next(losses)
+        run = stack.enter_context(Contestant(model, recipe, are_equal=True))
+        state, training = run.state, training_steps(run, task, recipe, factor)
+        for _ in trange(stop or steps, desc=label, disable=not label or dist.get_rank() > 0, mininterval=0.5):
+            losses.append(next(training).item())
+            times.append(time.perf_counter() - start)
         if state:
-            state.synchronize()
-        dist.barrier()
-        seconds, sent = time.perf_counter() - start, network.bytes_sent() - sent
+            state.finish()
+        seconds = max(row[0] for row in Communicator().all_gather_numbers([time.perf_counter() - start]))
+        sent = network.bytes_sent() - sent
     for optimizer in our_optimizers(run.optimizers):
         optimizer.eval()
     flat = [p.detach().flatten() for p in model.parameters() if p.requires_grad]
@@ -102,4 +108,6 @@ def train(task: Task, recipe: Recipe, steps: int, label: str | None = None) -> O
     ring = 8 * (len(reports) - 1) * sum(map(len, flat)) * steps if recipe.hook == "fp32" else 0
     messages = sum(count for _, count in reports) if state else ring
     identical = all(sums == reports[0][0] for sums, _ in reports)
-    return Outcome(_score(model, task), seconds, sent, messages, identical)
+    stats = state.stats if state and recipe.local_steps == "auto" else None
+    setting = stats.setting + f", with a delay of {stats.delay}" * (stats.delay > 0) if stats else ""
+    return Outcome(_score(model, task), seconds, sent, messages, identical, times, losses, setting)

@@ -42,7 +42,8 @@ class DDPGradients(GradientExchange):
             wrapper,
             {parameter: index for index, parameter in enumerate(trainable)},
         )
-        self._buckets: dict[int, tuple[list[int], Bucket]] = {}  # by DDP's index, with their parameters' ids
+        # By DDP's index, with their parameters' ids and starts.
+        self._buckets: dict[int, tuple[list[int], dict[int, int], Bucket]] = {}
         self._seen: set[int] = set()  # the ids of the parameters that this step has reduced
         self._expected = len(
             [p for p in (compat.reduced_parameters(ddp) if ddp else trainable) if p.requires_grad]
@@ -77,16 +78,17 @@ class DDPGradients(GradientExchange):
             self._seen.clear()
             self._unsent.clear()
             self._counter.is_confirmed = True
-        known_ids, converted = self._buckets.get(index, (None, None))
-        if converted is None or known_ids != ids:  # DDP rebuilds its buckets once
-            converted = self._convert(bucket)
-            self._buckets[index] = ids, converted
-        return self._reduce(converted, bucket.buffer(), out=bucket.buffer(), first=first, last=last)
+        if index not in self._buckets or self._buckets[index][0] != ids:  # DDP rebuilds its buckets once
+            starts = self._starts(bucket)
+            self._buckets[index] = ids, starts, self.transport.entry.bucket(starts) if starts else Bucket([])
+        (_, starts, converted), values = self._buckets[index], bucket.buffer()
+        return self._reduce(converted, values, values, starts, first=first, last=last)
 
-    def _convert(self, bucket: dist.GradBucket) -> Bucket:
+    def _starts(self, bucket: dist.GradBucket) -> dict[int, int]:
+        """Where each parameter's gradient begins, by its index. A sparse bucket has none."""
         if bucket.buffer().is_sparse:
             self._reducer.sparse.update(self._indices[p] for p in bucket.parameters() if p in self._indices)
-            return Bucket([])
+            return {}
         offsets, start = {}, bucket.buffer().storage_offset()
         for parameter, gradient in zip(bucket.parameters(), bucket.gradients(), strict=True):
             if parameter not in self._indices:
@@ -96,7 +98,7 @@ class DDPGradients(GradientExchange):
                 )
             floats = 2 if parameter.is_complex() else 1  # the buffer is real, but the offsets count entries
             offsets[self._indices[parameter]] = floats * int(gradient.storage_offset() - start)
-        return self.transport.entry.bucket(offsets)
+        return offsets
 
 
 def _check_options(ddp: DistributedDataParallel) -> None:

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -83,9 +83,16 @@ class GradientExchange:
         self._reducer.tries_compressors = self._policy.tunes and self._policy.looking
 
     def _reduce(
-        self, bucket: Bucket, values: Tensor, out: Tensor, *, first: bool, last: bool
+        self,
+        bucket: Bucket,
+        values: Tensor,
+        out: Tensor,
+        starts: Mapping[int, int],
+        *,
+        first: bool,
+        last: bool,
     ) -> Future[Tensor]:
-        """Average one bucket."""
+        """Average one bucket. Its `values` hold a tensor at each of the `starts`, by their index."""
         entry, wanted, meter = self.transport.entry, self._source.next_gradient, self.transport.meter
         timer = self._timer if self._policy.tunes else None
         if first:
@@ -97,7 +104,7 @@ class GradientExchange:
         looks = self._just_loaded or not self._reducer.comm.runs_on(values.device)
         step = step._replace(loss_scale=self._loss_scale, stamped=not self._votes, reads_stamps=looks)
         if timer:
-            timer.before_bucket(values)
+            timer.before_bucket(values, starts)
         ready_at, sent, plain, self._in_step = (
             time.perf_counter(),
             meter["bytes_sent"],

@@ -93,7 +93,7 @@ class FSDPGradients(GradientExchange):
             bucket = self._convert(index, values, width=len(out))
             self._buckets[index] = (len(out), out.dtype), bucket
         # Nor does it say when a step ends, so each unit counts as a step for the compressors' random numbers.
-        self._reduce(bucket, values, out, first=first, last=True).wait()
+        self._reduce(bucket, values, out, {index: 0}, first=first, last=True).wait()
 
     def _convert(self, index: int, values: Tensor, width: int) -> Bucket:
         reducer = self._reducer

@@ -4,12 +4,15 @@ Where the data are alike, a rank's deviation from the mean gradient is fresh noi
 keeps its direction, and local steps would add it up. The *skew* is its correlation from step to step.
 """
 
+from collections.abc import Mapping
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...comm.communicator import Communicator
 
 _ENTRIES = 1024
+_ROUNDING = 1e-4  # of a square in fp32, with room to spare
 
 
 class SkewMeter:
@@ -17,24 +20,31 @@ class SkewMeter:
 
     def __init__(self, numel: int, comm: Communicator) -> None:
         self._stride, self._comm = numel // _ENTRIES | 1, comm
-        self._steps: list[list[Tensor]] = []
+        self._steps: list[dict[tuple[int, int], Tensor]] = []  # the samples, by each tensor's index and size
 
     def begin_step(self) -> None:
-        self._steps.append([torch.zeros(0, dtype=torch.float64, device=self._comm.device)])
+        self._steps.append({})
 
-    def add_bucket(self, values: Tensor) -> None:
-        if not values.is_sparse:
-            self._steps[-1].append(values[:: self._stride].to(self._comm.device, torch.float64, copy=True))
+    def add_bucket(self, values: Tensor, starts: Mapping[int, int]) -> None:
+        """It holds a tensor at each of the `starts`, by their index. DDP reorders them after its first steps."""
+        if starts:
+            indices = sorted(starts, key=starts.__getitem__)
+            parts = values.tensor_split([starts[index] for index in indices[1:]])
+            samples = [part[:: self._stride] for part in parts]
+            copies = torch.cat(samples).to(self._comm.device, torch.float32).split(list(map(len, samples)))
+            self._steps[-1].update(zip(zip(indices, map(len, parts), strict=True), copies, strict=True))
 
     def read(self) -> float:
-        """The skew since the last call. It is about 0 for like data, and at most 1. All ranks must call it."""
-        rows = (torch.cat(buckets) for buckets in self._steps)
-        own = torch.stack([nn.functional.pad(row, (0, 2 * _ENTRIES - len(row))) for row in rows])
-        self._steps, steps, ranks = [], len(own), self._comm.size
+        """It is about 0 for like data, and at most 1. All ranks must call it."""
+        keys = sorted(set(self._steps[0]).intersection(*self._steps))
+        if not keys:
+            return 0.0
+        own = torch.stack([torch.cat([samples[key] for key in keys]) for samples in self._steps])
+        steps, ranks = len(own), self._comm.size
         self._comm.all_reduce(sums := torch.cat([own, own.square().sum(0, True), own.sum(0, True).square()]))
         together, squares, squared_sums = sums[:-2], sums[-2], sums[-1]
         of_single_steps = squares - together.square().sum(0) / ranks
         of_their_sum = squared_sums - together.sum(0).square() / ranks
-        usable = of_single_steps > 1e-6 * squares  # it leaves out zeros, overflows and mere rounding
+        usable = of_single_steps > _ROUNDING * squares  # it also leaves out zeros and overflows
         correlations = (of_their_sum / of_single_steps - 1)[usable] / (steps - 1)
         return correlations.mean().item() if len(correlations) else 0.0

@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from collections.abc import Mapping
 
 from torch import Tensor
 from torch.futures import Future
@@ -47,9 +48,9 @@ class Timer:
             self._skew.begin_step()
         self._start, self._exchange = self._clocks(), 0.0
 
-    def before_bucket(self, values: Tensor) -> None:
+    def before_bucket(self, values: Tensor, starts: Mapping[int, int]) -> None:
         if self._samples:
-            self._skew.add_bucket(values)
+            self._skew.add_bucket(values, starts)
         if self._exact:
             wait_for(self._everyone.device)
             self._entered = time.perf_counter()
@@ -74,11 +75,10 @@ class Timer:
 
     def _measurement(self) -> Measurement:
         """Medians over the steps, and then means over the ranks."""
-        times = {}
+        skew, times = self._skew.read() if self._samples else 0.0, {}
         for name, steps in self._times.items():
-            mine = [statistics.median(column) for column in zip(*steps, strict=True)]
-            seconds, exchanges, *others = zip(*self._everyone.all_gather_numbers(mine), strict=True)
+            mine = [skew, *map(statistics.median, zip(*steps, strict=True))]
+            skews, seconds, exchanges, *others = zip(*self._everyone.all_gather_numbers(mine), strict=True)
             # A faster rank's exchange includes its wait for the slowest.
             times[name] = StepTimes(statistics.fmean(seconds), min(exchanges), *map(statistics.fmean, others))
-        skews = self._everyone.all_gather_numbers([self._skew.read()]) if self._samples else [[0.0]]
-        return Measurement(times, statistics.fmean(row[0] for row in skews))
+        return Measurement(times, statistics.fmean(skews))

@@ -12,28 +12,29 @@ from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
 from ... import compressors
+from ...comm.link_probe import Link
 from ...comm.messages.layout import UNCOMPRESSED
 from ...compressors import Compressor
-from ..settings import LONGEST_AUTO_ROUND, SHORT_ROUND, Settings
+from ..settings import LONGEST_AUTO_ROUND, Settings
 from .fixed import FINE_STEPS, Fixed, Plan, RoundTimes
-from .timings import Measurement, Timings, Trial, differ
+from .timetable import Timetable, best_timetable, longest_span
+from .timings import Measurement, StepTimes, Timings, Trial, differ
 
 logger = logging.getLogger("torch_acgd")
-# These four are shares of a step's compute.
+# These three are shares of a step's compute.
 _TOLERANCE = 0.03  # no compression is taken even if it is this much slower
 _CLEAR_GAIN = 0.1  # rounds never end, so they begin only if they save this much
-_AIM = 0.04  # rounds grow until they add no more than this
-_TIMING_SHARE = 0.01  # rounds may lose this much by waiting for an exchange in order to time it
+_FAR_TOO_SLOW = 1.0  # if an exchange at 2 bits takes this long, a glance at a few steps is enough
+_CHEAP_SECONDS = 0.05  # if an uncompressed exchange takes no longer, the first steps are uncompressed
 _WARM_UP = 2  # steps in which DDP rebuilds its buckets, and the kernels are compiled
-_TIMED_STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 8, 3, 12
+_GLANCED_STEPS, _TIMED_STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 3, 8, 3, 12
 _CLEAR_LEAD = 1.3  # a ratio of two steps' times that the machine's noise does not explain
 _REVIEW_STEPS, _REVIEW_SECONDS = 16, 0.25  # the least of each between two reviews of the choice
 # The link is measured again after training for so many times as long as a measurement takes, or at once if the steps'
 # times change. After two false alarms, such a change waits for a shorter pause, which doubles with each further one.
 _USUAL_PAUSE, _PAUSE_AFTER_FALSE_ALARMS = 500, 10
-_ROUND_IN_CODECS = 20  # a guess at a round's own work, as a multiple of the time to encode and decode
-_GROWTH = 8  # H is at most the steps so far, divided by this
-_ROUNDS_A_WORKER, _FEWEST_WORKERS = 24, 4  # rounds that a run needs; more workers lose more by averaging
+# A guess at the work at a round's end, in the times to flatten and to encode and decode.
+_ROUND_IN_FLATTENINGS, _ROUND_IN_CODECS = 2, 8
 _MOST_SKEW = 0.08  # shuffled data give about 0, and images that are sorted by class 0.1 to 0.4
 _APART = (
     "the ranks pull the model apart, as happens when their data differ in kind. So that the loss does not suffer, "
@@ -53,20 +54,22 @@ class Auto(Fixed):
         super().__init__(settings, warns)
         self._workers, self._logs = workers, warns
         self.total_steps: int | None = None
-        self._plain_seconds = self._seconds_to_measure = self._since_probe = 0.0
+        self.flattening_seconds: float | None = None  # the engine measures it before it begins rounds
+        self._link, self._plain_seconds, self._since_probe = Link(), math.inf, 0.0
         self._suspects_change, self._false_alarms = False, 0
         self._cap, self._capped_at = LONGEST_AUTO_ROUND, 0  # on the rounds' length, while the ranks are apart
         self._recent: collections.deque[RoundTimes] = collections.deque(maxlen=3)
-        self._wire = self._usual_wire = 0.0
+        self._usual_wire: float | None = None
         self.load({"auto": ""}, exchanges=0)
 
     def plan(self, exchanges: int) -> Plan:
-        plan = super().plan(exchanges)
-        if plan.length > 1:
-            period = max(1, math.ceil(plan.delay / (_TIMING_SHARE * plan.length)))
-            return plan._replace(is_timed=exchanges % period == 0 or not self._wire)
+        if self.length > 1:
+            delay = self._chosen_delay if self._delay is None else self._delay
+            return Plan(self.compressor, self.length, min(self.length, delay))
         name = self.trial.compressors[exchanges - self.trial.start] if self.tunes else self.compressor.name
-        return plan if name == self.compressor.name else Plan(compressors.get(name))
+        if name != self.compressor.name:
+            return Plan(compressors.get(name))
+        return Plan(self.compressor) if self.tunes and self.trial.hurried else super().plan(exchanges)
 
     def fix(self, compressor: Compressor) -> None:
         super().fix(compressor)
@@ -76,12 +79,15 @@ class Auto(Fixed):
         self.total_steps = total_steps
 
     def saved(self) -> dict[str, Any]:
-        return {"auto": self.choice or "", "timings": self.timings._asdict() if self.timings else {}}
+        timings = self.timings._asdict() if self.timings else {}
+        return {"auto": self.choice or "", "timings": timings, "delay": self._chosen_delay}
 
     def load(self, saved: Mapping[str, Any], exchanges: int) -> None:
         """If no choice was saved, the next steps are timed."""
         self.choice = (self.tunes and saved["auto"]) or None
         self.timings = Timings(**saved["timings"]) if saved.get("timings") else None
+        # It is never 0, since the ranks could not change to that in the middle of a round.
+        self._chosen_delay: int = saved.get("delay", 1)
         self._search(exchanges, looking=self.choice is None)
 
     # Choosing between no compression and compression at every step.
@@ -104,39 +110,62 @@ class Auto(Fixed):
         count, usual = _REVIEW_STEPS, self.timings.compute + self.timings.overhead if self.timings else 0.0
         while not (was_fine and self._start >= FINE_STEPS):
             name = self.choice or self.compressor.name
-            found = yield Trial(self._start, [name] * count, untimed=count // 2, sampled=_REVIEW_STEPS)
+            sampled = _REVIEW_STEPS if self.timings and self._rounds_may_pay(self.timings) else 0
+            found = yield Trial(self._start, [name] * count, untimed=count // 2, sampled=sampled)
             seconds = found.times[name].seconds
             if self._probe_is_due(count * seconds, differ(seconds, usual, _CLEAR_LEAD)):
                 self.wants_probe, usual = True, seconds
-            self.timings = self.timings and self.timings._replace(skew=self._smoothed(found.skew))
+            if self.timings and sampled:
+                self.timings = self.timings._replace(skew=self._smoothed(found.skew))
             count = max(_REVIEW_STEPS, math.ceil(_REVIEW_SECONDS / seconds))
 
     def _look(self) -> _Search:
-        choice = self.compressor.name
-        found = yield Trial(
-            self._start, [choice] * (_WARM_UP + _TIMED_STEPS), _WARM_UP, _TIMED_STEPS, exact=True
-        )
-        step, skew = found.times[choice], self._smoothed(found.skew)
+        ours, plain = self.compressor.name, UNCOMPRESSED.name
+        is_cheap = self._plain_seconds < _CHEAP_SECONDS or self._link.outruns_compression
+        if self.may_take_rounds and self._plain_seconds < math.inf and not is_cheap:
+            glance = Trial(self._start, [ours] * _GLANCED_STEPS, 1, _GLANCED_STEPS, exact=True, hurried=True)
+            found = yield glance
+            timings = self._timings_from(found.times[ours], found.skew)
+            if timings.wire > _FAR_TOO_SLOW * timings.compute and timings.skew < _MOST_SKEW:
+                self._choose(ours, timings)
+                # A trial ends in the backward pass after it, and rounds can begin only after that step.
+                yield Trial(self._start, [ours], untimed=0, hurried=True)
+                return
+        first, other = (plain, ours) if is_cheap else (ours, plain)
+        steps = [first] * (_WARM_UP + _TIMED_STEPS)
+        found = yield Trial(self._start, steps, _WARM_UP, _TIMED_STEPS, exact=True)
+        step = found.times[first]
+        timings = self._timings_from(step, found.skew)
+        if is_cheap:  # compression can save no more than the time of the bytes
+            is_open = step.plain_wait > _TOLERANCE * timings.compute and not self._link.outruns_compression
+        else:  # on a slow link, even one uncompressed step would take too long
+            is_open = step.plain_wait < 2 * timings.overhead + timings.compute / 4
+        if is_open and ours != plain:
+            ratio = yield from self._compare([first, other])
+            if (plain if ratio <= 1 + _TOLERANCE else ours) == other:
+                change = ((1 / ratio if is_cheap else ratio) - 1) * step.seconds
+                first, timings = other, timings._replace(overhead=max(0.0, timings.overhead + change))
+        self._choose(first, timings)
+
+    def _timings_from(self, step: StepTimes, skew: float) -> Timings:
         # On a CPU, the threads that decode take time from the backward pass, which `exchange` does not show.
         overhead = max(step.exchange, min(step.codec + step.our_wait, step.exchange + step.codec))
-        compute = max(step.seconds - overhead, _TOLERANCE * step.seconds)
-        # On a slow link, even one uncompressed step would take too long.
-        if choice != UNCOMPRESSED.name and step.plain_wait < 2 * overhead + compute / 4:
-            ratio = yield from self._compare([choice, UNCOMPRESSED.name])
-            if ratio <= 1 + _TOLERANCE:
-                choice, overhead = UNCOMPRESSED.name, max(0.0, overhead + (ratio - 1) * step.seconds)
-        round_cost = step.exchange + _ROUND_IN_CODECS * step.codec
-        self.timings = Timings(compute, overhead, round_cost, self._plain_seconds, skew)
-        self.choice, self.looking = choice, False
+        compute = max(step.seconds - overhead, 1e-3 * step.seconds)
+        round_cost = _ROUND_IN_CODECS * step.codec + _ROUND_IN_FLATTENINGS * (self.flattening_seconds or 0.0)
+        wire = max(step.exchange, step.our_wait)
+        return Timings(compute, overhead, round_cost, wire, self._plain_seconds, self._smoothed(skew))
+
+    def _choose(self, choice: str, timings: Timings) -> None:
+        self.choice, self.timings, self.looking = choice, timings, False
         if self._logs:
             text = '"auto" chose the compressor %s, which adds about %.1f ms to a step of %.1f ms.'
-            logger.info(text, choice, 1e3 * overhead, 1e3 * compute)
+            logger.info(text, choice, 1e3 * timings.overhead, 1e3 * timings.compute)
 
     def _compare(self, pair: Sequence[str]) -> Generator[Trial, Measurement, float]:
         """An uncompressed step's time over a compressed one's. They take turns, since a machine's speed drifts."""
         ratios: list[float] = []
         while True:
-            warm_up = [] if ratios else [UNCOMPRESSED.name]  # its first step allocates buffers
+            warm_up = [] if ratios else [pair[1]]  # its first step allocates buffers
             times = (yield Trial(self._start, [*warm_up, *pair], untimed=len(warm_up), exact=True)).times
             ratios.append(times[UNCOMPRESSED.name].seconds / times[self.compressor.name].seconds)
             is_clear = min(ratios) > _CLEAR_LEAD or max(ratios) < 1 / _CLEAR_LEAD
@@ -154,13 +183,15 @@ class Auto(Fixed):
         """Whether to measure the link again, after so many more `seconds` of training."""
         self._since_probe, self._suspects_change = self._since_probe + seconds, suspects_change
         pause = _PAUSE_AFTER_FALSE_ALARMS * (2**self._false_alarms // 4) if suspects_change else _USUAL_PAUSE
-        return self._since_probe >= min(pause, _USUAL_PAUSE) * self._seconds_to_measure
+        return self._since_probe >= min(pause, _USUAL_PAUSE) * self._link.seconds_to_measure
 
-    def record_link(self, plain_seconds: float, seconds_to_measure: float) -> None:
+    def record_link(self, link: Link, plain_seconds: float) -> None:
         then, asked = self.timings, self.wants_probe
-        self._plain_seconds, self._seconds_to_measure = plain_seconds, seconds_to_measure
-        self.wants_probe, self._since_probe, self._usual_wire = False, 0.0, self._wire
+        self._link, self._plain_seconds = link, plain_seconds
+        self.wants_probe, self._since_probe, self._usual_wire = False, 0.0, None
         if not asked:
+            if self.looking:  # the first steps depend on the link
+                self._search(self._start, looking=True)
             return
         changed = then is None or (
             differ(plain_seconds, then.link) and abs(plain_seconds - then.link) > _TOLERANCE * then.compute
@@ -173,61 +204,62 @@ class Auto(Fixed):
 
     # Rounds.
 
-    def first_length(self, steps: int) -> int | None:
-        """The length with which to begin rounds after so many steps, if they are wanted."""
+    def first_timetable(self, steps: int) -> Timetable | None:
+        """That with which to begin rounds after so many steps, if they are wanted."""
         if not self.tunes or self.looking or (timings := self.timings) is None:
             return None
-        length = self._best_length(steps, timings)
-        if (
-            length < self._shortest
-            or timings.overhead - timings.round_cost / length <= _CLEAR_GAIN * timings.compute
-        ):
-            self.apart = False
-            return None
-        self._note_apart(timings.skew > (_MOST_SKEW / 2 if self.apart else _MOST_SKEW))
-        return None if self.apart else length
+        if self._rounds_may_pay(timings):
+            best = self._best_timetable(steps, timings)
+            saved = timings.overhead - best.added_seconds(timings)
+            if best.length >= self._shortest and saved > _CLEAR_GAIN * timings.compute:
+                self._note_apart(timings.skew > (_MOST_SKEW / 2 if self.apart else _MOST_SKEW))
+                return None if self.apart else best
+        self.apart = False
+        return None
 
-    def begin_rounds(self, length: int) -> None:
-        self.length, self.looking, self._wire = max(length, self._shortest), False, 0.0
+    def _rounds_may_pay(self, timings: Timings) -> bool:
+        return self.may_take_rounds and timings.overhead > _CLEAR_GAIN * timings.compute
+
+    def record_flattening(self, seconds: float) -> None:
+        """Flattening the model's progress takes so long."""
+        if self.flattening_seconds is None and self.timings:
+            self.flattening_seconds, more = seconds, _ROUND_IN_FLATTENINGS * seconds
+            self.timings = self.timings._replace(round_cost=self.timings.round_cost + more)
+
+    def begin_rounds(self, length: int, delay: int | None = None) -> None:
+        self.length, self.looking = max(length, self._shortest), False
+        self._chosen_delay = delay or self._chosen_delay
         self._recent.clear()
 
     def record_round(self, rounds: int, steps: int, times: RoundTimes | None, apart: bool) -> None:
         if apart:
             self._cap, self._capped_at = self.length // 2, steps
-        if times and (times.wire or self._wire):
+        elif self._cap < LONGEST_AUTO_ROUND and steps >= 2 * self._capped_at:
+            self._cap, self._capped_at = min(2 * max(1, self._cap), LONGEST_AUTO_ROUND), steps
+        if times:
             self._learn(times)
         if self.timings:
-            best = self._best_length(steps, self.timings)
-            self._note_apart(best == self._cap < LONGEST_AUTO_ROUND)
-            # The next round has begun, and must not shrink to the steps of it that are already done.
-            self.length = max(best, self.length // 2, self._shortest)
+            length, delay = self._best_timetable(steps, self.timings)
+            self._note_apart(self._cap < length)
+            if self.apart:  # a long delay would let the ranks part further
+                length, delay = self._cap, 1
+            self.length, self._chosen_delay = max(length, self._shortest), delay
 
     def _learn(self, times: RoundTimes) -> None:
         self._recent.append(times)
-        self._wire = times.wire or self._wire
-        self._usual_wire = self._usual_wire or self._wire
-        step = statistics.median(each.step for each in self._recent)
-        round_cost = min(each.work for each in self._recent) + self._wire
-        known = self.timings or Timings(step, 0.0, round_cost, self._plain_seconds, 0.0)
-        self.timings = known._replace(compute=step, round_cost=round_cost)
+        step, works, wires = zip(*self._recent, strict=True)
+        compute, wire = statistics.median(step), max(wires)
+        known = self.timings or Timings(compute, 0.0, 0.0, wire, 0.0, 0.0)
+        self.timings = known._replace(compute=compute, round_cost=min(works), wire=wire)
         # The rounds go by their own times. The link is measured only for the estimate of the seconds saved.
-        seconds = self.length * step + round_cost
-        self.wants_probe |= self._probe_is_due(seconds, differ(self._wire, self._usual_wire))
+        self._usual_wire = wire if self._usual_wire is None else self._usual_wire
+        has_changed = differ(wire + 2 * compute, self._usual_wire + 2 * compute)
+        self.wants_probe |= self._probe_is_due(self.length * compute + times.work, has_changed)
 
-    def _best_length(self, steps: int, timings: Timings) -> int:
-        """The shortest that is fast enough, or else the longest that keeps the loss."""
-        if self._cap < LONGEST_AUTO_ROUND and steps >= 2 * self._capped_at:
-            self._cap, self._capped_at = min(2 * max(1, self._cap), LONGEST_AUTO_ROUND), steps
-        enough = 2 ** math.ceil(math.log2(max(self._shortest, timings.round_cost / (_AIM * timings.compute))))
-        return min(enough, self._cap, longest_round(steps, self.total_steps, self._workers))
+    def _best_timetable(self, steps: int, timings: Timings) -> Timetable:
+        return best_timetable(timings, longest_span(steps, self.total_steps, self._workers), self._delay)
 
     def _note_apart(self, apart: bool) -> None:
         self.apart = apart
         if apart:
             self._warn_once("data", _APART)
-
-
-def longest_round(steps: int, total_steps: int | None, workers: int) -> int:
-    """The longest round that keeps the loss. A run of unknown length is taken to be a quarter done."""
-    run = max(steps, total_steps) if total_steps else 4 * steps
-    return min(steps // _GROWTH, max(SHORT_ROUND, run // (_ROUNDS_A_WORKER * max(_FEWEST_WORKERS, workers))))

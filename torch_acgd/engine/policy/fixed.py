@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 from ... import compressors
+from ...comm.link_probe import Link
 from ...compressors import Compressor
 from ..settings import SHORT_ROUND, Settings
 
@@ -19,8 +20,11 @@ class Plan(NamedTuple):
     compressor: Compressor
     length: int = 1
     delay: int = 0
-    # The round waits for its exchange at once, although the outer step keeps its delay.
-    is_timed: bool = False
+
+    @property
+    def estimates(self) -> bool:
+        """Whether the delay is so long that each rank should train on from its estimate of the outer step."""
+        return self.delay > max(2, self.length // 16) or self.delay == self.length
 
 
 class RoundTimes(NamedTuple):
@@ -28,7 +32,7 @@ class RoundTimes(NamedTuple):
 
     step: float  # on average, without the round's end
     work: float  # measuring, flattening, encoding and the outer step
-    wire: float  # from sending to the average; 0 unless the round waited for it at once
+    wire: float  # from sending to the average, whether steps ran meanwhile or not
 
 
 def default_delay(length: int) -> int:
@@ -48,7 +52,7 @@ class Fixed:
     def __init__(self, settings: Settings, warns: bool) -> None:
         self.compressor, self.starts_fine = settings.main_compressor, settings.compressor in (None, "auto")
         self.length = 1 if settings.local_steps == "auto" else int(settings.local_steps)
-        self._delay, self._shortest = settings.delay, max(2, (settings.delay or 0) + 1)
+        self._delay, self._shortest = settings.delay, max(2, settings.delay or 0)
         self._to_warn_of = {"few rounds", "data"} if warns else set()
         self._rounds = self._steps = 0
 
@@ -72,7 +76,7 @@ class Fixed:
             self._warn_once("few rounds", text)
         self._advise("will have", total_steps // self.length, total_steps)
 
-    def record_link(self, plain_seconds: float, seconds_to_measure: float) -> None:
+    def record_link(self, link: Link, plain_seconds: float) -> None:
         """An uncompressed all-reduce of the model takes `plain_seconds`."""
 
     def record_round(self, rounds: int, steps: int, times: RoundTimes | None, apart: bool) -> None:
@@ -110,5 +114,5 @@ class Fixed:
     def load(self, saved: dict[str, Any], exchanges: int) -> None:
         """Go on from such entries, after so many exchanges of gradients."""
 
-    def begin_rounds(self, length: int) -> None:
+    def begin_rounds(self, length: int, delay: int | None = None) -> None:
         """Rounds begin, or go on from a checkpoint in which they had this `length`."""

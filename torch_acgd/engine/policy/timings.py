@@ -13,6 +13,9 @@ class Trial(NamedTuple):
     untimed: int  # so many of the first steps only warm up
     sampled: int = 0  # so many of the last steps give the skew
     exact: bool = False  # whether the host waits for the device and for the exchange, in order to time them
+    hurried: bool = (
+        False  # whether it goes without the default's finer start, since the link may be very slow
+    )
 
 
 class StepTimes(NamedTuple):
@@ -35,7 +38,8 @@ class Timings(NamedTuple):
 
     compute: float  # a step without any exchange
     overhead: float  # what the chosen exchange of gradients adds to that
-    round_cost: float  # what one round of local steps adds; a guess until some were timed
+    round_cost: float  # the work at a round's end; a guess until some were timed
+    wire: float  # a round's exchange, from sending to the average; also a guess at first
     link: float  # an uncompressed all-reduce of the model
     skew: float
 

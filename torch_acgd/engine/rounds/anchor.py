@@ -66,14 +66,11 @@ class Anchor:
         return sound
 
     def measure(self) -> bool:
-        """Write the progress to `sent`, and tell whether it is finite.
-
-        It counts from the anchor as that was rounded into the parameters, or else the rounding would be progress.
-        """
-        for index, (point, sent) in enumerate(zip(self.point_views, self.sent_views, strict=True)):
+        """Write the progress to `sent`, and tell whether it is finite."""
+        for index, sent in enumerate(self.sent_views):
             held = self._weights.held(index)
-            for rows in self._slices(index):
-                sent[rows] = difference(held[rows].to(point.dtype), point[rows].to(held.dtype))
+            for rows in self.slices(index):
+                sent[rows] = self.progress_at(index, rows, held[rows])
         return _is_finite(self.sent)
 
     def recover(self) -> None:
@@ -117,7 +114,7 @@ class Anchor:
         self, index: int, outer: OuterStep, landing: Landing, bounds: tuple[float, float] | None = None
     ) -> None:
         """Each product and sum is an operation by itself, since processors round fused ones differently."""
-        for rows in self._slices(index):
+        for rows in self.slices(index):
             point, velocity = self.point_views[index][rows], self.velocity_views[index][rows]
             weight = outer.weight[rows] if isinstance(outer.weight, Tensor) else outer.weight
             progress = self.message_views[index][rows].to(point.dtype) * weight
@@ -136,31 +133,42 @@ class Anchor:
 
     def replace(self, index: int, values: Tensor, landing: Landing) -> None:
         self.forget_velocity(index)
-        for rows in self._slices(index):
+        for rows in self.slices(index):
             self._move(index, rows, values[rows].to(self.points.dtype), landing)
 
     def _move(self, index: int, rows: slice, new: Tensor, landing: Landing) -> None:
         point, sent = self.point_views[index][rows], self.sent_views[index][rows]
         held = self._weights.held(index)[rows]
-        target, start = new.to(held.dtype), point.to(held.dtype)
-        if landing in (Landing.AT_ANCHOR, Landing.FINAL):
-            self._weights.put(index, rows, target, shared=landing is Landing.FINAL)
+        if landing is Landing.KEEPING_STEPS:
+            self.move_keeping_steps(index, rows, new)
+        elif landing is Landing.LATER:
+            target, start = new.to(held.dtype).to(point.dtype), point.to(held.dtype)
+            moved = _moved_rows(self.progress_at(index, rows, held), sent)
+            sent.copy_(torch.where(moved, difference(target, start).sub_(sent), difference(target, held)))
         else:
-            progress = difference(held.to(point.dtype), start)
-            moved = _moved_rows(progress, sent)
-            if landing is Landing.LATER:
-                to_target = difference(target.to(point.dtype), held)
-                sent.copy_(
-                    torch.where(moved, difference(target.to(point.dtype), start).sub_(sent), to_target)
-                )
-            else:
-                since_sent = progress.sub_(sent).mul_(moved.to(point.dtype))
-                self._weights.put(index, rows, since_sent.add_(target).to(held.dtype), shared=False)
+            self._weights.put(index, rows, new.to(held.dtype), shared=landing is Landing.FINAL)
         point.copy_(new)
+
+    def move_keeping_steps(self, index: int, rows: slice, target: Tensor) -> None:
+        """Move some rows of a parameter to `target`, plus their steps since the round was sent."""
+        point, sent = self.point_views[index][rows], self.sent_views[index][rows]
+        held = self._weights.held(index)[rows]
+        progress = self.progress_at(index, rows, held)
+        moved = _moved_rows(progress, sent)
+        since_sent = progress.sub_(sent).mul_(moved.to(point.dtype))
+        self._weights.put(index, rows, since_sent.add_(target.to(held.dtype)).to(held.dtype), shared=False)
+
+    def progress_at(self, index: int, rows: slice, values: Tensor) -> Tensor:
+        """The progress that some rows of a parameter would have with these values.
+
+        It counts from the anchor as that was rounded into the parameters, or else the rounding would be progress.
+        """
+        point, dtype = self.point_views[index][rows], self._weights.parameters[index].dtype
+        return difference(values.to(dtype).to(point.dtype), point.to(dtype))
 
     def land(self, index: int) -> None:
         """Apply the postponed outer update."""
-        for rows in self._slices(index):
+        for rows in self.slices(index):
             held, update = self._weights.held(index)[rows], self.sent_views[index][rows]
             point, own = self.point_views[index][rows].to(held.dtype), held.to(self.points.dtype)
             moved = _moved_rows(difference(point.to(own.dtype), own), update)
@@ -168,7 +176,8 @@ class Anchor:
                 index, rows, torch.where(moved, (own + update).to(held.dtype), point), shared=False
             )
 
-    def _slices(self, index: int) -> Iterator[slice]:
+    def slices(self, index: int) -> Iterator[slice]:
+        """Of a parameter's rows, each with as many as should be worked on at once."""
         point = self.point_views[index]
         count = max(1, values_at_once(point) * len(point) // max(1, point.numel()))
         return (slice(first, first + count) for first in range(0, len(point), count))

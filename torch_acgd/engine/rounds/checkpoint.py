@@ -2,11 +2,13 @@
 
 It holds the counts `local_steps`, `number`, `flatness` and `steps` (before this round), and the flat `anchor` and
 `velocity`. `ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the
-round that it has sent. By index, it has its own `anchors`, the outer updates that are `owed`, the `frozen` parameters
-that changed, and any recent `norms` of clipped gradients. ``shifts=False`` keeps only the counts. Under HSDP, the
-counts come with ``shards["S_of_N"]``, which holds such an entry for each shard.
+round that it has sent. By index, it has its own `anchors`, the outer updates that are `owed`, the `estimates` that have
+landed, the `frozen` parameters that changed, and any recent `norms` of clipped gradients. Its `fit` is for the next
+estimate. ``shifts=False`` keeps only the counts. Under HSDP, the counts come with
+``shards["S_of_N"]``, which holds such an entry for each shard.
 """
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -23,12 +25,13 @@ from ..checkpoint import refusal
 from . import saved_optimizers
 from .clipping import RECENT_NORMS
 from .offer import Outgoing
+from .outer_step import FIRST_FIT, Fit
 from .rounds import Rounds
 
 Saved = dict[str, Any]
 _COUNTS = ("local_steps", "number", "steps", "flatness")
 _INDEX_SETS = ("rebased", "replaced", "repaired")
-_BY_INDEX = ("anchors", "owed", "frozen")
+_BY_INDEX = ("anchors", "owed", "estimates", "frozen")
 
 
 def save(rounds: Rounds, whole: bool) -> Saved:
@@ -76,6 +79,7 @@ def recover_if_spoiled(rounds: Rounds) -> None:
         weights.clear_spoiled_state()
         rounds.watch.load({})
     rounds.owed = set()
+    rounds.estimate.load({})
     rounds.warn_of_overflow("gives up its progress, so that the checkpoint can be loaded")
 
 
@@ -92,6 +96,8 @@ def _own_part(rounds: Rounds) -> Saved:
             # An anchor that has followed an edit may differ from the other ranks' until a round mends that.
             "anchors": {index: anchor.point_views[index] for index in rounds.rebased},
             "owed": {index: anchor.sent_views[index] for index in rounds.owed},
+            "estimates": rounds.estimate.taken,
+            "fit": list(rounds.rule.fit),
             "frozen": {index: frozen[index] for index in rounds.frozen.changed()},
             "norms": rounds.clipping.norms,
             "flight": outgoing
@@ -161,7 +167,7 @@ def _own_shard(entry: Mapping[str, Any], world_size: int, rounds: Rounds) -> tup
 def _fits(part: Saved, points: Sequence[Tensor], rounds: Rounds) -> bool:
     parameters, buffers = rounds.weights.shards, [part["buffers"]]
     checks = [is_dense(x, p.shape) for x, p in zip(part["weights"], parameters, strict=True)]
-    for name, tensors in zip(_BY_INDEX, (points, points, rounds.frozen.shards), strict=True):
+    for name, tensors in zip(_BY_INDEX, (points, points, points, rounds.frozen.shards), strict=True):
         checks += [is_dense(x, tensors[index].shape) for index, x in part[name].items()]
     checks += [is_dense(x, (RECENT_NORMS,)) and bool(x.isfinite().all()) for x in part["norms"].values()]
     checks += [x.shape == rounds.watch.state[name].shape for name, x in part["watch"].items()]
@@ -169,6 +175,7 @@ def _fits(part: Saved, points: Sequence[Tensor], rounds: Rounds) -> bool:
     checks += [
         isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")
     ]
+    checks += [isinstance(x, float) and math.isfinite(x) for x in Fit(*part["fit"])]
     checks += map(saved_optimizers.fits, part["optimizers"])
     if flight := part["flight"]:
         status = RankStatus(**flight["status"])
@@ -177,7 +184,8 @@ def _fits(part: Saved, points: Sequence[Tensor], rounds: Rounds) -> bool:
         buffers.append(flight["buffers"])
     for each in buffers:
         checks += [len(each) == len(rounds.buffers.names), *(b.dtype == torch.uint8 for b in each)]
-    return all(checks) and not holds_nan([part[name] for name in ("weights", "anchors", "owed", "flight")])
+    names = "weights", "anchors", "owed", "estimates", "flight"
+    return all(checks) and not holds_nan([part[name] for name in names])
 
 
 class Loaded:
@@ -246,11 +254,11 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
     rounds.clock.restart()
     if not (parts := saved.get("ranks")):
         rounds.counter.go_to(steps)
-        rounds.clipping.norms = {}
+        rounds.clipping.norms, rounds.rule.fit = {}, FIRST_FIT
         rounds.start_from_the_weights()
         return None
     part = parts.get(rank) or list(parts.values())[rank % len(parts)]
-    rounds.clipping.norms = copy_to_cpu(part["norms"])
+    rounds.clipping.norms, rounds.rule.fit = copy_to_cpu(part["norms"]), Fit(*part["fit"])
     anchor.points.copy_(saved["anchor"])
     anchor.velocity.copy_(saved["velocity"])
     for name, views in (("anchors", anchor.point_views), ("owed", anchor.sent_views)):
@@ -264,6 +272,7 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
     if flight := part["flight"]:
         rounds.outgoing = Outgoing(RankStatus(**flight["status"]), copy_to_cpu(flight["buffers"]))
         anchor.sent.copy_(flight["sent"])
+        rounds.estimate.load(part["estimates"])
     loaded = Loaded(saved, part, rounds)
     loaded.restore()
     return loaded

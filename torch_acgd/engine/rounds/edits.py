@@ -75,7 +75,10 @@ class EditWatch:
         self._checksums |= zip(indices, checksums(map(self._flat, indices)), strict=True)
 
     def observe(self, indices: tuple[int, ...]) -> None:
-        state, move = self.state, self._move(indices)
+        now = self._sample(indices)
+        if now.is_cpu and not self._checksums and torch.equal(now, self._before):  # a GPU would make the host wait
+            return
+        state, move = self.state, self._move(())
         entries = move.count_nonzero(dim=1)
         touched = entries > 0
         if before := {index: self._checksums[index] for index in indices if index in self._checksums}:

@@ -1,14 +1,18 @@
 """Flattening, which evens out the singular values of a hidden matrix's progress, and the choice of those matrices."""
 
 import math
-from collections.abc import Iterator
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ...comm.streams import wait_for
 from ...kernels.formats import ceil_div
 from ...kernels.zeros import is_zero
+from ...utils.shards import local_part
 from ...utils.tensors import values_at_once
 
 # The most lines on a band's shorter side. The work for each value grows with that side, so these bound it.
@@ -75,6 +79,23 @@ def flatten_(progress: Tensor, flatness: float, noise: Tensor | float = 0.0) -> 
     for bands in _batches(matrix, max(1, ceil_div(len(matrix), lines))):
         if bands.shape[1] > 1:
             bands.copy_(_flattened(bands, flatness, noise).masked_fill_(is_zero(bands), 0))
+
+
+def seconds_to_flatten(matrices: Sequence[Tensor]) -> float:
+    """It flattens random numbers, once for each shape."""
+    seconds, device = 0.0, local_part(matrices[0]).device if matrices else torch.device("cpu")
+    generator = torch.Generator(device).manual_seed(0)
+    for shape, count in Counter(matrix.shape for matrix in matrices if matrix.numel()).items():
+        progress = torch.empty(shape, dtype=torch.bfloat16, device=device).uniform_(
+            -1, 1, generator=generator
+        )
+        wait_for(device)
+        start = time.perf_counter()
+        with torch.autocast(device.type, enabled=False):
+            flatten_(progress, flatness=1.0)
+        wait_for(device)
+        seconds += count * (time.perf_counter() - start)
+    return seconds
 
 
 def _batches(matrix: Tensor, count: int) -> Iterator[Tensor]:

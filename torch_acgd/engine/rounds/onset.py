@@ -1,60 +1,55 @@
 """Under ``local_steps="auto"``, finds the forward pass before which all ranks begin their rounds."""
 
 import logging
-import math
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ...utils.shards import local_part
 from ..policy.auto import Auto
+from ..policy.timetable import Timetable
 from ..settings import SHORT_ROUND
 from ..step_counter import StepCounter
 from ..wrappers import Wrapper
 from . import checks
-from .flattening import measured_matrices
-from .outer_step import flatness_of
+from .first_steps import FirstSteps
+from .flattening import measured_matrices, seconds_to_flatten
 from .weights import Weights
 
 logger = logging.getLogger("torch_acgd")
-_STRIDE = 97  # of the sample that shows how far the first steps have moved the weights
 
 
 class Onset:
-    """It also finds the `flatness` with which the rounds begin.
+    """Until then, it also follows the `first_steps`. It times the flattening if the rounds are to `flatten`."""
 
-    Training from scratch moves the weights furthest at its very start. Rounds that begin later would take it for a
-    fine-tune, and their longer steps would make it overfit. So the first steps count as if they had been a round.
-    """
-
-    def __init__(self, wrapper: Wrapper, weights: Weights, policy: Auto, counter: StepCounter) -> None:
+    def __init__(
+        self, wrapper: Wrapper, weights: Weights, policy: Auto, counter: StepCounter, flatten: bool
+    ) -> None:
         self._wrapper, self._weights, self._policy, self._counter = wrapper, weights, policy, counter
-        self._everyone = wrapper.topology.everyone
+        self._everyone, self._flatten = wrapper.topology.everyone, flatten
         self._latest_in_eval: bool | None = None  # the mode of the latest forward pass with gradients
         self._trains_in_eval = False
-        self._matrices = measured_matrices(wrapper.model)
+        self.first_steps = FirstSteps(wrapper.model, wrapper.topology)
         # It goes by the optimizers' own steps, which are surely the same on all ranks, since the gradients are.
         self._steps = 0
-        self._first_sample: Tensor | None = None
         self.load({})
         policy.may_take_rounds = True
         self._give_up_if(checks.reason_to_avoid(wrapper.model, weights.optimizers))
 
     def saved(self) -> dict[str, Any]:
-        return {"start": {"flatness": self.flatness} if self.flatness else {}}
+        flatness = self.first_steps.flatness
+        return {"start": {"flatness": flatness} if flatness else {}}
 
     def load(self, saved: dict[str, Any]) -> None:
-        self.flatness: int = saved.get("start", {}).get("flatness", 0)
-        self._unchecked, self._has_stepped, self._first_sample = True, False, None
+        self.first_steps.load(saved.get("start", {}).get("flatness", 0))
+        self._unchecked, self._has_stepped = True, False
 
     def after_step(self, has_exchanged: bool) -> None:
         self._trains_in_eval = bool(self._latest_in_eval)
         if self._latest_in_eval is None and has_exchanged:
             self._give_up_if("the script never calls the module that it registered.")
         self._has_stepped = True
-        if self._first_sample is not None and self._steps + 1 >= SHORT_ROUND:
-            self.flatness, self._first_sample = self._flatness_since(self._first_sample), None
+        if self._steps + 1 >= SHORT_ROUND:
+            self.first_steps.look(self._steps + 1)
 
     def is_training_pass(self) -> bool:
         """One rank may validate alone. But some scripts train in eval mode, which their first step shows."""
@@ -63,8 +58,8 @@ class Onset:
         self._latest_in_eval = not self._wrapper.model.training
         return self._trains_in_eval or not self._latest_in_eval
 
-    def first_length(self) -> int | None:
-        """Call it before each training pass. If rounds should begin now, it returns their length."""
+    def first_timetable(self) -> Timetable | None:
+        """Call it before each training pass. If rounds should begin now, it returns their length and delay."""
         if self._unchecked:
             self._compare_ranks()
         # An optimizer that takes a closure makes its forward pass inside a step that has already been counted.
@@ -72,18 +67,26 @@ class Onset:
         if self._policy.length > 1 or not self._has_stepped or (in_step and not counter.awaits_closure):
             return None
         self._steps, self._has_stepped = self._steps + 1, False
-        if not (self._policy.may_take_rounds and (length := self._policy.first_length(self._steps))):
+        if not self._policy.first_timetable(self._steps):
             return None
         self._give_up_if(checks.reason_to_avoid(self._wrapper.model, self._weights.optimizers))
-        rows = self._everyone.all_gather_numbers([counter.step, checks.lacks_memory(self._wrapper.trainable)])
-        counter.skip(int(max(step for step, _ in rows)) - counter.step)
-        if any(lacks_memory for _, lacks_memory in rows):
-            self._give_up_if("a GPU lacks the memory for them.")
-        if not self._policy.may_take_rounds:
-            return None
-        if self._everyone.rank == 0:
+        self._agree_to_begin()
+        if (timetable := self._policy.first_timetable(self._steps)) and self._everyone.rank == 0:
             logger.info('local_steps="auto" takes rounds of local steps after step %d.', self._steps)
-        return length
+        return timetable
+
+    def _agree_to_begin(self) -> None:
+        """The time to flatten may show that rounds do not pay yet."""
+        policy, counter, trainable = self._policy, self._counter, self._wrapper.trainable
+        if (seconds := policy.flattening_seconds) is None:
+            hidden = measured_matrices(self._wrapper.model) if self._flatten else []
+            seconds = seconds_to_flatten([matrix for matrix in hidden if matrix.requires_grad])
+        rows = self._everyone.all_gather_numbers([counter.step, checks.lacks_memory(trainable), seconds])
+        step, lacks_memory, seconds = map(max, zip(*rows, strict=True))
+        policy.record_flattening(seconds)
+        counter.skip(int(step) - counter.step)
+        if lacks_memory:
+            self._give_up_if("a GPU lacks the memory for them.")
 
     def _give_up_if(self, reason: str | None) -> None:
         if reason and self._policy.may_take_rounds:
@@ -106,17 +109,7 @@ class Onset:
         self._steps = counter.step - (counter.stepping is not None)
         if policy.length > 1:
             policy.timings, policy.wants_probe = timings[0], True
-        self._first_sample = self._sample() if policy.length == 1 and self._steps < SHORT_ROUND else None
-
-    def _sample(self) -> Tensor:
-        parts = [local_part(matrix).detach().flatten()[::_STRIDE].float() for matrix in self._matrices]
-        return torch.cat(parts) if parts else torch.zeros(0)
-
-    def _flatness_since(self, start: Tensor) -> int:
-        now = self._sample()
-        rows = self._everyone.all_gather_numbers([each.square().sum().item() for each in (now - start, now)])
-        moved, size = (math.sqrt(sum(column)) for column in zip(*rows, strict=True))
-        return flatness_of(moved, size)
+        self.first_steps.begin(self._steps)
 
 
 def explain_no_rounds(reason: str) -> None:

@@ -44,6 +44,14 @@ class OuterStep(NamedTuple):
         return cls(weight, lr * (1 + momentum), lr * momentum**2 * (1 - decay) / (1 - momentum), decay)
 
 
+class Fit(NamedTuple):
+    """What the latest round says of the next one's outer step."""
+
+    common: float  # the factor that takes one rank's message closest to the average, by least squares
+    gain: float
+
+
+FIRST_FIT = Fit(common=1.0, gain=1.0)
 NO_STEP = OuterStep(weight=0.0, of_progress=0.0, of_velocity=0.0, decay=1.0)
 
 
@@ -60,6 +68,7 @@ class OuterRule:
         self._settings, self._topology = settings, topology
         self._rounds_apart = 0
         self.flatness = 0  # the most that any round has called for, up to FULL_FLATNESS
+        self.fit = FIRST_FIT
 
     def flatness_for(self, progress: Sequence[Tensor]) -> int:
         if self.flatness == FULL_FLATNESS or not self.hidden:
@@ -90,23 +99,32 @@ class OuterRule:
         """Each parameter's step, after a round with contributors. A whole round has this `length`."""
         count, hidden = len(status.contributors), set(self.hidden)
         share = min(1.0, status.steps / length)
-        weight, (lr, momentum) = status.weight, self._settings.outer_step(length)
-        gain, overshot = (
-            self._gain(status, weight * self.hidden_norm(average)),
-            self._overshot(average, velocity),
-        )
+        weight, (lr, _) = status.weight, self._settings.outer_step(length)
+        self.fit = self._fit(status, weight * self.hidden_norm(average))
+        overshot = self._overshot(average, velocity)
         for index, tensor in enumerate(average):
             if index in self._tables and tensor.numel():
                 gains = [_rounded((count / max(1, movers)) ** _ROW_GAIN_POWER) for movers in range(count + 1)]
                 weights = weight * torch.tensor(gains, device=tensor.device)[unmoved.movers_of_rows(tensor)]
-                step = OuterStep.nesterov(
-                    _TABLE_RATE * lr, min(momentum, _MOST_TABLE_MOMENTUM), share, weights.unsqueeze(1)
-                )
+                step = self._nesterov(index, length, share, weights.unsqueeze(1))
             elif index in overshot:
                 step = OuterStep(weight, of_progress=lr, of_velocity=0.0, decay=0.0)
             else:
-                step = OuterStep.nesterov(lr, momentum, share, weight * (gain if index in hidden else 1))
+                step = self._nesterov(
+                    index, length, share, weight * (self.fit.gain if index in hidden else 1)
+                )
             yield step._replace(unmoved=unmoved.by_all(tensor))
+
+    def estimated_step(self, index: int, length: int, steps: int) -> OuterStep:
+        """A parameter's step with this rank's message in place of the average, after a round of so many `steps`."""
+        weight = self.fit.common * (self.fit.gain if index in self.hidden else 1)
+        return self._nesterov(index, length, min(1.0, steps / length), weight)
+
+    def _nesterov(self, index: int, length: int, share: float, weight: float | Tensor) -> OuterStep:
+        lr, momentum = self._settings.outer_step(length)
+        if index in self._tables:
+            lr, momentum = _TABLE_RATE * lr, min(momentum, _MOST_TABLE_MOMENTUM)
+        return OuterStep.nesterov(lr, momentum, share, weight)
 
     def _overshot(self, average: Sequence[Tensor], velocity: Sequence[Tensor]) -> set[int]:
         """Where the ranks went against the momentum, it restarts (O'Donoghue and Candès, 2015)."""
@@ -115,19 +133,21 @@ class OuterRule:
         products = list(map(inner_product, average, velocity))
         return {index for index, product in enumerate(self._over_shards(products)) if product < 0}
 
-    def _gain(self, status: GroupStatus, norm_of_average: float) -> float:
+    def _fit(self, status: GroupStatus, norm_of_average: float) -> Fit:
         """Where the ranks disagree, the average is shorter than their own steps.
 
-        A fine-tune needs all of that length back. Training from scratch needs more of it the more workers there are.
+        The gain gives that length back. A fine-tune needs all of it, and training from scratch needs more of it the
+        more workers there are.
         """
         own = [as_float(status.ranks[rank].hidden_norm) for rank in status.contributors]
         if not (norm_of_average > 0 and any(own)):
-            return 1.0
+            return FIRST_FIT
         workers = len(own) / (self._topology.nodes.size if self._topology.nodes else 1)
         shortened = math.hypot(*own) / math.sqrt(len(own)) / norm_of_average
         self._watch_agreement(workers / shortened**2)
         power = 1 - self.flatness / FULL_FLATNESS * min(1.0, _FEW_WORKERS / workers)
-        return _rounded(max(1.0, min(shortened, math.sqrt(workers))) ** power)
+        shortened = max(1.0, min(shortened, math.sqrt(workers)))
+        return Fit(common=_rounded(shortened**-2), gain=_rounded(shortened**power))
 
     def _watch_agreement(self, agreement: float) -> None:
         """It is 1 for unrelated progress, and more where data are alike. Less means that ranks undo each other."""

@@ -30,6 +30,8 @@ from .clipping import Clipping
 from .clock import RoundClock
 from .closing import Closing
 from .edits import EditWatch
+from .estimate import Estimate
+from .first_steps import FirstSteps
 from .flattening import tables
 from .frozen import Frozen
 from .offer import Outgoing
@@ -67,6 +69,7 @@ class Rounds:
         peers: Peers,
         counter: StepCounter,
         meter: Meter,
+        first_steps: FirstSteps | None,
     ) -> None:
         self.weights, self.policy, self.peers, self.counter, self.meter = (
             weights,
@@ -81,6 +84,7 @@ class Rounds:
             self.anchor = anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
             self.watch = EditWatch(weights.parameters, anchor.points.dtype)
             self.rest_at_anchor()
+        self.estimate = Estimate(anchor)
         pairs = enumerate(zip(anchor.message_views, weights.shards, strict=True))
         specs = [TensorSpec.of(view, index, matrix_width(shard.shape)) for index, (view, shard) in pairs]
         self.transport = Transport(
@@ -102,7 +106,8 @@ class Rounds:
         # The buffers of the latest round, if peers ended their run with it and this rank did not.
         self.final_buffers: dict[int, Tensor] | None = None
         self._abandoned: Flight | None = None
-        self._repairs = 0
+        self._repairs, self._first_steps = 0, first_steps
+        self.rule.flatness = first_steps.flatness if first_steps else 0
 
     def check_ranks_agree(self) -> None:
         """All ranks must call it."""
@@ -123,7 +128,7 @@ class Rounds:
 
     @property
     def delay(self) -> int:
-        return min(self.plan.delay, self.length - 1)
+        return min(self.plan.delay, self.length)
 
     def shared_weights(self) -> dict[Tensor, Tensor]:
         if self.at_anchor:
@@ -143,6 +148,7 @@ class Rounds:
     def abandon_flight(self) -> None:
         """Forget the round under way. Its collectives are completed later, since the other ranks wait for them."""
         self._abandoned, self.flight, self.outgoing = self.flight or self._abandoned, None, None
+        self.estimate.load({})
 
     def start_from_the_weights(self) -> None:
         """Begin a round from the weights as they are, or as they will be at the next step."""
@@ -194,6 +200,8 @@ class Rounds:
             self.anchor.recover()
             self.watch.accept(self.watch.everything)
         flatness = self.rule.flatness_for(self.anchor.sent_views) if steps else self.rule.flatness
+        if steps and self._first_steps:
+            flatness = max(flatness, self._first_steps.look(self.counter.round_start + steps))
         self._write_message(steps, flatness)
         buffers = self.buffers.snapshot()
         self.counter.round_start += steps
@@ -236,8 +244,11 @@ class Rounds:
                 self.anchor.message.zero_()
 
     def _exchange(self, outgoing: Outgoing, announce: bool) -> Flight:
+        if announce and self.plan.estimates:  # any other round is finished at once
+            self.estimate.begin()
         state = functools.partial(healing.state_to_give, self.weights, self.anchor, self.frozen)
         self.flight = self.peers.exchange(outgoing.offer(self.anchor, state), self.transport, announce)
+        self.clock.begin_stage(self.transport.reducer.exchange_class.stage_count)
         return self.flight
 
     # Committing.
@@ -250,7 +261,7 @@ class Rounds:
     ) -> None:
         """Wait for the round in flight, and take its outer step. It lands later on any parameters beyond `only_on`."""
         assert self.flight is not None and self.outgoing is not None
-        with self.clock.waiting():
+        with self.clock.waiting_for_average():
             outcome = self.flight.wait()
         outgoing, status, anchor, exact = (
             self.outgoing,
@@ -259,6 +270,7 @@ class Rounds:
             offer.exact_anchors(outcome),
         )
         self.flight = self.outgoing = None
+        self.estimate.hand_over()
         if outcome.state:
             healing.take_state(self.weights, anchor, self.frozen, outcome.state)
             self.watch.load({})
@@ -318,6 +330,15 @@ class Rounds:
             for index in landed:
                 self.anchor.land(index)
             self.watch.accept(landed)
+
+    def land_estimate(self, indices: Iterable[int]) -> None:
+        """Move these parameters to this rank's estimate of the outer step, if they have yet to get there."""
+        assert self.outgoing is not None
+        self.estimate.skip(self._edited_since_sent())
+        landed, steps = tuple(sorted(self.estimate.pending.keys() & indices)), self.outgoing.status.steps
+        for index in landed:
+            self.estimate.land(index, self.rule.estimated_step(index, self.plan.length, steps))
+        self.watch.accept(landed)
 
     def _edited_since_sent(self) -> set[int]:
         """Such an edit takes the place of the outer step. Weights that are edited every round are still averaged."""

@@ -50,20 +50,21 @@ class Schedule:
         with self._clock.working(), self._weights.writing():
             yield
 
-    def measure_link(self) -> None:
-        """All ranks must call it, before the same forward pass."""
-        measure_link(self.rounds.transport, self.rounds.policy)
-        self._clock.restart()
-
     # Between steps.
 
-    def before_forward(self, may_train: bool) -> None:
+    def before_forward(self, may_train: bool, may_probe: bool) -> None:
+        """If it `may_probe` the link, all ranks must have come to this forward pass."""
         self._wrapper.before_forward()
         self._warning.before_forward()
         # One rank may validate alone, and must not start a collective then.
-        if may_train and self._wrapper.model.training:
+        if trains := may_train and self._wrapper.model.training:
             self._prepare_to_train()
-            self._advance()
+            self._finish_if_due()
+        if may_probe and self.rounds.policy.wants_probe:  # between two exchanges, the link is free
+            measure_link(self.rounds.transport, self.rounds.policy)
+            self._clock.restart()
+        if trains:
+            self._send_if_due()
 
     def _prepare_to_train(self) -> None:
         refuse_capture("local steps", "a step without counting it, and so never end the round")
@@ -71,13 +72,18 @@ class Schedule:
         self.rounds.frozen.before_step()
         self.rounds.peers.note_step()
 
-    def _advance(self) -> None:
-        """Do what is due after the steps that have finished. Repeating it changes nothing."""
-        rounds, counter = self.rounds, self._counter
+    def _finish_if_due(self) -> None:
+        """This and `_send_if_due` go by the steps that have finished. Repeating them changes nothing."""
+        rounds = self.rounds
         rounds.catch_up()
         rounds.at_anchor = rounds.idle = False
-        if counter.finished >= rounds.delay:
+        if rounds.flight and not rounds.transport.reducer.has_arrived():
+            self._clock.note_under_way()
+        if self._counter.finished >= rounds.delay:
             self._finish_for_later()
+
+    def _send_if_due(self) -> None:
+        rounds, counter = self.rounds, self._counter
         if counter.finished >= rounds.length:
             if rounds.delay:
                 self._send(counter.finished)
@@ -91,6 +97,8 @@ class Schedule:
         if (flight := self.rounds.flight) and not flight.replied:
             with self._weights.writing(), self._clock.waiting():
                 flight.reply()
+            if (stages := self.rounds.transport.reducer.exchange_class.stage_count) > 1:
+                self._clock.begin_stage(stages)
 
     def _finish_for_later(self) -> None:
         if self.rounds.flight:
@@ -101,20 +109,16 @@ class Schedule:
         """End a round whose exchange runs behind the next steps."""
         times = self._clock.lap(steps)
         with self._working():
-            flight = self.rounds.send(steps, times)
-            if self.rounds.plan.is_timed:
-                with self._clock.waiting(whole_exchange=True):
-                    flight.wait()
+            self.rounds.send(steps, times)
 
     def _exchange(self, steps: int, landing: Landing) -> None:
         """A whole round without a delay."""
         times = self._clock.lap(steps)
         with self._working():
             flight = self.rounds.send(steps, times)
-            with self._clock.waiting(whole_exchange=True):
+            with self._clock.waiting():
                 if landing is not Landing.LATER and any(rank.overflowed for rank in flight.status.ranks):
                     return
-                flight.wait()
             self.rounds.finish(landing)
             # Our optimizers' evaluation weights still differ from rank to rank.
             if landing is Landing.AT_ANCHOR and not self._weights.ours:
@@ -159,7 +163,8 @@ class Schedule:
 
     def before_step(self, optimizer: Optimizer) -> None:
         self._savings.end_step()
-        self._advance()
+        self._finish_if_due()
+        self._send_if_due()
         with self._clock.watching():
             self._watch.observe(self._weights.stepped_by(optimizer))
         if not is_familiar(optimizer):  # it may project the weights, which must come after the outer step
@@ -191,7 +196,7 @@ class Schedule:
     def _land_in_step(self, optimizer: Optimizer) -> None:
         rounds = self.rounds
         is_due = rounds.flight and self._counter.begun >= max(1, rounds.delay)
-        if not (is_due or rounds.owed):
+        if not (is_due or rounds.owed or rounds.estimate.pending):
             return
         indices = {*self._weights.stepped_by(optimizer), *self._weights.without_optimizer()}
         if is_due:
@@ -200,6 +205,9 @@ class Schedule:
         elif rounds.owed & indices:
             with self._working():
                 rounds.land(indices)
+        elif rounds.estimate.pending.keys() & indices:
+            with self._working():
+                rounds.land_estimate(indices)
 
     # Checkpoints.
 
