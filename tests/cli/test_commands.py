@@ -35,6 +35,7 @@ from torch_acgd.cli.benchmarks import (
     steps,
     target,
     tasks,
+    whole_runs,
 )
 from torch_acgd.cli.benchmarks.launch import launch
 from torch_acgd.cli.benchmarks.models import small_cnn
@@ -285,17 +286,23 @@ def test_links_and_rounds_are_read_and_printed():
 
 @pytest.mark.slow
 @can_cap
-def test_the_race_runs_both_peers(capfd):
-    # DeMo's blocks must divide the sizes.
-    task = tasks.transformer(data.load_text(None)._replace(symbols=128))
+def test_the_race_times_whole_runs_beside_every_peer(capfd, tmp_path, monkeypatch):
+    task = tasks.transformer(data.load_text(None))
     small = task._replace(batch_size=4, held_out=tuple(tensor[:16] for tensor in task.held_out))
-    with mock.patch.object(tasks, "transformer", return_value=small):
-        arguments = ("--steps", 150, "--seeds", 1, "--target-loss", 3.3, "--links", "10gbit")
-        result = run(capfd, "race", *arguments)
-    points = result["ratios_and_losses"]
-    assert points["torchft DiLoCo"][0][0] == pytest.approx(2, rel=0.1)
-    assert points["local steps"][-1][0] > 100 and points["DeMo"][0][0] > 10
-    assert all(points[name][0][1] < 3.3 for name in points) and all(result["seconds"]["10 Gbit/s"].values())
+    monkeypatch.setattr(tasks, "transformer", lambda _: small)
+    for name, few in (("_POWERSGD_RANKS", (4,)), ("_OUTER_STEPS", ((1.0, 0.6),)), ("_DILOCO_ROUNDS", (5, 5))):
+        monkeypatch.setattr(whole_runs, name, few)
+    monkeypatch.setattr(whole_runs, "_LONGEST_SECONDS", 0)
+    arguments = ("race", "--tasks", "transformer", "--steps", 60, "--seeds", 1, "--links", "30steps")
+    arguments += ("--cache", tmp_path / "runs.json", "--plot", tmp_path / "race.png")
+    (result,) = run(capfd, *arguments).values()
+    rows = result["30steps"]
+    assert list(rows) == ["no communication", "plain DDP", *whole_runs.METHODS]
+    assert all(row["losses"][0] < 3.5 and row["curve"][-1][0] <= row["seconds"][0] for row in rows.values())
+    assert [name for name, row in rows.items() if row["is_calculated"]] == ["plain DDP", *whole_runs.PEERS]
+    assert rows["plain DDP"]["ratios"][0] > 25 and (tmp_path / "race.png").exists()
+    monkeypatch.setattr(whole_runs, "launch", None)
+    assert list(run(capfd, *arguments).values()) == [result]
 
 
 @pytest.mark.slow
@@ -430,9 +437,10 @@ def test_the_line_to_paste_suits_the_kind_of_script():
 @pytest.mark.slow
 @can_cap
 def test_bench_times_the_automatic_setting_on_a_real_link(capfd):
-    arguments = ("--models", "linear-1M", "--links", "200mbit", "--repeats", "1", "--local-steps", "8")
-    (result,) = run(capfd, "bench", "--suite", "auto", *arguments)["results"]["linear-1M"]
-    assert "in rounds" in result["setting"] and 0 < result["claimed_seconds"] < 2 * result["plain_seconds"]
+    arguments = ("--models", "linear-1M", "--links", "200mbit", "--repeats", "1", "--steps", "300")
+    (result,) = run(capfd, "bench", "--suite", "auto", *arguments).values()
+    rows = result["200mbit"]
+    assert "in rounds" in rows["auto"]["setting"] and 0 < rows["auto"]["losses"][0] < 1
 
 
 @pytest.mark.slow

@@ -89,7 +89,7 @@ def _undisturbed(rank, address, size, settings):
     return flat(parts[0].parameters()), everything(parts[0])
 
 
-@pytest.mark.parametrize(("size", "delay"), [pytest.param(2, 0, marks=pytest.mark.quick), (3, 2)])
+@pytest.mark.parametrize(("size", "delay"), [pytest.param(2, 0, marks=pytest.mark.quick), (3, 2), (2, 4)])
 def test_without_faults_replicas_train_as_ranks_do_under_local_steps(ranks, address, size, delay):
     settings = {"delay": delay, "compressor": "none"}
     expected = ranks(size, _undisturbed, None, size, settings)[0][0]

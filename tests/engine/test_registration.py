@@ -68,7 +68,8 @@ def test_the_hook_and_local_steps_answer_to_one_protocol(ranks, local_steps):
 def _auto_chose_none(rank):
     model = DDP(mlp())
     state = torch_acgd.register(model, optimizer := ADIANA(model.parameters(), 0.01), compressor="auto")
-    train(model, optimizer, range(1), rank)
+    with SimulatedLink(400.0):
+        train(model, optimizer, range(1), rank)
     timing = state.state_dict()
     state.load_state_dict({**timing, "auto": "none"})
     train(model, optimizer, range(1), rank)
@@ -110,9 +111,9 @@ def _any_pairing(rank):
         return run[2]
 
     with SimulatedLink(400.0) as link, our_warnings():
-        modes = [("single", 7), (1, 7), (4, 7), ("auto", 7), ("auto", 31)]
+        modes = [("single", 7), (1, 7), (4, 7), ("auto", 2), ("auto", 31)]
         states = [go_on(start(setting), range(steps)) for setting, steps in modes]
-        assert [state.local_steps for state in states] == [1, 1, 4, None, 3]
+        assert [state.local_steps for state in states] == [1, 1, 4, None, 4]
         for state, shifts, setting in itertools.product(states, (True, False), ("single", 1, 4, "auto")):
             (run := start(setting))[2].load_state_dict(state.state_dict(shifts=shifts))
             assert run[2].step == state.step and go_on(run, range(5)).step == state.step + 5

@@ -28,12 +28,16 @@ def resumes_exactly(script, straight, resumed):
     """Whether the manual promises it."""
     if straight.settings != resumed.settings:  # the timings have led "auto" to another choice
         return False
-    if script.ranks > 2 and ("none", 1) in straight.settings and "auto" in str(script):
+    if script.ranks > 2 and ("none", 1, 0) in straight.settings and "auto" in str(script):
         return False
     settings = [script.setting, *(detail[1] for _, kind, detail in script.events if kind.endswith("setting"))]
     overflows = sum(event.kind == "overflow" for event in script.events)
     is_early = any(kind == "resume" and step < SHORT_ROUND + overflows for step, kind, _ in script.events)
     if is_early and any(setting.get("local_steps") == "auto" for setting in settings):
+        return False
+    # The state knows a new optimizer from its first step on.
+    resumes = {step for step, kind, _ in script.events if kind == "resume"}
+    if any(step in resumes for step, kind, _ in script.events if kind.endswith("optimizer")):
         return False
     # One of our optimizers knows the compression only if `register` was given it, as it is after a resume.
     built = [detail or script.optimizer for _, kind, detail in script.events if kind.endswith("optimizer")]
@@ -80,7 +84,7 @@ CASES = {
     "two backward passes for one forward pass": PLAIN._replace(
         habits={"always accumulate", "two backward passes"}
     ),
-    "a backward pass on one rank that is no step": PLAIN._replace(events=[Event(4, "log gradients", 0)]),
+    "a backward pass on one rank that is no step": PLAIN._replace(events=[Event(3, "log gradients", 0)]),
     "HSDP with a table, which validates in the first steps": PLAIN._replace(
         wrapper="hsdp",
         ranks=4,
@@ -109,7 +113,26 @@ CASES = {
         habits={"closure", "zero in place"},
         events=[Event(5, "optimizer", "sgd"), Event(30, "optimizer", "adamw")],
     ),
-    "a new optimizer before the rounds": PLAIN._replace(events=[Event(5, "optimizer", "sgd")]),
+    **{
+        f"a delay of a whole round under {name}": PLAIN._replace(
+            wrapper=wrapper,
+            ranks=ranks,
+            optimizer=optimizer,
+            habits={"mask", "clamp", "own collective"},
+            setting={"local_steps": 3, "delay": 3},
+            events=[Event(12, "overflow", 1), Event(17, "overflow", 0)]
+            + [
+                Event(step, "resume", (route, None))
+                for step, route in ((18, "dcp"), (22, "own"), (26, "gathered"))
+            ],
+        )
+        for name, wrapper, ranks, optimizer in (
+            ("two stages", "ddp", 3, "master"),
+            ("nodes", "nodes", 4, "adaptive"),
+            ("HSDP", "hsdp", 4, "adamw"),
+        )
+    },
+    "a new optimizer before the rounds": PLAIN._replace(events=[Event(2, "optimizer", "sgd")]),
     "a new optimizer in the rounds": PLAIN._replace(
         events=[Event(30, "optimizer", "sgd"), Event(41, "resume", ("gathered", None))]
     ),

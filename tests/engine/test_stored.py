@@ -8,6 +8,8 @@ from models import all_equal, squared_error
 from recorded import CHECKPOINTS
 from stored import SAMPLES, play
 
+from torch_acgd.engine.policy import auto
+from torch_acgd.engine.policy.timings import Trial
 from torch_acgd.engine.rounds.closing import Closing
 from torch_acgd.engine.rounds.outer_step import OuterRule
 
@@ -21,6 +23,17 @@ def _play_by_the_old_rule(*args, **settings):
     with (
         mock.patch.object(OuterRule, "_overshot", return_value=set()),
         mock.patch.object(Closing, "bounds", mock.PropertyMock(return_value={}), create=True),
+    ):
+        return play(*args, **settings)
+
+
+def _play_with_a_slow_start(*args, **settings):
+    """That release's "auto" began at 4 bits. Its rounds were an eighth of the steps, and longer than the delay."""
+    with (
+        mock.patch.object(
+            auto, "Trial", lambda *fields, **more: Trial(*fields, **more)._replace(hurried=False)
+        ),
+        mock.patch.object(auto, "longest_span", lambda steps, *_: steps // 8 + 2 if steps >= 24 else 0),
     ):
         return play(*args, **settings)
 
@@ -56,4 +69,9 @@ def test_a_sample_keeps_its_shifts_under_the_default(ranks, name):
 def test_a_sample_of_any_mode_goes_on_as_it_would_have(ranks, name):
     if SAMPLES[name].kind == "replica":
         pytest.importorskip("torchft")
-    assert resume(ranks, name) < 1e-9
+    assert resume(ranks, name, _play_with_a_slow_start) < 1e-9
+
+
+@of_release("137563f/auto")
+def test_a_sample_of_auto_goes_on_under_todays_rounds(ranks, name):
+    assert resume(ranks, name) < 0.02

@@ -46,8 +46,9 @@ def _some(draw, chances):
 
 def _setting(draw):
     length = draw.choice([2, 3, 4, 6])
-    rounds = {"local_steps": length, "delay": draw.choice([0, 0, 1, length - 1])}
-    auto = {"local_steps": "auto", "delay": draw.choice([None, None, 1, 2])}
+    rounds = {"local_steps": length, "delay": draw.choice([0, 0, 1, length - 1, length])}
+    auto = {"local_steps": "auto", "delay": draw.choice([None, None, None, 1, 2])}
+    auto |= draw.choice([{}, {"total_steps": STEPS}])
     at_every_step = draw.choice(
         [
             {},

@@ -65,7 +65,7 @@ class Result(NamedTuple):
     weights: torch.Tensor
     first_loss: float
     loss: float
-    settings: list  # the compressor and the round's length in each step
+    settings: list  # the compressor, the round's length and its delay in each step
 
 
 class Run:
@@ -344,7 +344,7 @@ class Run:
             )
             if self.state:
                 assert self.state.step == step + 1, f"state.step is {self.state.step} after {step + 1} steps"
-                settings.append((self.state.compressor.name, self.state.local_steps))
+                settings.append((self.state.compressor.name, self.state.local_steps, self.state.stats.delay))
             settled = self.weights(self.net.first) if step == self.settles_by else settled
         if self.state:
             self.state.finish()

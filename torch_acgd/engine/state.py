@@ -449,7 +449,7 @@ class RankState(GradientSource):
             self._counter.stepping = None
         if schedule := self._schedule_in_charge:
             schedule.after_step(optimizer, is_counted)
-        elif self._onset and is_counted:
+        if self._onset and is_counted:
             self._onset.after_step(self._meter["steps"] > 0)
 
 

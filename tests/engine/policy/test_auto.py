@@ -48,14 +48,32 @@ def _choice(rank, slowness, settings):
 
 @pytest.mark.quick
 def test_it_takes_the_mildest_setting_that_is_fast_enough(ranks):
-    for slowness, expected in ((FAST, ("none", 1)), (MEDIUM, ("balanced:4", 1)), (SLOW, ("balanced:2", 7))):
+    for slowness, expected in ((FAST, ("none", 1)), (MEDIUM, ("balanced:4", 1)), (SLOW, ("balanced:2", 4))):
         first, second = ranks(2, _choice, slowness, AUTO)
-        assert first == second and first[-1] in (expected, (expected[0], expected[1] - 1) * (expected[1] > 1))
-        assert all(length is None or length <= max(1, step // 8) for step, (_, length) in enumerate(first, 1))
+        assert first == second and first[-1] == expected
+        assert all(length is None or length <= max(1, step // 3) for step, (_, length) in enumerate(first, 1))
 
 
-@pytest.mark.parametrize(("slowness", "expected"), [(FAST, {"none", "balanced:4"}), (SLOW, {"balanced:4"})])
-def test_the_compressor_alone_never_takes_one_bit_nor_tries_fp32_on_a_slow_link(ranks, slowness, expected):
+def _whole_run(rank, steps, exchange, settings):
+    """Its time on a link on which a plain exchange takes so many steps, over that of the steps alone."""
+    with SimulatedLink(0.0) as link:
+        model = DDP(mlp())
+        link.seconds_a_megabyte = exchange / (4 * len(flat(model.parameters())) / 1e6)
+        optimizer = OPTIMIZERS["sgd"](model.parameters())
+        state = torch_acgd.register(model, optimizer, **AUTO, **settings)
+        timed_steps(link, model, optimizer, state, range(steps), rank)
+        state.finish()
+    assert state.stats.delay > 10 and same_on_all_ranks(everything(model)), state.stats
+    return link.now / steps
+
+
+@pytest.mark.parametrize(("settings", "most"), [({"total_steps": 1500}, 1.25), ({}, 1.5)])
+def test_a_whole_run_hides_its_exchanges_behind_its_steps(ranks, settings, most):
+    assert 1 < max(ranks(2, _whole_run, 1500, 150, settings)) < most
+
+
+@pytest.mark.parametrize(("slowness", "expected"), [(FAST, {"none"}), (SLOW, {"balanced:4"})])
+def test_the_compressor_alone_tries_nothing_that_the_link_rules_out(ranks, slowness, expected):
     seen = ranks(2, _choice, slowness, {"local_steps": 1, "compressor": "auto"})[0]
     assert {name for name, _ in seen} == expected and seen[-1] == (max(expected), 1)
 
@@ -81,7 +99,7 @@ def _changing_link(rank, build, name, settings):
         model = build()
         optimizer = OPTIMIZERS[name](model.parameters())
         state, ends, step = torch_acgd.register(model, optimizer, **AUTO, **settings), [], 0
-        for link.seconds_a_megabyte, count in ((FAST, 40), (SLOW, 70), (FAST, 70), (SLOW, 60)):
+        for link.seconds_a_megabyte, count in ((FAST, 40), (10 * SLOW, 70), (FAST, 70), (10 * SLOW, 60)):
             ends.append(
                 timed_steps(link, model, optimizer, state, range(step, step := step + count), rank)[-1]
             )
@@ -90,7 +108,9 @@ def _changing_link(rank, build, name, settings):
         state.synchronize()
     assert same_on_all_ranks(weights_of(model)) and not caught, caught
     assert state.step == state.stats.steps == step
-    assert ends == [("none", 1), ("balanced:2", 10), ("balanced:2", 2), ("balanced:2", 10)]
+    names, (at_first, slow, recovered, slow_again) = zip(*ends, strict=True)
+    assert names == ("none", *["balanced:2"] * 3) and (at_first, recovered) == (1, 2)
+    assert 7 <= slow <= 12 < slow_again <= 15, ends  # a longer run allows longer rounds
     timed_steps(link, plain := build(), OPTIMIZERS[name](plain.parameters()), state, range(step), rank)
     return held_out_loss(model) / held_out_loss(plain)
 
@@ -170,7 +190,7 @@ def test_where_the_ranks_pull_apart_it_holds_the_rounds_back_and_says_so(ranks):
     assert ranks(2, _split_digits, 0)[0] == (1, 1, ([True], True))
     longest, last, said = ranks(2, _split_digits, 90)[0]
     assert last <= 5 < longest and said == ([True], True)
-    assert ranks(2, _split_digits, 999)[0] == (10, 10, ([], False))
+    assert ranks(2, _split_digits, 999)[0] == (8, 8, ([], False))
 
 
 def _resume(rank, slowness, at, route, folder):
@@ -210,7 +230,7 @@ def _resume(rank, slowness, at, route, folder):
 
 
 @pytest.mark.parametrize("route", ["file", "dcp"])
-@pytest.mark.parametrize(("slowness", "at"), [(FAST, 40), (MEDIUM, 40), (SLOW, 13), (SLOW, 45)])
+@pytest.mark.parametrize(("slowness", "at"), [(FAST, 40), (MEDIUM, 40), (10 * SLOW, 13), (SLOW, 45)])
 def test_a_checkpoint_resumes_with_its_choice_and_its_totals(ranks, tmp_path, slowness, at, route):
     ranks(2, _resume, slowness, at, route, tmp_path)
 
@@ -294,13 +314,13 @@ def _in_eval_mode(rank):
 
 
 def test_a_model_that_is_trained_in_eval_mode_takes_rounds_too(ranks):
-    assert ranks(2, _in_eval_mode) == [3, 3]
+    assert ranks(2, _in_eval_mode) == [4, 4]
 
 
 def _frozen_later(rank):
     with SimulatedLink(SLOW) as link:
         model, optimizer, state = set_up(ddp={"find_unused_parameters": True}, **AUTO)
-        timed_steps(link, model, optimizer, state, range(12), rank)
+        timed_steps(link, model, optimizer, state, range(3), rank)
         frozen = flat(model.module[0].requires_grad_(False).parameters())
         assert timed_steps(link, model, optimizer, state, range(20), rank)[-1][1] > 1
         fresh = set_up(**AUTO)

@@ -75,7 +75,7 @@ def test_units_that_have_nearly_died_do_not_break_it():
         assert flattened((torch.randn(128, 400, generator=generator) * scales).float()).isfinite().all()
 
 
-@pytest.mark.parametrize("shape", [(514, 600), (130, 30, 3, 3)])
+@pytest.mark.parametrize("shape", [(256, 600), (130, 30, 3, 3)])
 def test_a_large_matrix_or_kernel_is_flattened_in_bands(shape):
     matrix = torch.randn(shape)
     expected = torch.cat([by_svd(band) for band in matrix.flatten(1).chunk(2)])

@@ -47,9 +47,9 @@ def finish(run, steps, rank):
     return everything(run[0])
 
 
-def _resume_anywhere(rank, name, dtype):
+def _resume_anywhere(rank, name, dtype, delay):
     def start():
-        return set_up(normed(dtype), name, **SETTINGS)
+        return set_up(normed(dtype), name, local_steps=6, delay=delay)
 
     expected, run, saved = finish(start(), range(20), rank), start(), []
     with our_warnings() as caught:
@@ -66,11 +66,16 @@ def _resume_anywhere(rank, name, dtype):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
-    ("size", "name", "dtype"),
-    [(2, "adamw", torch.float32), (3, "adaptive", torch.float32), (2, "acgd", torch.bfloat16)],
+    ("size", "name", "dtype", "delay"),
+    [
+        (2, "adamw", torch.float32, 6),
+        (2, "adamw", torch.float32, 2),
+        (3, "adaptive", torch.float32, 3),
+        (2, "acgd", torch.bfloat16, 3),
+    ],
 )
-def test_resuming_is_exact_after_any_step_and_in_any_order(ranks, size, name, dtype):
-    assert all_equal(ranks(size, _resume_anywhere, name, dtype))
+def test_resuming_is_exact_after_any_step_and_in_any_order(ranks, size, name, dtype, delay):
+    assert all_equal(ranks(size, _resume_anywhere, name, dtype, delay))
 
 
 def _through_dcp(rank, folder, steps, delay, save):
@@ -84,7 +89,7 @@ def _through_dcp(rank, folder, steps, delay, save):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize(("steps", "delay"), [(7, 3), (0, 0), (6, 0), (10, 3)])
+@pytest.mark.parametrize(("steps", "delay"), [(7, 3), (0, 0), (6, 0), (10, 3), (11, 6)])
 def test_distributed_checkpointing_resumes_exactly_and_opens_on_other_ranks(ranks, tmp_path, steps, delay):
     saving, resumed, more = (
         ranks(size, _through_dcp, tmp_path, steps, delay, save)

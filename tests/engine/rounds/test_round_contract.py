@@ -11,7 +11,7 @@ from torch import nn
 import torch_acgd
 from tests.engine.rounds.test_round_checkpoints import checkpoint_of, load
 
-delays = pytest.mark.parametrize("delay", [0, 1])
+delays = pytest.mark.parametrize("delay", [0, 1, 4])
 
 
 def _two_models(rank, counts, delay, together):
@@ -30,7 +30,7 @@ def _two_models(rank, counts, delay, together):
     return torch.cat([everything(model) for model, *_ in runs])
 
 
-@pytest.mark.parametrize(("counts", "delay"), [((30, 12), 0), ((9, 30), 2), ((17, 16), 4)])
+@pytest.mark.parametrize(("counts", "delay"), [((30, 12), 0), ((9, 30), 2), ((17, 16), 4), ((11, 29), 8)])
 def test_two_models_of_one_shape_never_mix_when_a_rank_runs_out(ranks, counts, delay):
     assert all_equal(
         [x for together in (True, False) for x in ranks(2, _two_models, counts, delay, together)]

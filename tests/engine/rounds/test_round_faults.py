@@ -63,8 +63,8 @@ def _overflow(rank, name, when, victims, delay):
     ("name", "when", "victims", "delay"),
     [
         *(("sgd", 2, [0], delay) for delay in (0, 2)),
-        *(("adamw", 4, [1], delay) for delay in (0, 2)),
-        *(("adaptive", 7, [0, 2], delay) for delay in (0, 2)),
+        *(("adamw", 4, [1], delay) for delay in (0, 2, 4)),
+        *(("adaptive", 7, [0, 2], delay) for delay in (0, 2, 4)),
         *(("acgd", 39, [2], delay) for delay in (0, 2)),
         ("adamw", 11, [0, 1, 2], 2),
     ],

@@ -38,7 +38,7 @@ class Trainee:
         self.net[2].weight.data *= self.mask
         self.skipped, self.passes = draw.sample(range(STEPS), draw.choice([0, 0, 5])), draw.choice([1, 1, 2])
         self.frozen_from, length = draw.choice([STEPS, draw.randrange(STEPS)]), draw.choice([2, 3, 4, 7])
-        kind, delay = draw.choice(list(KINDS)), draw.choice([0, 0, 1, length - 1])
+        kind, delay = draw.choice(list(KINDS)), draw.choice([0, 0, 1, length - 1, length])
         groups = [{"params": list(part.parameters())} for part in (self.net[:2], self.net[2:])]
         self.net.to(torch.bfloat16 if kind == "master" else torch.float32)
         self.optimizers = Optimizers(map(KINDS[kind], draw.choice([[groups], [groups[:1], groups[1:]]])))

@@ -51,7 +51,10 @@ def _message(progress, weights, common):
 
 
 def _outer_step(messages, velocity, flatness, lr, momentum):
-    """The anchor's moves. It updates `velocity`. Without a `flatness`, it is plain Nesterov."""
+    """The anchor's moves, and the fit for the next estimate. It updates `velocity`.
+
+    Without a `flatness`, it is plain Nesterov.
+    """
     average, moves = [sum(each) / len(messages) for each in zip(*messages, strict=True)], []
     shortened = math.sqrt(sum(_hidden_norm(each) ** 2 for each in messages) / len(messages)) / _hidden_norm(
         average
@@ -64,7 +67,16 @@ def _outer_step(messages, velocity, flatness, lr, momentum):
         else:
             d = d * (gain if index in HIDDEN else 1)
             moves.append(lr * (d + momentum * v.mul_(momentum).add_(d)))
-    return moves
+    return moves, (1 if flatness is None else round(32 / min(shortened**2, len(messages))) / 32, gain)
+
+
+def _estimate(progress, message, velocity, fit, lr, momentum):
+    """The outer step, with a share of one rank's message in place of the average."""
+    (common, gain), pairs = fit, enumerate(zip(message, velocity, strict=True))
+    own = [
+        ((1 + momentum) * (gain if i in HIDDEN else 1) * common * d + momentum**2 * v) for i, (d, v) in pairs
+    ]
+    return [lr * each * (moved != 0) for each, moved in zip(own, progress, strict=True)]
 
 
 def _optimizer(net, name, speed):
@@ -79,23 +91,39 @@ def by_the_equations(size, name, speed, length, delay, steps, flatten, lr, momen
     optimizers = [_optimizer(net, name, speed) for net in nets]
     anchor = [p.detach().clone() for p in nets[0].parameters()]
     velocity, sent, flatness = [torch.zeros_like(a) for a in anchor], None, 0.0 if flatten else None
+    fit, messages, progress, due = (1, 1), None, None, None
+
+    def move(targets):
+        """Each rank goes to its target, and keeps its steps since it was at `sent`."""
+        for net, optimizer, target, as_sent in zip(nets, optimizers, targets, sent, strict=True):
+            optimizer.carries_edits = False  # its points are moved by hand here
+            for p, a, x in zip(net.parameters(), target, as_sent, strict=True):
+                for point in (p, *(optimizer.state[p][k] for k in "yz" if k in optimizer.state[p])):
+                    point.data += a - x
+        return targets
+
+    def take_outer_step():
+        moves, fit = _outer_step(messages, velocity, flatness, lr, momentum)
+        return move([[a + each for a, each in zip(anchor, moves, strict=True)]] * size)[0], fit
+
     for step in range(1, steps + 1):
         for rank, (net, optimizer) in enumerate(zip(nets, optimizers, strict=True)):
             train(net, optimizer, [step - 1], rank)
+        if step == due:
+            anchor, fit = take_outer_step()
+        elif sent and step % length == 1 and (delay > 2 or delay == length):
+            estimates = [
+                _estimate(*each, velocity, fit, lr, momentum) for each in zip(progress, messages, strict=True)
+            ]
+            sent = move([[a + e for a, e in zip(anchor, each, strict=True)] for each in estimates])
         if step % length == 0:
-            sent = [[p.detach().clone() for p in net.parameters()] for net in nets]
-            messages = [[x - a for x, a in zip(weights, anchor, strict=True)] for weights in sent]
+            sent, due = [[p.detach().clone() for p in net.parameters()] for net in nets], step + delay
+            messages = progress = [[x - a for x, a in zip(weights, anchor, strict=True)] for weights in sent]
             if flatten:
-                messages, used = zip(*map(_message, messages, sent, [flatness] * size), strict=True)
+                messages, used = zip(*map(_message, progress, sent, [flatness] * size), strict=True)
                 flatness = max(used)
-        if sent and step % length == delay:
-            moves = _outer_step(messages, velocity, flatness, lr, momentum)
-            anchor = [a + move for a, move in zip(anchor, moves, strict=True)]
-            for net, optimizer, as_sent in zip(nets, optimizers, sent, strict=True):
-                optimizer.carries_edits = False  # its points are moved by hand here
-                for p, a, x in zip(net.parameters(), anchor, as_sent, strict=True):
-                    for point in (p, *(optimizer.state[p][k] for k in "yz" if k in optimizer.state[p])):
-                        point.data += a - x
+            if not delay:
+                anchor, fit = take_outer_step()
     return [flat(net.parameters()) for net in nets], flatness
 
 
@@ -123,6 +151,9 @@ def _follow(rank, name, speed, steps, **settings):
             (0.7, 0.9),
             (0, 1),
         ),
+        (2, "sgd", 0.3, {"local_steps": 4, "delay": 4}, (1.0, 0.25), (0, 0)),
+        (3, "adamw", 2, {"local_steps": 6, "delay": 6}, (1.0, math.log2(6) / 8), (0.1, 0.9)),
+        (2, "adiana", 1, {"local_steps": 2, "delay": 2}, (1.0, 0.125), (0, 1)),
         (1, "adiana", 1, {"local_steps": 4, "delay": 0}, (1.0, 0.25), (0, 1)),
     ],
 )
@@ -157,6 +188,8 @@ def _learn(rank, name, dtype, **settings):
     [
         *((2, name, torch.float32, {"delay": 1}) for name in OPTIMIZERS),
         (3, "adamw", torch.float32, {"delay": 2}),
+        (3, "adaptive", torch.float32, {"delay": 4}),
+        (2, "adamw", torch.bfloat16, {"delay": 4}),
         (3, "sgd", torch.float64, {"exchange": "all_gather", "overrides": {"0.*": "none"}}),
         (2, "adamw", torch.bfloat16, {"delay": 1}),
         (2, "adiana", torch.bfloat16, {"compressor": "rotated:4"}),
@@ -407,7 +440,7 @@ def test_copies_of_the_model_and_a_new_wrapper_are_free_of_the_rounds(ranks):
         ({"local_steps": "64"}, "local_steps cannot be '64'"),
         ({"delay": 1}, "delay applies only to local steps"),
         ({"flatten": False}, "flatten applies only to local steps"),
-        ({"local_steps": 4, "delay": 4}, r"delay cannot be 4.*\[0, 4\)"),
+        ({"local_steps": 4, "delay": 5}, r"delay cannot be 5.*\[0, 4\]"),
         ({"local_steps": 4, "outer_lr": 0}, "outer_lr cannot be 0"),
         ({"local_steps": 4, "outer_momentum": 1}, "outer_momentum cannot be 1"),
         ({"local_steps": 4, "flatten": "no"}, "flatten cannot be 'no'"),

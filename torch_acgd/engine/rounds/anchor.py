@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ...comm.communicator import Communicator
 from ...kernels.formats import round_up
 from ...kernels.hashing import checksums
 from ...utils.shards import assembled, is_sharded, own_part
@@ -80,22 +81,27 @@ class Anchor:
             self._weights.put(index, slice(None), point, shared=True)
         self._weights.clear_spoiled_state()
 
-    def write_message(self, hidden: Sequence[int], flatness: float) -> None:
-        """The progress, with that of the `hidden` matrices flattened."""
+    def write_message(self, hidden: Sequence[int], flatness: float, within: Communicator | None) -> None:
+        """The progress, with that of the `hidden` matrices flattened. The ranks `within` a worker share that work."""
         self.message.copy_(self.sent)
-        for index in hidden:
-            parameter = self._weights.parameters[index]
-            if parameter.numel():
-                # Flattening shard by shard would give another result, so each rank flattens the whole matrix.
-                point, message = (
-                    assembled(parameter, views[index]) for views in (self.point_views, self.message_views)
-                )
+        parameters, (rank, size) = self._weights.parameters, (within.rank, within.size) if within else (0, 1)
+        by_size = sorted((i for i in hidden if parameters[i].numel()), key=lambda i: parameters[i].numel())
+        for indices in (by_size[first : first + size] for first in range(0, len(by_size), size)):
+            # Flattening shard by shard would give another result, so one rank flattens each whole matrix.
+            points, messages = (
+                [assembled(parameters[index], views[index]) for index in indices]
+                for views in (self.point_views, self.message_views)
+            )
+            if rank < len(indices):
                 # An entry is rounded when the parameter is, and again when its progress is stored.
-                noise = torch.finfo(parameter.dtype).eps * _root_mean_square(point)
-                noise += torch.finfo(message.dtype).eps * _root_mean_square(message)
-                flatten_(message, flatness, noise / 2)
-                if is_sharded(parameter):
-                    self.message_views[index].copy_(own_part(parameter, message))
+                noise = torch.finfo(parameters[indices[rank]].dtype).eps * _root_mean_square(points[rank])
+                noise += torch.finfo(self.message.dtype).eps * _root_mean_square(messages[rank])
+                flatten_(messages[rank], flatness, noise / 2)
+            for owner, (index, message) in enumerate(zip(indices, messages, strict=True)):
+                if within:
+                    within.broadcast(message, owner)
+                if is_sharded(parameters[index]):
+                    self.message_views[index].copy_(own_part(parameters[index], message))
 
     def as_sent(self, index: int) -> Tensor:
         """A parameter as it was when the round was sent."""

@@ -76,7 +76,9 @@ class EditWatch:
 
     def observe(self, indices: tuple[int, ...]) -> None:
         now = self._sample(indices)
-        if now.is_cpu and not self._checksums and torch.equal(now, self._before):  # a GPU would make the host wait
+        if (
+            now.is_cpu and not self._checksums and torch.equal(now, self._before)
+        ):  # a GPU would make the host wait
             return
         state, move = self.state, self._move(())
         entries = move.count_nonzero(dim=1)

@@ -1,8 +1,8 @@
 """Under "auto", how far the run's first steps have moved the weights.
 
 Training from scratch moves the weights furthest at its very start. Rounds that begin later, or that are short at first,
-would take it for a fine-tune, and their longer outer steps would make it overfit. So for the flatness, the first steps
-count as if they had been one round.
+would take it for a fine-tune, and their longer outer steps would make it overfit. So for the flatness, the first ten
+steps count as if they had been one round.
 """
 
 import torch
@@ -25,23 +25,22 @@ class FirstSteps:
         self.load(flatness=0)
 
     def load(self, flatness: int) -> None:
-        self.flatness, self._start = flatness, None
+        self.flatness = flatness
+        self._start: Tensor | None = None
 
     def begin(self, steps: int) -> None:
         """The run is about to train, and has had so many steps."""
-        self._start: Tensor | None = self._sample() if steps < SHORT_ROUND else None
+        self._start = self._sample() if steps < SHORT_ROUND else None
 
-    def look(self, steps: int) -> int:
-        """The flatness after so many steps of the run. Under HSDP, all shards must call it."""
-        if self._start is not None:
-            now = self._sample()
-            squares = torch.stack([(now - self._start).square().sum(), now.square().sum()])
-            if self._shards:
-                self._shards.all_reduce(squares := squares.to(self._shards.device))
-            self.flatness = max(self.flatness, flatness_of(*squares.sqrt().tolist()))
-            if steps >= SHORT_ROUND:
-                self._start = None
-        return self.flatness
+    def after_step(self, steps: int) -> None:
+        """The run has had so many. Under HSDP, all shards must call it."""
+        if self._start is None or steps < SHORT_ROUND:
+            return
+        now, start, self._start = self._sample(), self._start, None
+        squares = torch.stack([(now - start).square().sum(), now.square().sum()])
+        if self._shards:
+            self._shards.all_reduce(squares := squares.to(self._shards.device))
+        self.flatness = flatness_of(*squares.sqrt().tolist())
 
     def _sample(self) -> Tensor:
         parts = [local_part(matrix).detach().flatten()[::_STRIDE].float() for matrix in self._matrices]

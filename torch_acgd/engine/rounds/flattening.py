@@ -15,8 +15,8 @@ from ...kernels.zeros import is_zero
 from ...utils.shards import local_part
 from ...utils.tensors import values_at_once
 
-# The most lines on a band's shorter side. The work for each value grows with that side, so these bound it.
-_MATRIX_LINES, _KERNEL_LINES = 512, 128
+# The most lines on a band's shorter side. The work for each value grows with that side, so this bounds it.
+_LINES = 128
 _RESOLVED = 1e-3  # of the largest singular value. A Gram matrix in fp32 shows nothing that is much smaller.
 _COSINE = 0.85  # that the flattened progress keeps with the original, at a flatness of 0
 _POWERS = 33  # so many are tried, from 0 to 1
@@ -75,8 +75,7 @@ def flatten_(progress: Tensor, flatness: float, noise: Tensor | float = 0.0) -> 
     matrix = progress.flatten(1)
     if len(matrix) > matrix.shape[1]:
         matrix = matrix.T
-    lines = _MATRIX_LINES if progress.dim() == 2 else _KERNEL_LINES
-    for bands in _batches(matrix, max(1, ceil_div(len(matrix), lines))):
+    for bands in _batches(matrix, max(1, ceil_div(len(matrix), _LINES))):
         if bands.shape[1] > 1:
             bands.copy_(_flattened(bands, flatness, noise).masked_fill_(is_zero(bands), 0))
 

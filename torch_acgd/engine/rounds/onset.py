@@ -7,7 +7,6 @@ import torch
 
 from ..policy.auto import Auto
 from ..policy.timetable import Timetable
-from ..settings import SHORT_ROUND
 from ..step_counter import StepCounter
 from ..wrappers import Wrapper
 from . import checks
@@ -19,7 +18,7 @@ logger = logging.getLogger("torch_acgd")
 
 
 class Onset:
-    """Until then, it also follows the `first_steps`. It times the flattening if the rounds are to `flatten`."""
+    """It also follows the `first_steps`. It times the flattening if the rounds are to `flatten`."""
 
     def __init__(
         self, wrapper: Wrapper, weights: Weights, policy: Auto, counter: StepCounter, flatten: bool
@@ -45,11 +44,10 @@ class Onset:
 
     def after_step(self, has_exchanged: bool) -> None:
         self._trains_in_eval = bool(self._latest_in_eval)
-        if self._latest_in_eval is None and has_exchanged:
+        if self._latest_in_eval is None and has_exchanged and self._policy.length == 1:
             self._give_up_if("the script never calls the module that it registered.")
         self._has_stepped = True
-        if self._steps + 1 >= SHORT_ROUND:
-            self.first_steps.look(self._steps + 1)
+        self.first_steps.after_step(self._counter.step if self._policy.length > 1 else self._steps + 1)
 
     def is_training_pass(self) -> bool:
         """One rank may validate alone. But some scripts train in eval mode, which their first step shows."""
@@ -81,6 +79,7 @@ class Onset:
         if (seconds := policy.flattening_seconds) is None:
             hidden = measured_matrices(self._wrapper.model) if self._flatten else []
             seconds = seconds_to_flatten([matrix for matrix in hidden if matrix.requires_grad])
+            seconds /= within.size if (within := self._wrapper.topology.within) else 1
         rows = self._everyone.all_gather_numbers([counter.step, checks.lacks_memory(trainable), seconds])
         step, lacks_memory, seconds = map(max, zip(*rows, strict=True))
         policy.record_flattening(seconds)

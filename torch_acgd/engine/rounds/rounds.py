@@ -107,7 +107,6 @@ class Rounds:
         self.final_buffers: dict[int, Tensor] | None = None
         self._abandoned: Flight | None = None
         self._repairs, self._first_steps = 0, first_steps
-        self.rule.flatness = first_steps.flatness if first_steps else 0
 
     def check_ranks_agree(self) -> None:
         """All ranks must call it."""
@@ -200,8 +199,7 @@ class Rounds:
             self.anchor.recover()
             self.watch.accept(self.watch.everything)
         flatness = self.rule.flatness_for(self.anchor.sent_views) if steps else self.rule.flatness
-        if steps and self._first_steps:
-            flatness = max(flatness, self._first_steps.look(self.counter.round_start + steps))
+        flatness = max(flatness, self._first_steps.flatness if self._first_steps else 0)
         self._write_message(steps, flatness)
         buffers = self.buffers.snapshot()
         self.counter.round_start += steps
@@ -238,9 +236,9 @@ class Rounds:
 
     def _write_message(self, steps: int, flatness: int) -> None:
         with self.meter.timing("encode"):
-            if steps:
-                self.anchor.write_message(self.rule.hidden, flatness / FULL_FLATNESS)
-            else:
+            if steps or self.topology.within:  # after a load on some of them, those ranks' steps may differ
+                self.anchor.write_message(self.rule.hidden, flatness / FULL_FLATNESS, self.topology.within)
+            if not steps:
                 self.anchor.message.zero_()
 
     def _exchange(self, outgoing: Outgoing, announce: bool) -> Flight:
@@ -352,9 +350,7 @@ class Rounds:
             shards.all_reduce(usable, dist.ReduceOp.MIN)
         if status.contributors and status.same_round and usable:
             unmoved = offer.unmoved_entries(outcome, anchor)
-            return self.rule.steps(
-                status, self.plan.length, anchor.message_views, anchor.velocity_views, unmoved
-            )
+            return self.rule.steps(status, self.plan, anchor.message_views, anchor.velocity_views, unmoved)
         anchor.message.zero_()
         if not status.same_round:
             anchor.velocity.zero_()  # it must be the same on all ranks
