@@ -12,6 +12,7 @@ True
 """
 
 import difflib
+import functools
 import inspect
 from collections.abc import Callable
 
@@ -34,6 +35,11 @@ def get(compressor: "str | Compressor") -> Compressor:
         return compressor
     if not isinstance(compressor, str):
         raise TypeError(f"compressor must be a Compressor or a name such as {_EXAMPLES}, not {compressor!r}.")
+    return _named(compressor)
+
+
+@functools.cache  # the policy asks at every step
+def _named(compressor: str) -> Compressor:
     name, _, options = compressor.partition(":")
     if name == "auto":
         raise ValueError("compressor='auto' times a network, so give it to register() instead.")
