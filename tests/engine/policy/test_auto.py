@@ -99,7 +99,7 @@ def _changing_link(rank, build, name, settings):
         model = build()
         optimizer = OPTIMIZERS[name](model.parameters())
         state, ends, step = torch_acgd.register(model, optimizer, **AUTO, **settings), [], 0
-        for link.seconds_a_megabyte, count in ((FAST, 40), (10 * SLOW, 70), (FAST, 70), (10 * SLOW, 60)):
+        for link.seconds_a_megabyte, count in ((FAST, 40), (10 * SLOW, 70), (FAST, 110), (10 * SLOW, 60)):
             ends.append(
                 timed_steps(link, model, optimizer, state, range(step, step := step + count), rank)[-1]
             )
@@ -110,7 +110,7 @@ def _changing_link(rank, build, name, settings):
     assert state.step == state.stats.steps == step
     names, (at_first, slow, recovered, slow_again) = zip(*ends, strict=True)
     assert names == ("none", *["balanced:2"] * 3) and (at_first, recovered) == (1, 2)
-    assert 7 <= slow <= 12 < slow_again <= 15, ends  # a longer run allows longer rounds
+    assert 7 <= slow <= 12 < slow_again <= 18, ends  # a longer run allows longer rounds
     timed_steps(link, plain := build(), OPTIMIZERS[name](plain.parameters()), state, range(step), rank)
     return held_out_loss(model) / held_out_loss(plain)
 

@@ -92,7 +92,7 @@ def test_on_a_link_that_has_become_fast_the_rounds_shrink_until_their_own_work_l
     policy = after_a_look(80.0)[0]
     policy.begin_rounds(*policy.first_timetable(80))
     assert take_rounds(policy, 100_000, 3, work=0.3, wire=300.0) == (512, 346)
-    assert take_rounds(policy, 100_000, 3, work=0.3, wire=0.001) == (16, 2)
+    assert take_rounds(policy, 100_000, 5, work=0.3, wire=0.001) == (16, 2)
     assert take_rounds(policy, 100_000, 3, work=0.001, wire=0.001) == (2, 2)
 
 

@@ -109,5 +109,9 @@ def train(
     messages = sum(count for _, count in reports) if state else ring
     identical = all(sums == reports[0][0] for sums, _ in reports)
     stats = state.stats if state and recipe.local_steps == "auto" else None
-    setting = stats.setting + f", with a delay of {stats.delay}" * (stats.delay > 0) if stats else ""
+    setting = (
+        stats.setting.removeprefix("auto, chose ") + f", with a delay of {stats.delay}" * (stats.delay > 0)
+        if stats
+        else ""
+    )
     return Outcome(_score(model, task), seconds, sent, messages, identical, times, losses, setting)

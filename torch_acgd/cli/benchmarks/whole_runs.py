@@ -117,7 +117,7 @@ class Race:
             return self._outcome(recipe, link), False
         whole, period = self._outcome(recipe), int(recipe.local_steps)
         stop = min(self._steps, 3 * period if period > 1 else _SAMPLED_STEPS)
-        times = self._outcome(recipe, link, stop).times
+        times = list(self._outcome(recipe._replace(seed=0), link, stop).times)
         warm_up = period if period > 1 else stop // 2
         step = (times[-1] - times[warm_up - 1]) / max(1, stop - warm_up)
         if (seconds := times[-1] + (self._steps - stop) * step) < _LONGEST_SECONDS:

@@ -35,6 +35,7 @@ _REVIEW_STEPS, _REVIEW_SECONDS = 16, 0.25  # the least of each between two revie
 _USUAL_PAUSE, _PAUSE_AFTER_FALSE_ALARMS = 500, 10
 # A guess at the work at a round's end, in the times to flatten and to encode and decode.
 _ROUND_IN_FLATTENINGS, _ROUND_IN_CODECS = 2, 8
+_RECENT_ROUNDS = 5  # the delay suits the slowest exchange among so many
 _MOST_SKEW = 0.08  # shuffled data give about 0, and images that are sorted by class 0.1 to 0.4
 _APART = (
     "the ranks pull the model apart, as happens when their data differ in kind. So that the loss does not suffer, "
@@ -58,7 +59,7 @@ class Auto(Fixed):
         self._link, self._plain_seconds, self._since_probe = Link(), math.inf, 0.0
         self._suspects_change, self._false_alarms = False, 0
         self._cap, self._capped_at = LONGEST_AUTO_ROUND, 0  # on the rounds' length, while the ranks are apart
-        self._recent: collections.deque[RoundTimes] = collections.deque(maxlen=3)
+        self._recent: collections.deque[RoundTimes] = collections.deque(maxlen=_RECENT_ROUNDS)
         self._usual_wire: float | None = None
         self.load({"auto": ""}, exchanges=0)
 
