@@ -31,7 +31,7 @@ def test_what_runs_in_every_step_stays_on_the_device_and_never_waits():
     watch.observe(watch.everything)
     assert watch.stepped(watch.everything).is_meta and not watch.was_undone(None)
     meter.begin_step()
-    meter.add_bucket(parameters[0].flatten())
+    meter.add_bucket(parameters[0].flatten(), {1: 100, 0: 0})
     assert inner_product(parameters[0], parameters[0]).is_meta
 
 
@@ -49,8 +49,8 @@ def test_an_exact_average_returns_to_where_its_values_lie():
 @pytest.mark.quick
 def test_on_a_device_the_bands_of_a_matrix_share_a_call_of_the_solver_which_waits():
     with mock.patch.object(torch.linalg, "eigh", wraps=torch.linalg.eigh) as eigh:
-        flattening.flatten_(torch.empty(2050, 4096, device=META), 0.5, torch.zeros((), device=META))
-    assert [tuple(call.args[0].shape) for call in eigh.call_args_list] == [(5, 410, 410)]
+        flattening.flatten_(torch.empty(2048, 4096, device=META), 0.5, torch.zeros((), device=META))
+    assert [tuple(call.args[0].shape) for call in eigh.call_args_list] == [(16, 128, 128)]
 
 
 @pytest.mark.quick

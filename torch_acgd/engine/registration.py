@@ -80,11 +80,12 @@ def register(
             unwrapped model's parameter names, and the first that matches wins.
         local_steps: above 1, each rank takes so many steps alone, and then all take one compressed outer step.
             That needs DDP or HSDP, and the `optimizer`. ``"auto"`` times the steps and the link, and chooses among no
-            compression, compression at every step, and rounds that grow with the run. With either, call
+            compression, compression at every step, and rounds that hide the link. With either, call
             ``state.synchronize()`` before you validate or export the model.
-        total_steps: the run's length in optimizer steps, if it is known. It limits the rounds of ``"auto"``.
+        total_steps: the run's length in optimizer steps, if it is known. With it, ``"auto"`` starts faster.
         delay: the steps that run while a round's exchange is under way; by default 2, or 1 in rounds of
-            fewer than 32 steps, or 0 in those of fewer than 16.
+            fewer than 32 steps, or 0 in those of fewer than 16. It may be as long as a round. ``"auto"`` takes
+            the delay that the link needs.
         outer_lr: the outer step's rate; 1 by default.
         outer_momentum: its Nesterov momentum; by default log2(local_steps) / 8 up to 0.6, or 0 without `flatten`.
         flatten: even out the singular values of each hidden matrix's progress before it is sent, and adapt the

@@ -152,7 +152,7 @@ def _held(rank, how):
         exchange(model, gradients_of(rank, [(1024, 1024)]))
         stages = [
             s
-            for _, b in state._gradients._buckets.values()
+            for *_, b in state._gradients._buckets.values()
             for each in b.exchanges.values()
             for s in each.stages
         ]

@@ -51,19 +51,19 @@ def test_it_takes_the_mildest_setting_that_is_fast_enough(ranks):
     for slowness, expected in ((FAST, ("none", 1)), (MEDIUM, ("balanced:4", 1)), (SLOW, ("balanced:2", 4))):
         first, second = ranks(2, _choice, slowness, AUTO)
         assert first == second and first[-1] == expected
-        assert all(length is None or length <= max(1, step // 3) for step, (_, length) in enumerate(first, 1))
+        assert all(length is None or length <= max(3, step // 3) for step, (_, length) in enumerate(first, 1))
 
 
 def _whole_run(rank, steps, exchange, settings):
     """Its time on a link on which a plain exchange takes so many steps, over that of the steps alone."""
-    with SimulatedLink(0.0) as link:
+    with SimulatedLink(0.0) as link, our_warnings() as caught:
         model = DDP(mlp())
         link.seconds_a_megabyte = exchange / (4 * len(flat(model.parameters())) / 1e6)
         optimizer = OPTIMIZERS["sgd"](model.parameters())
         state = torch_acgd.register(model, optimizer, **AUTO, **settings)
         timed_steps(link, model, optimizer, state, range(steps), rank)
         state.finish()
-    assert state.stats.delay > 10 and same_on_all_ranks(everything(model)), state.stats
+    assert not caught and state.stats.delay > 10 and same_on_all_ranks(everything(model)), state.stats
     return link.now / steps
 
 
@@ -191,6 +191,28 @@ def test_where_the_ranks_pull_apart_it_holds_the_rounds_back_and_says_so(ranks):
     longest, last, said = ranks(2, _split_digits, 90)[0]
     assert last <= 5 < longest and said == ([True], True)
     assert ranks(2, _split_digits, 999)[0] == (8, 8, ([], False))
+
+
+def _first_steps_on_split_digits(rank, seed):
+    x, y = digits()
+    own = (y < 5 if rank else y >= 5).nonzero().flatten()
+    with SimulatedLink(SLOW) as link, our_warnings():
+        model = DDP(digits_mlp())
+        optimizer = OPTIMIZERS["sgd"](model.parameters())
+        state = torch_acgd.register(model, optimizer, **AUTO, total_steps=1000)
+        torch.manual_seed(2 * seed + rank)
+        for _ in range(8):
+            rows = own[torch.randint(len(own), (32,))]
+            link.now += 1
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
+            optimizer.step()
+    return state.local_steps
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_quick_start_does_not_miss_that_the_ranks_data_differ(ranks, seed):
+    assert ranks(2, _first_steps_on_split_digits, seed) == [None, None]
 
 
 def _resume(rank, slowness, at, route, folder):

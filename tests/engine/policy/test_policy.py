@@ -99,7 +99,7 @@ def test_on_a_link_that_has_become_fast_the_rounds_shrink_until_their_own_work_l
 @pytest.mark.parametrize(
     ("steps", "total", "workers", "expected"),
     [
-        (4, None, 2, 1),
+        (4, None, 2, 4),
         (4, 40, 2, 4),
         (4, 600, 4, 12),
         (4, 9600, 2, 300),

@@ -20,6 +20,7 @@ class RankStatus(NamedTuple):
     overflowed: int  # whether it sends before its last step, which a scaler may skip
     flatness: int  # with which it has flattened its progress, up to FULL_FLATNESS
     hidden_norm: int  # of its message for the hidden matrices, as the bits of a float
+    persistence: int  # of its deviation from the average; see `engine/rounds/parting.py`
     unmoved_bytes: int  # the length of its description of the entries that it did not move
     anchors: list[int]  # for each parameter, twice its anchor's checksum, plus one if it was replaced
     buffer_sizes: list[int]

@@ -23,8 +23,8 @@ class Timetable(NamedTuple):
 
 
 def longest_span(steps: int, total_steps: int | None, workers: int) -> int:
-    """The longest that keeps the loss. A run of unknown length is taken to be a quarter done."""
-    run = max(steps, total_steps) if total_steps else 4 * steps
+    """The longest that keeps the loss. A run of unknown length counts as a quarter done, and as 40 steps or more."""
+    run = max(steps, total_steps) if total_steps else 4 * max(steps, _SPANS_IN_A_SHORT_RUN)
     in_a_long_run = run // (_SPANS_A_FURTHER_WORKER * max(1, workers - 1))
     return max(in_a_long_run, min(_SHORT_SPAN, run // _SPANS_IN_A_SHORT_RUN))
 

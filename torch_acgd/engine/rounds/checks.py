@@ -17,7 +17,7 @@ from ..optimizer_hooks import parameters_of
 from .weights import is_familiar
 
 _COMMUNICATING = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
-_BYTES_A_VALUE = 16  # the anchor and its three buffers take 10, and the rest is for temporaries
+_BYTES_A_VALUE = 16  # the anchor and its buffers take up to 12, and the rest is for temporaries
 
 
 def check(trainable: Sequence[Tensor], optimizers: Sequence[Optimizer]) -> None:

@@ -11,7 +11,6 @@ from ...comm.peers.status import FULL_FLATNESS, GroupStatus
 from ...comm.topology import Topology
 from ...utils.shards import local_part
 from ...utils.tensors import inner_product
-from ..policy.fixed import Plan
 from ..settings import Settings
 from .flattening import measured_matrices, tables
 from .unmoved import Unmoved
@@ -22,8 +21,6 @@ _GENTLE_ROUND, _STRONG_ROUND = 0.1, 0.4
 # A row of a table is moved seldom, so it takes more of its step at once and less by momentum.
 _TABLE_RATE, _MOST_TABLE_MOMENTUM, _ROW_GAIN_POWER = 1.5, 0.3, 0.4
 _FEW_WORKERS = 4  # with no more than these, fully flattened progress gains nothing from a longer step
-# A rank's own estimate already lies toward its own data, so the ranks then undo less of each other's progress.
-_LEAST_AGREEMENT, _LEAST_AGREEMENT_WITH_ESTIMATES, _ROUNDS_APART = 0.7, 0.85, 3
 _GAIN_STEPS = 32  # gains are rounded, so that different processors find the same
 
 
@@ -68,7 +65,7 @@ class OuterRule:
         self.hidden = [index for index, parameter in enumerate(parameters) if parameter in hidden]
         self._tables = {index for index, parameter in enumerate(parameters) if parameter in found}
         self._settings, self._topology = settings, topology
-        self._rounds_apart = 0
+        self.agreement = math.inf  # in the latest round with progress in hidden matrices; see `parting`
         self.flatness = 0  # the most that any round has called for, up to FULL_FLATNESS
         self.fit = FIRST_FIT
 
@@ -93,16 +90,16 @@ class OuterRule:
     def steps(
         self,
         status: GroupStatus,
-        plan: Plan,
+        length: int,
         average: Sequence[Tensor],
         velocity: Sequence[Tensor],
         unmoved: Unmoved,
     ) -> Iterator[OuterStep]:
-        """Each parameter's step, after a round with contributors."""
-        count, hidden, length = len(status.contributors), set(self.hidden), plan.length
+        """Each parameter's step, after a round with contributors. A whole round has this `length`."""
+        count, hidden = len(status.contributors), set(self.hidden)
         share = min(1.0, status.steps / length)
         weight, (lr, _) = status.weight, self._settings.outer_step(length)
-        self.fit = self._fit(status, weight * self.hidden_norm(average), plan)
+        self.fit = self._fit(status, weight * self.hidden_norm(average))
         overshot = self._overshot(average, velocity)
         for index, tensor in enumerate(average):
             if index in self._tables and tensor.numel():
@@ -135,7 +132,7 @@ class OuterRule:
         products = list(map(inner_product, average, velocity))
         return {index for index, product in enumerate(self._over_shards(products)) if product < 0}
 
-    def _fit(self, status: GroupStatus, norm_of_average: float, plan: Plan) -> Fit:
+    def _fit(self, status: GroupStatus, norm_of_average: float) -> Fit:
         """Where the ranks disagree, the average is shorter than their own steps.
 
         The gain gives that length back. A fine-tune needs all of it, and training from scratch needs more of it the
@@ -146,22 +143,10 @@ class OuterRule:
             return FIRST_FIT
         workers = len(own) / (self._topology.nodes.size if self._topology.nodes else 1)
         shortened = math.hypot(*own) / math.sqrt(len(own)) / norm_of_average
-        self._watch_agreement(workers / shortened**2, plan)
+        self.agreement = workers / shortened**2
         power = 1 - self.flatness / FULL_FLATNESS * min(1.0, _FEW_WORKERS / workers)
         shortened = max(1.0, min(shortened, math.sqrt(workers)))
         return Fit(common=_rounded(shortened**-2), gain=_rounded(shortened**power))
-
-    def _watch_agreement(self, agreement: float, plan: Plan) -> None:
-        """It is 1 for unrelated progress, and more where data are alike. Less means that ranks undo each other."""
-        least = _LEAST_AGREEMENT_WITH_ESTIMATES if plan.estimates else _LEAST_AGREEMENT
-        self._rounds_apart = self._rounds_apart + 1 if agreement < least else 0
-
-    def ranks_are_apart(self) -> bool:
-        """Call it after each round. It says so once for each few rounds in a row in which they undid each other."""
-        if self._rounds_apart < _ROUNDS_APART:
-            return False
-        self._rounds_apart = 0
-        return True
 
 
 def flatness_of(moved: float, size: float) -> int:

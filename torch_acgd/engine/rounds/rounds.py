@@ -36,6 +36,7 @@ from .flattening import tables
 from .frozen import Frozen
 from .offer import Outgoing
 from .outer_step import NO_STEP, OuterRule, OuterStep, as_bits
+from .parting import Parting
 from .weights import Weights, difference
 
 _REPAIRS_BEFORE_WARNING = 3
@@ -84,7 +85,7 @@ class Rounds:
             self.anchor = anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
             self.watch = EditWatch(weights.parameters, anchor.points.dtype)
             self.rest_at_anchor()
-        self.estimate = Estimate(anchor)
+        self.estimate, self._parting = Estimate(anchor), Parting()
         pairs = enumerate(zip(anchor.message_views, weights.shards, strict=True))
         specs = [TensorSpec.of(view, index, matrix_width(shard.shape)) for index, (view, shard) in pairs]
         self.transport = Transport(
@@ -189,12 +190,12 @@ class Rounds:
         """End a round of so many steps. The `times` come from `RoundClock.lap`."""
         self.land(self.owed)
         self._follow_edits()
-        figures = [not self.anchor.measure(), *times]
+        figures = [not self.anchor.measure(), self._parting.persistence, *times]
         if shards := self.topology.shards:  # they must all decide alike, since they flatten together
             worst = torch.tensor(figures, device=self.anchor.points.device)
             shards.all_reduce(worst, dist.ReduceOp.MAX)
             figures = worst.tolist()
-        healthy, (step_time, work_time, wire_time) = not figures[0], figures[1:]
+        healthy, (persistence, step_time, work_time, wire_time) = not figures[0], figures[1:]
         if not healthy:
             self.anchor.recover()
             self.watch.accept(self.watch.everything)
@@ -216,6 +217,7 @@ class Rounds:
             int(overflowed),
             flatness,
             hidden_norm=as_bits(self.rule.hidden_norm(self.anchor.message_views)),
+            persistence=persistence,
             unmoved_bytes=0,
             anchors=[2 * (c % MODULUS) + (i in self.replaced) for i, c in enumerate(self.anchor.checksums())],
             buffer_sizes=[len(contents) % MODULUS for contents in buffers],
@@ -240,6 +242,7 @@ class Rounds:
                 self.anchor.write_message(self.rule.hidden, flatness / FULL_FLATNESS, self.topology.within)
             if not steps:
                 self.anchor.message.zero_()
+        self._parting.note_own(self.anchor.message)
 
     def _exchange(self, outgoing: Outgoing, announce: bool) -> Flight:
         if announce and self.plan.estimates:  # any other round is finished at once
@@ -299,6 +302,8 @@ class Rounds:
                     if status.replacers(index):
                         anchor.forget_velocity(index)
                     anchor.step(index, step, how, closing.bounds.get(index) if closing else None)
+        if status.contributors:
+            self._parting.note_average(anchor.message, status, self.rule.agreement, self.plan.estimates)
         self.watch.accept(tuple(landed))
         self.owed = set(self.watch.everything).difference(landed, edited)
         self.counter.skip(status.step - outgoing.status.step)
@@ -316,7 +321,7 @@ class Rounds:
                 min(rank.wire_time for rank in ranks)
                 / 1e6,  # the last rank to arrive measures the pure transfer
             )
-            is_whole, apart = all(rank.step_time > 0 for rank in ranks), self.rule.ranks_are_apart()
+            is_whole, apart = all(rank.step_time > 0 for rank in ranks), self._parting.has_lasted()
             self.policy.record_round(self.number, status.step, times if is_whole else None, apart)
         self.follow_policy()
 
@@ -350,7 +355,9 @@ class Rounds:
             shards.all_reduce(usable, dist.ReduceOp.MIN)
         if status.contributors and status.same_round and usable:
             unmoved = offer.unmoved_entries(outcome, anchor)
-            return self.rule.steps(status, self.plan, anchor.message_views, anchor.velocity_views, unmoved)
+            return self.rule.steps(
+                status, self.plan.length, anchor.message_views, anchor.velocity_views, unmoved
+            )
         anchor.message.zero_()
         if not status.same_round:
             anchor.velocity.zero_()  # it must be the same on all ranks
