@@ -315,11 +315,13 @@ class Rounds:
         self.number = ranks[status.leader].number + status.anyone_stepped
         if status.anyone_stepped:
             self.meter.add("rounds", 1)
+            # A rank that is ahead also waits for the others, so the longest time may overstate the transfer. The
+            # shortest may understate it by half, where the ranks share a link and one's message gets through first.
+            wires = [rank.wire_time / 1e6 for rank in ranks]
             times = RoundTimes(
                 max(rank.step_time for rank in ranks) / 1e6,
                 max(rank.work_time for rank in ranks) / 1e6,
-                min(rank.wire_time for rank in ranks)
-                / 1e6,  # the last rank to arrive measures the pure transfer
+                min(max(wires), 2 * min(wires)),
             )
             is_whole, apart = all(rank.step_time > 0 for rank in ranks), self._parting.has_lasted()
             self.policy.record_round(self.number, status.step, times if is_whole else None, apart)
