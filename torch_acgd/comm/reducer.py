@@ -71,7 +71,7 @@ class Reducer:
         self._offering: Set[int] = set()  # in this step
         self._offers: list[tuple[Reduction, Future[Tensor]]] = []
         self._unfinished: Exchange | None = None  # that of this step's latest bucket
-        self._latest: Future[Tensor] | None = None  # its result
+        self._latest: Future[Tensor] | None = None  # its result, until `complete`
 
     def use(self, compressor: Compressor) -> None:
         """Change the compressor between steps. The shifts suit any."""
@@ -153,6 +153,7 @@ class Reducer:
     @torch.no_grad()
     def complete(self) -> None:
         """Do what must wait for the step's averages."""
+        self._latest = None  # it would keep the caller's tensors alive
         while self._offers:
             reduction, result = self._offers.pop(0)
             result.wait()

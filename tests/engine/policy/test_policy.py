@@ -103,8 +103,8 @@ def test_on_a_link_that_has_become_fast_the_rounds_shrink_until_their_own_work_l
         (4, 40, 2, 4),
         (4, 600, 4, 12),
         (4, 9600, 2, 300),
-        (4, 9600, 4, 100),
-        (4, 9600, 8, 42),
+        (4, 9600, 4, 60),
+        (4, 9600, 8, 23),
         (2400, None, 2, 300),
     ],
 )

@@ -9,7 +9,7 @@ from .timings import Timings
 _AIM = 0.02  # rounds grow until they add no more than this share to a step
 _MARGIN = 1.15  # of the delay, over the time that an exchange has taken
 # A *span* is a round's length plus its delay. The loss suffers if a run has too few spans, and more so on many workers.
-_SPANS_A_FURTHER_WORKER = 32
+_SPANS_ON_TWO_WORKERS, _SPANS_A_FURTHER_WORKER = 32, 64
 _SHORT_SPAN, _SPANS_IN_A_SHORT_RUN = 12, 10
 
 
@@ -25,7 +25,7 @@ class Timetable(NamedTuple):
 def longest_span(steps: int, total_steps: int | None, workers: int) -> int:
     """The longest that keeps the loss. A run of unknown length counts as a quarter done, and as 40 steps or more."""
     run = max(steps, total_steps) if total_steps else 4 * max(steps, _SPANS_IN_A_SHORT_RUN)
-    in_a_long_run = run // (_SPANS_A_FURTHER_WORKER * max(1, workers - 1))
+    in_a_long_run = run // (_SPANS_ON_TWO_WORKERS + _SPANS_A_FURTHER_WORKER * max(0, workers - 2))
     return max(in_a_long_run, min(_SHORT_SPAN, run // _SPANS_IN_A_SHORT_RUN))
 
 
