@@ -110,7 +110,8 @@ def _changing_link(rank, build, name, settings):
     assert state.step == state.stats.steps == step
     names, (at_first, slow, recovered, slow_again) = zip(*ends, strict=True)
     assert names == ("none", *["balanced:2"] * 3) and (at_first, recovered) == (1, 2)
-    assert 7 <= slow <= 12 < slow_again <= 18, ends  # a longer run allows longer rounds
+    # On two workers, the run has become long enough for longer rounds.
+    assert 7 <= slow <= 12 and (12 < slow_again <= 18 if state.workers == 2 else slow_again == 11), ends
     timed_steps(link, plain := build(), OPTIMIZERS[name](plain.parameters()), state, range(step), rank)
     return held_out_loss(model) / held_out_loss(plain)
 
