@@ -143,9 +143,8 @@ def soak(folder: Path, replicas: int, steps: int, events: int, seed: int, images
                     awake = [log for log in running if log not in fleet.paused_until]
                     if kind := _disturb(fleet, chance, awake, replicas - len(alive)):
                         history.append((kind, time.time()))
-                time.sleep(
-                    random.uniform(0.1, 0.3)
-                )  # not by `chance`, or the events would depend on the speed
+                # The last tenth of a short run is soon over. Using `chance` would tie the events to the speed.
+                time.sleep(random.uniform(0.02, 0.06))
         finally:
             fleet.end()
     return _judge([_lines(log) for log in fleet.processes], history, sorted(folder.glob("*.loss")))
