@@ -96,7 +96,7 @@ class Settings(CompressionSettings):
         return method | {"outer_lr and outer_momentum": self.outer_step()}
 
     def outer_step(self, length: int = LONGEST_AUTO_ROUND) -> tuple[float, float]:
-        """The rate and the momentum, for rounds of so many steps.
+        """The rate and the momentum at the start of a run, for rounds of so many steps.
 
         Momentum makes up for what flattening and averaging take from the progress, which grows with the round. In short
         rounds the optimizer's own momentum also carries over, and the two together would swing.

@@ -120,7 +120,7 @@ def rounds(saved: dict[str, Any], full_flatness: int) -> dict[str, Any]:
             numbers, buffers, sent = part["flight"]
             status = dict(zip(_STATUS_IN_FORMAT_1.split(), numbers, strict=True))
             del status["length"]
-            status |= {"step": saved["steps"], "persistence": 0}
+            status |= {"step": saved["steps"], "persistence": 0, "linear": 0}
             part["flight"] = {"status": status, "buffers": buffers, "sent": sent}
     # A rank that had overflowed saved its NaNs. It now takes another rank's part, with a warning.
     if sound := {

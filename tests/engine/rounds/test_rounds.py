@@ -50,7 +50,7 @@ def _message(progress, weights, common):
     return message, flatness
 
 
-def _outer_step(messages, velocity, flatness, lr, momentum):
+def _outer_step(messages, velocity, flatness, lr, momentum, share_of_gain):
     """The anchor's moves, and the fit for the next estimate. It updates `velocity`.
 
     Without a `flatness`, it is plain Nesterov.
@@ -60,7 +60,7 @@ def _outer_step(messages, velocity, flatness, lr, momentum):
         average
     )
     power = 0 if flatness is None else 1 - flatness * min(1, 4 / len(messages))
-    gain = round(32 * min(shortened, len(messages) ** 0.5) ** power) / 32
+    gain = round(32 * min(shortened, len(messages) ** 0.5) ** (power * share_of_gain)) / 32
     for index, (d, v) in enumerate(zip(average, velocity, strict=True)):
         if flatness is not None and (d * v).sum() < 0:
             moves.append(lr * v.copy_(d))
@@ -85,8 +85,11 @@ def _optimizer(net, name, speed):
     return optimizer
 
 
-def by_the_equations(size, name, speed, length, delay, steps, flatten, lr, momentum):
-    """Every rank's weights after `steps` steps, and the flatness, with all ranks simulated in one process."""
+def by_the_equations(size, name, speed, length, delay, steps, flatten, lr, first, lasting=None):
+    """Every rank's weights after `steps` steps, and the flatness, with all ranks simulated in one process.
+
+    After 200 steps, the momentum falls from the `first` to the `lasting` one.
+    """
     nets = [small() for _ in range(size)]
     optimizers = [_optimizer(net, name, speed) for net in nets]
     anchor = [p.detach().clone() for p in nets[0].parameters()]
@@ -103,7 +106,7 @@ def by_the_equations(size, name, speed, length, delay, steps, flatten, lr, momen
         return targets
 
     def take_outer_step():
-        moves, fit = _outer_step(messages, velocity, flatness, lr, momentum)
+        moves, fit = _outer_step(messages, velocity, flatness, lr, momentum, early if lasting == 0 else 1)
         return move([[a + each for a, each in zip(anchor, moves, strict=True)]] * size)[0], fit
 
     for step in range(1, steps + 1):
@@ -118,6 +121,8 @@ def by_the_equations(size, name, speed, length, delay, steps, flatten, lr, momen
             sent = move([[a + e for a, e in zip(anchor, each, strict=True)] for each in estimates])
         if step % length == 0:
             sent, due = [[p.detach().clone() for p in net.parameters()] for net in nets], step + delay
+            early = min(1, 200 / step)
+            momentum = first if lasting is None else lasting + (first - lasting) * early
             messages = progress = [[x - a for x, a in zip(weights, anchor, strict=True)] for weights in sent]
             if flatten:
                 messages, used = zip(*map(_message, progress, sent, [flatness] * size), strict=True)
@@ -162,6 +167,22 @@ def test_the_iterates_follow_the_equations(ranks, size, name, speed, settings, o
     expected, reached = by_the_equations(size, name, speed, *rounds, *outer)
     assert flatness is None or flatness[0] <= reached <= flatness[1]
     torch.testing.assert_close(ranks(size, _follow, name, speed, 26, **settings), expected, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("size", "name", "settings", "outer"),
+    [
+        (2, "sgd", {"delay": 0}, (0.6, 0.0)),
+        (2, "acgd", {"delay": 32}, (0.6, 0.0)),
+        (2, "adaptive", {"delay": 32}, (0.6, 0.3)),
+        (3, "adamw", {"delay": 2}, (0.6, 0.45)),
+        (2, "adamw", {"delay": 2, "outer_momentum": 0.5}, (0.5, 0.5)),
+    ],
+)
+def test_the_default_momentum_falls_in_a_long_run(ranks, size, name, settings, outer):
+    expected, _ = by_the_equations(size, name, 0.1, 32, settings["delay"], 330, True, 1.0, *outer)
+    found = ranks(size, _follow, name, 0.1, 330, local_steps=32, **settings)
+    torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
 
 
 def _learn(rank, name, dtype, **settings):

@@ -21,6 +21,7 @@ class RankStatus(NamedTuple):
     flatness: int  # with which it has flattened its progress, up to FULL_FLATNESS
     hidden_norm: int  # of its message for the hidden matrices, as the bits of a float
     persistence: int  # of its deviation from the average; see `engine/rounds/parting.py`
+    linear: int  # whether its optimizers' steps are linear in the gradients, as SGD's are
     unmoved_bytes: int  # the length of its description of the entries that it did not move
     anchors: list[int]  # for each parameter, twice its anchor's checksum, plus one if it was replaced
     buffer_sizes: list[int]

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from ...comm.peers.status import FULL_FLATNESS, GroupStatus
+from ...comm.peers.status import FULL_FLATNESS, GroupStatus, RankStatus
 from ...comm.topology import Topology
 from ...utils.shards import local_part
 from ...utils.tensors import inner_product
@@ -21,6 +21,8 @@ _GENTLE_ROUND, _STRONG_ROUND = 0.1, 0.4
 # A row of a table is moved seldom, so it takes more of its step at once and less by momentum.
 _TABLE_RATE, _MOST_TABLE_MOMENTUM, _ROW_GAIN_POWER = 1.5, 0.3, 0.4
 _FEW_WORKERS = 4  # with no more than these, fully flattened progress gains nothing from a longer step
+_EARLY_STEPS = 200  # after so many steps of a run, the default momentum falls
+_MOMENTUM_A_WORKER = 0.15  # it falls to so much for each worker, or to 0 with linear optimizers
 _GAIN_STEPS = 32  # gains are rounded, so that different processors find the same
 
 
@@ -98,29 +100,44 @@ class OuterRule:
         """Each parameter's step, after a round with contributors. A whole round has this `length`."""
         count, hidden = len(status.contributors), set(self.hidden)
         share = min(1.0, status.steps / length)
-        weight, (lr, _) = status.weight, self._settings.outer_step(length)
-        self.fit = self._fit(status, weight * self.hidden_norm(average))
+        weight, linear = status.weight, all(status.ranks[rank].linear for rank in status.contributors)
+        lr, _ = rates = self._rates(length, status.step, linear, self._workers(status))
+        self.fit = self._fit(status, weight * self.hidden_norm(average), linear)
         overshot = self._overshot(average, velocity)
         for index, tensor in enumerate(average):
             if index in self._tables and tensor.numel():
                 gains = [_rounded((count / max(1, movers)) ** _ROW_GAIN_POWER) for movers in range(count + 1)]
                 weights = weight * torch.tensor(gains, device=tensor.device)[unmoved.movers_of_rows(tensor)]
-                step = self._nesterov(index, length, share, weights.unsqueeze(1))
+                step = self._nesterov(index, rates, share, weights.unsqueeze(1))
             elif index in overshot:
                 step = OuterStep(weight, of_progress=lr, of_velocity=0.0, decay=0.0)
             else:
-                step = self._nesterov(
-                    index, length, share, weight * (self.fit.gain if index in hidden else 1)
-                )
+                step = self._nesterov(index, rates, share, weight * (self.fit.gain if index in hidden else 1))
             yield step._replace(unmoved=unmoved.by_all(tensor))
 
-    def estimated_step(self, index: int, length: int, steps: int) -> OuterStep:
-        """A parameter's step with this rank's message in place of the average, after a round of so many `steps`."""
+    def estimated_step(self, index: int, length: int, mine: RankStatus, workers: int) -> OuterStep:
+        """A parameter's step with this rank's message in place of the average."""
         weight = self.fit.common * (self.fit.gain if index in self.hidden else 1)
-        return self._nesterov(index, length, min(1.0, steps / length), weight)
+        rates = self._rates(length, mine.step, bool(mine.linear), workers)
+        return self._nesterov(index, rates, min(1.0, mine.steps / length), weight)
 
-    def _nesterov(self, index: int, length: int, share: float, weight: float | Tensor) -> OuterStep:
-        lr, momentum = self._settings.outer_step(length)
+    def _rates(self, length: int, step: int, linear: bool, workers: float) -> tuple[float, float]:
+        """The rate and the momentum after so many steps of the run.
+
+        Early in a run, the ranks' average falls short of what plain DDP reaches. Later on, any momentum that is not
+        needed acts as a higher learning rate, and makes a model overfit. With `linear` optimizers none is needed.
+        Adam's steps stay shorter than under DDP, since it divides by the noise of one worker's share of the batch.
+        """
+        lr, first = self._settings.outer_step(length)
+        if self._settings.outer_momentum is not None:
+            return lr, first
+        lasting = 0.0 if linear else min(first, _MOMENTUM_A_WORKER * workers)
+        return lr, first - (first - lasting) * (1 - _earliness(step))
+
+    def _nesterov(
+        self, index: int, rates: tuple[float, float], share: float, weight: float | Tensor
+    ) -> OuterStep:
+        lr, momentum = rates
         if index in self._tables:
             lr, momentum = _TABLE_RATE * lr, min(momentum, _MOST_TABLE_MOMENTUM)
         return OuterStep.nesterov(lr, momentum, share, weight)
@@ -132,21 +149,29 @@ class OuterRule:
         products = list(map(inner_product, average, velocity))
         return {index for index, product in enumerate(self._over_shards(products)) if product < 0}
 
-    def _fit(self, status: GroupStatus, norm_of_average: float) -> Fit:
+    def _workers(self, status: GroupStatus) -> float:
+        return len(status.contributors) / (self._topology.nodes.size if self._topology.nodes else 1)
+
+    def _fit(self, status: GroupStatus, norm_of_average: float, linear: bool) -> Fit:
         """Where the ranks disagree, the average is shorter than their own steps.
 
         The gain gives that length back. A fine-tune needs all of it, and training from scratch needs more of it the
-        more workers there are.
+        more workers there are. With `linear` optimizers it fades like the momentum.
         """
         own = [as_float(status.ranks[rank].hidden_norm) for rank in status.contributors]
         if not (norm_of_average > 0 and any(own)):
             return FIRST_FIT
-        workers = len(own) / (self._topology.nodes.size if self._topology.nodes else 1)
+        workers = self._workers(status)
         shortened = math.hypot(*own) / math.sqrt(len(own)) / norm_of_average
         self.agreement = workers / shortened**2
         power = 1 - self.flatness / FULL_FLATNESS * min(1.0, _FEW_WORKERS / workers)
+        power *= _earliness(status.step) if linear else 1.0
         shortened = max(1.0, min(shortened, math.sqrt(workers)))
         return Fit(common=_rounded(shortened**-2), gain=_rounded(shortened**power))
+
+
+def _earliness(step: int) -> float:
+    return _EARLY_STEPS / max(step, _EARLY_STEPS)
 
 
 def flatness_of(moved: float, size: float) -> int:

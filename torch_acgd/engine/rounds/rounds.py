@@ -37,7 +37,7 @@ from .frozen import Frozen
 from .offer import Outgoing
 from .outer_step import NO_STEP, OuterRule, OuterStep, as_bits
 from .parting import Parting
-from .weights import Weights, difference
+from .weights import Weights, difference, is_linear
 
 _REPAIRS_BEFORE_WARNING = 3
 _TABLE_COMPRESSOR = "balanced:4"  # a row is seldom moved, so later rounds do not average its error away
@@ -218,6 +218,7 @@ class Rounds:
             flatness,
             hidden_norm=as_bits(self.rule.hidden_norm(self.anchor.message_views)),
             persistence=persistence,
+            linear=int(all(map(is_linear, self.weights.optimizers))),
             unmoved_bytes=0,
             anchors=[2 * (c % MODULUS) + (i in self.replaced) for i, c in enumerate(self.anchor.checksums())],
             buffer_sizes=[len(contents) % MODULUS for contents in buffers],
@@ -340,9 +341,11 @@ class Rounds:
         """Move these parameters to this rank's estimate of the outer step, if they have yet to get there."""
         assert self.outgoing is not None
         self.estimate.skip(self._edited_since_sent())
-        landed, steps = tuple(sorted(self.estimate.pending.keys() & indices)), self.outgoing.status.steps
+        landed, mine = tuple(sorted(self.estimate.pending.keys() & indices)), self.outgoing.status
         for index in landed:
-            self.estimate.land(index, self.rule.estimated_step(index, self.plan.length, steps))
+            self.estimate.land(
+                index, self.rule.estimated_step(index, self.plan.length, mine, self.peers.workers)
+            )
         self.watch.accept(landed)
 
     def _edited_since_sent(self) -> set[int]:

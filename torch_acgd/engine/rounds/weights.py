@@ -23,6 +23,13 @@ def is_familiar(optimizer: Optimizer) -> bool:
     return type(optimizer).__module__.startswith("torch.optim.")
 
 
+def is_linear(optimizer: Optimizer) -> bool:
+    """Whether its step is linear in the gradients. Adam's is not, since it divides by their size."""
+    if isinstance(optimizer, CompressedOptimizer):
+        return not any(group.get("adaptive") for group in optimizer.param_groups)
+    return isinstance(optimizer, torch.optim.SGD)
+
+
 def is_schedule_free(optimizer: Optimizer) -> bool:
     """Such an optimizer (Defazio et al., 2024) keeps a second sequence of weights, `z`."""
     return "train_mode" in optimizer.param_groups[0]
