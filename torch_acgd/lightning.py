@@ -1,7 +1,7 @@
 """The callback for Lightning."""
 
 from .integrations.lightning import CompressedTraining
-from .utils import migrations
+from .utils import moved
 
 __all__ = ["CompressedTraining"]
-migrations.install_in(__name__)
+moved.install_in(__name__)

@@ -5,8 +5,8 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from local import set_up
-from models import train
+from local import everything, normed, our_warnings, set_up
+from models import flat, train
 
 from torch_acgd.comm import communicator
 from torch_acgd.comm.communicator import Communicator
@@ -50,3 +50,38 @@ def test_saving_local_steps_never_stages_a_whole_state(ranks):
     """Under NCCL, whatever travels at once must fit on rank 0's GPU."""
     largest_object, chunks = ranks(2, _largest_transfers)[1]
     assert largest_object < 4096 and max(chunks) == 4096 and sum(chunks) > 200_000
+
+
+def _meetings(rank):
+    comm, events = Communicator(), []
+    with (
+        mock.patch.object(communicator, "CHUNK_BYTES", 400),
+        mock.patch.object(comm, "all_gather_numbers", lambda _: events.append(dist.barrier())),
+    ):
+        comm.gather([torch.zeros(250), torch.zeros(30), torch.zeros(120)] if rank % 2 == 0 else None)
+    return len(events)
+
+
+def test_all_ranks_attend_each_piece_of_a_gather(ranks):
+    assert ranks(4, _meetings, timeout=10) == [3] * 4
+
+
+def _by_node(rank):
+    runs = [set_up(normed(), "adamw", node_size=2, delay=3) for _ in range(2)]
+    train(*runs[0][:2], range(5), rank)
+    before = runs[0][2].stats.bytes_sent
+    dist.broadcast_object_list(saved := [runs[0][2].gathered_state_dict()])
+    sent = runs[0][2].stats.bytes_sent - before
+    with our_warnings() as caught:
+        runs[1][2].load_state_dict(saved[0])
+    for model, optimizer, state in runs:
+        train(model, optimizer, range(5, 11), rank)
+        state.synchronize()
+    assert list(saved[0]["rounds"]["ranks"]) == [0, 2] and not caught
+    assert torch.equal(everything(runs[0][0]), everything(runs[1][0]))
+    return sent / (4 * len(flat(runs[0][0].parameters())))
+
+
+def test_a_gather_takes_one_part_from_each_node_and_counts_its_bytes(ranks):
+    models_sent = ranks(4, _by_node)
+    assert 3 < models_sent.pop(2) < 4.5 and max(models_sent) < 0.1  # the rest is the round under way

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from drawn_scripts import FAST, SLOW, Event, Script, draw_script
+from drawn_scripts import FAST, SLOW, STEPS, Event, Script, draw_script
 from ranks import Ranks
 from script_runs import run
 
@@ -131,6 +131,26 @@ CASES = {
             ("nodes", "nodes", 4, "adaptive"),
             ("HSDP", "hsdp", 4, "adamw"),
         )
+    },
+    **{
+        f"the launcher under {wrapper}, with a resume by the script's own code": PLAIN._replace(
+            wrapper=wrapper,
+            ranks=ranks,
+            model=model,
+            habits={"launched", "clip", "moving average", "two optimizers", "own collective"},
+            setting=AUTO | {"total_steps": STEPS},
+            events=[Event(20, "validate", 0), Event(25, "resume by its own code"), Event(40, "overflow", 1)],
+        )
+        for wrapper, ranks, model in (("ddp", 2, {"compiled outside"}), ("hsdp", 4, {"batch norm"}))
+    },
+    **{
+        f"an overflow in the last step, with a delay of {delay}": PLAIN._replace(
+            ranks=3,
+            habits={"own collective", "always accumulate"},
+            setting={"local_steps": 4, "delay": delay, "total_steps": STEPS},
+            events=[Event(STEPS - 1, "overflow", 1)],
+        )
+        for delay in (0, 4)
     },
     "a new optimizer before the rounds": PLAIN._replace(events=[Event(2, "optimizer", "sgd")]),
     "a new optimizer in the rounds": PLAIN._replace(

@@ -355,8 +355,8 @@ def _model_alone(rank, folder):
             run.optimizer.step()
             if step == 1:
                 L.Fabric(accelerator="cpu").save(folder / f"{rank}.pt", {"model": run.model})
-    assert ["saved in the middle of a round" in text for text in caught] == [True]
+    assert not caught
 
 
-def test_a_save_that_leaves_the_state_out_still_warns_of_one_ranks_weights(ranks, tmp_path):
+def test_a_rank_may_save_its_own_weights_without_the_state(ranks, tmp_path):
     ranks(2, _model_alone, tmp_path)

@@ -48,7 +48,8 @@ def _setting(draw):
     length = draw.choice([2, 3, 4, 6])
     rounds = {"local_steps": length, "delay": draw.choice([0, 0, 1, length - 1, length])}
     auto = {"local_steps": "auto", "delay": draw.choice([None, None, None, 1, 2])}
-    auto |= draw.choice([{}, {"total_steps": STEPS}])
+    auto |= (told := draw.choice([{}, {"total_steps": STEPS}]))
+    rounds |= told
     at_every_step = draw.choice(
         [
             {},
@@ -132,7 +133,18 @@ def draw_script(seed):
         events=(),
     )
     events = sorted((_event(draw, script) for _ in range(draw.randrange(2, 9))), key=lambda event: event.step)
-    return script._replace(events=tuple(event for event in events if _plain_ddp_can(event, script)))
+    habits = script.habits | _some(draw, {"launched": 0.3, "moving average": 0.25})
+    if draw.random() < 0.25:
+        events = sorted(
+            [*events, Event(draw.randrange(1, 40), "resume by its own code")], key=lambda e: e.step
+        )
+    if draw.random() < 0.25:
+        events.append(Event(STEPS - 1, "overflow", draw.randrange(script.ranks)))
+    if "launched" in habits:  # such a script cannot save our state
+        events = [
+            Event(e.step, "resume by its own code") if e.kind.startswith("resume") else e for e in events
+        ]
+    return script._replace(habits=habits, events=tuple(e for e in events if _plain_ddp_can(e, script)))
 
 
 def _plain_ddp_can(event, script):

@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from drawn_scripts import STEPS
+from launched import launched, state_of
 from local import OPTIMIZERS, OTHER_OPTIMIZERS, same_on_all_ranks
 from models import DDP, flat
 from simulated_link import SimulatedLink
@@ -61,6 +62,10 @@ def whole(item):
     return item.full_tensor() if hasattr(item, "full_tensor") else item
 
 
+def nodes_of(script):
+    return {"node_size": 2} if script.wrapper == "nodes" else {}
+
+
 class Result(NamedTuple):
     weights: torch.Tensor
     first_loss: float
@@ -83,7 +88,7 @@ class Run:
         self.kind, self.setting = script.optimizer, script.setting
         overflows = any(event.kind == "overflow" for event in script.events)
         self.scaler = torch.amp.GradScaler("cpu", init_scale=16.0, enabled=overflows)
-        self.rate, self.stopped_at, self.settles_by = 1.0, None, STEPS
+        self.rate, self.stopped_at, self.settles_by, self.unknown_steps = 1.0, None, STEPS, 0
         self.build()
 
     def build(self):
@@ -101,10 +106,12 @@ class Run:
         if "compiled outside" in script.model:
             self.model = torch.compile(self.model, backend="eager")
         self.make_optimizers()
-        nodes = {"node_size": 2} if script.wrapper == "nodes" else {}
-        self.state = self.ours and torch_acgd.register(
-            self.model, self.optimizers, scaler=self.scaler, **nodes, **self.setting
-        )
+        self.average = nn.ParameterList(p.detach().clone() for p in net.parameters())
+        self.state = None
+        if self.ours and "launched" not in self.habits:
+            self.state = torch_acgd.register(
+                self.model, self.optimizers, scaler=self.scaler, **nodes_of(script), **self.setting
+            )
 
     def make_optimizers(self):
         first = list(self.net.first.parameters())
@@ -184,7 +191,7 @@ class Run:
             if "clip" in self.habits:
                 for optimizer in self.optimizers:
                     self.scaler.unscale_(optimizer)
-                (self.state or nn.utils).clip_grad_norm_(self.net.parameters(), 2.0)
+                nn.utils.clip_grad_norm_(self.net.parameters(), 2.0)
 
         if "closure" in self.habits:
             self.optimizers[0].step(backward)
@@ -194,6 +201,9 @@ class Run:
                 self.scaler.step(optimizer)
             self.scaler.update()
         self.constrain()
+        if "moving average" in self.habits:
+            for average, parameter in zip(self.average, self.net.parameters(), strict=True):
+                average.data.lerp_(parameter.detach(), 0.1)
         if "own collective" in self.habits:
             dist.all_reduce(torch.ones(1))
 
@@ -201,7 +211,8 @@ class Run:
 
     def synchronize(self):
         if self.state:
-            self.state.synchronize()
+            self.state.synchronize(self.average)
+        assert same_on_all_ranks(flat(map(whole, self.average))), "the moving averages differ"
         self.check_constraints()
         assert same_on_all_ranks(self.weights()), "the ranks' weights differ"
 
@@ -284,6 +295,21 @@ class Run:
                 self.state.load_state_dict(hook if route == "own" else saved["hook"])
         assert self.state.step == step, f"it resumed at step {self.state.step}, and not at {step}"
 
+    def resume_by_its_own_code(self, step):
+        """From rank 0's model and optimizers alone."""
+        saved = [
+            self.scaler.state_dict(),
+            whole(self.net.state_dict()),
+            [whole(o.state_dict()) for o in self.optimizers],
+        ]
+        dist.broadcast_object_list(saved := copy.deepcopy(saved))
+        self.scaler.load_state_dict(saved[0])
+        self.build()
+        self.load("model", saved[1])
+        self.load("optimizers", saved[2])
+        if self.state:
+            self.state.step = step
+
     def load(self, part, saved):
         if part == "model":
             live = self.net.state_dict()
@@ -313,6 +339,8 @@ class Run:
             self.optimizers[1:] = others
         elif kind == "log gradients":
             self.log_gradients(detail)
+        elif kind == "resume by its own code":
+            self.resume_by_its_own_code(step)
         elif kind.startswith("resume"):
             self.resume(step, *detail)
         elif kind in ("validate", "edit"):
@@ -342,13 +370,20 @@ class Run:
             self.step(
                 step, passes, no_sync, overflows=("overflow", self.rank) in [event[1:] for event in now]
             )
+            if self.ours and not self.state:  # the launcher has attached, perhaps without knowing of a resume
+                self.state = state_of(self.net)
+                self.unknown_steps = step + 1 - self.state.step
             if self.state:
-                assert self.state.step == step + 1, f"state.step is {self.state.step} after {step + 1} steps"
+                counted = self.state.step + self.unknown_steps
+                assert counted == step + 1, f"state.step is {self.state.step} after {step + 1} steps"
                 settings.append((self.state.compressor.name, self.state.local_steps, self.state.stats.delay))
             settled = self.weights(self.net.first) if step == self.settles_by else settled
+        overflows_at_the_end = (STEPS - 1, "overflow") in [event[:2] for event in self.script.events]
+        if self.state and "total_steps" in self.setting and not (self.unknown_steps or overflows_at_the_end):
+            assert same_on_all_ranks(self.weights()), "the last step did not synchronize"
         if self.state:
             self.state.finish()
-            assert self.state.step == STEPS
+            assert self.state.step + self.unknown_steps == STEPS
         self.synchronize()
         if settled is not None and self.settles_by < STEPS and self.script.events[-1].step <= self.settles_by:
             assert torch.equal(settled, self.weights(self.net.first)), "a stopped layer has moved"
@@ -366,6 +401,10 @@ def run(rank, script, folder):
     results = []
     for index, (ours, interrupted) in enumerate([(False, False), (True, False), (True, True)]):
         with SimulatedLink(script.link) as link:
+            if ours and "launched" in script.habits:
+                if script.wrapper == "fsdp" and script.setting.get("local_steps", "auto") != "auto":
+                    return "The launcher leaves it alone."
+                link.enter_context(launched(**{"local_steps": 1, **nodes_of(script), **script.setting}))
             try:
                 results.append(Run(script, mesh, folder / str(index), ours, interrupted).play(link))
             except ValueError as error:

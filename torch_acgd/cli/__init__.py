@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from .. import __version__
 
 COMMANDS = {
+    "run": "run any training script, unedited, with its gradients compressed",
     "demo": "train a CNN on two local ranks, plain, compressed and with local steps",
     "solve": "logistic regression on a LIBSVM file, by one of the paper's methods",
     "reproduce": "all the paper's figures, as plots and CSV",
@@ -32,10 +33,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     chosen = next(iter(argv), None)
     try:
         for name, summary in COMMANDS.items():
-            subparser = commands.add_parser(name, help=summary, description=summary)
+            subparser = commands.add_parser(
+                name, help=summary, description=summary, allow_abbrev=name != "run"
+            )
             if name == chosen:
                 command = importlib.import_module(f"{__name__}.{name}")
                 command.add_arguments(subparser)
+            if name == chosen != "run":  # there, standard output is the script's
                 subparser.add_argument("--json", action="store_true", help="print only one JSON object")
         args = parser.parse_args(argv)
         with contextlib.redirect_stdout(sys.stderr):

@@ -17,7 +17,7 @@ from ..utils import compat
 _all_gather: Any = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
 _ONE_TRIP_BYTES = 1023
 _CPU = torch.device("cpu")
-CHUNK_BYTES = 1 << 26  # the most that `gather` puts on a GPU at a time
+CHUNK_BYTES = 1 << 25  # the most that `gather` puts on a GPU at a time
 
 
 class Communicator:
@@ -135,24 +135,40 @@ class Communicator:
     def gather(self, item: Any) -> list[Any]:
         """On rank 0, every rank's `item`, whose tensors must be on the CPU. The other ranks get an empty list.
 
-        The tensors travel one chunk at a time, so a GPU needs no room for a whole checkpoint.
+        The tensors travel one chunk at a time, so a GPU needs no room for a whole checkpoint. All ranks meet after
+        each chunk's worth of bytes, so none waits in one collective for long enough to set off NCCL's watchdog.
         """
         pickler = _WithoutTensors(outline := io.BytesIO())
         pickler.dump(None if self.rank == 0 else item)
         outlines: Any = [None] * self.size if self.rank == 0 else None
         with self._on_device():
             dist.gather_object(outline.getvalue(), outlines, group=self.group, group_dst=0)
-        if self.rank == 0:
-            return [item, *(_WithTensors(outlines[i], self._receive, i).load() for i in range(1, self.size))]
-        for tensor in pickler.tensors:
-            for chunk in _chunks(tensor.contiguous()):
-                self._with_one(dist.isend, chunk.to(self._staging_device), peer=0)
-        return []
+        sizes = self.all_gather_objects([tensor.nbytes for tensor in pickler.tensors])
+        items, since_meeting = [item], 0
 
-    def _receive(self, tensor: Tensor, source: int) -> None:
-        for chunk in _chunks(tensor):
-            self._with_one(dist.irecv, staged := chunk.to(self._staging_device), peer=source)
-            chunk.copy_(staged)
+        def pace(nbytes: int) -> None:
+            nonlocal since_meeting
+            if (since_meeting := since_meeting + nbytes) >= CHUNK_BYTES:
+                since_meeting = 0
+                self.all_gather_numbers([0])
+
+        def receive(tensor: Tensor, source: int) -> None:
+            for chunk in _chunks(tensor):
+                self._with_one(dist.irecv, staged := chunk.to(self._staging_device), peer=source)
+                pace(len(chunk.copy_(staged)))
+
+        for source in range(1, self.size):
+            if self.rank == 0:
+                items.append(_WithTensors(outlines[source], receive, source).load())
+            elif self.rank == source:
+                for chunk in (chunk for tensor in pickler.tensors for chunk in _chunks(tensor.contiguous())):
+                    self._with_one(dist.isend, chunk.to(self._staging_device), peer=0)
+                    pace(len(chunk))
+            else:
+                for nbytes in sizes[source]:
+                    for start in range(0, nbytes, CHUNK_BYTES):
+                        pace(min(CHUNK_BYTES, nbytes - start))
+        return items if self.rank == 0 else []
 
     def _with_one(self, operation: Callable[..., Any], tensor: Tensor, peer: int) -> None:
         """For a plain send or recv, NCCL would make and keep a further communicator for each peer."""

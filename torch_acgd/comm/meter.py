@@ -21,6 +21,7 @@ class Meter:
         self._totals: dict[str, Any] = dict.fromkeys(_COUNTS, 0) | dict.fromkeys(_SECONDS, 0.0)
         self._lock, self._exchanges = threading.Lock(), 0
         self.link = Link()  # as it was last measured
+        self.plain_waits = 0.0  # the seconds that plain DDP would have waited for it, in this process
         # What plain DDP would send in a step that exchanges nothing. It is None while every step has an exchange.
         self.plain_step_bytes: Fraction | None = None
 
@@ -30,6 +31,10 @@ class Meter:
     def add(self, name: str, amount: float | Fraction) -> None:
         with self._lock:
             self._totals[name] += amount
+
+    def add_plain_wait(self, seconds: float) -> None:
+        self.plain_waits += seconds
+        self.add("seconds_saved", seconds)
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:

@@ -16,13 +16,13 @@ import functools
 import inspect
 from collections.abc import Callable
 
-from ..utils import migrations
+from ..utils import moved
 from .balanced import balanced
 from .base import Compressor
 from .builtin import dithering, natural, none, rand_k, rotated
 
 __all__ = ["Compressor", "balanced", "dithering", "get", "natural", "none", "rand_k", "rotated"]
-migrations.install_in(__name__)
+moved.install_in(__name__)
 
 _BUILT_IN: list[Callable[..., Compressor]] = [none, rand_k, natural, dithering, rotated, balanced]
 _BY_NAME = {function.__name__: function for function in _BUILT_IN}

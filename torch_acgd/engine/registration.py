@@ -80,14 +80,16 @@ def register(
             unwrapped model's parameter names, and the first that matches wins.
         local_steps: above 1, each rank takes so many steps alone, and then all take one compressed outer step.
             That needs DDP or HSDP, and the `optimizer`. ``"auto"`` times the steps and the link, and chooses among no
-            compression, compression at every step, and rounds that hide the link. With either, call
-            ``state.synchronize()`` before you validate or export the model.
-        total_steps: the run's length in optimizer steps, if it is known. With it, ``"auto"`` starts faster.
+            compression, compression at every step, and rounds that hide the link. In a round, each rank
+            validates and saves its own weights, and ``state.synchronize()`` makes them equal.
+        total_steps: the run's length in optimizer steps, if it is known. With it, ``"auto"`` starts faster, and
+            the last step synchronizes. It must be the same on all ranks.
         delay: the steps that run while a round's exchange is under way; by default 2, or 1 in rounds of
             fewer than 32 steps, or 0 in those of fewer than 16. It may be as long as a round. ``"auto"`` takes
             the delay that the link needs.
         outer_lr: the outer step's rate; 1 by default.
-        outer_momentum: its Nesterov momentum; by default log2(local_steps) / 8 up to 0.6, or 0 without `flatten`.
+        outer_momentum: its Nesterov momentum. By default it starts at log2(local_steps) / 8 up to 0.6, or 0 without
+            `flatten`, and may fall after 200 steps.
         flatten: even out the singular values of each hidden matrix's progress before it is sent, and adapt the
             outer step to each tensor; on by default.
         lighthouse: the address of a torchft Lighthouse. The model is then one replica of a run whose replicas may die,

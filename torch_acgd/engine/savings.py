@@ -52,7 +52,8 @@ class HookSavings:
         self._ours.send(self._meter.link, our_bytes, now)
         if last:
             plain, ours = self._plain.seconds, self._ours.seconds
-            self._meter.add("seconds_saved", plain - ours)
+            self._meter.add_plain_wait(plain)
+            self._meter.add("seconds_saved", -ours)
             self._waits = self._waits[0] + plain, self._waits[1] + ours
             self._plain, self._ours = Backlog(), Backlog()
 
@@ -79,5 +80,5 @@ class RoundSavings:
         if self._sent or self._filled:
             if self._sent < self._nbytes:
                 self._plain.send(self._meter.link, self._factor * (self._nbytes - self._sent), self._latest)
-            self._meter.add("seconds_saved", self._plain.seconds)
+            self._meter.add_plain_wait(self._plain.seconds)
             self.begin_backward(self._factor)

@@ -24,17 +24,20 @@ from ..compressors import Compressor
 from ..optim.gradient_source import GradientSource, announce_hook, hook_on
 from ..optim.unwrap import our_optimizers
 from ..utils import compat
+from ..utils.arguments import check_integer
+from ..utils.shards import reshard
 from ..utils.weak_hooks import EagerHook
 from . import checkpoint
 from .gradients import consistency
 from .gradients.ddp import DDPGradients
 from .gradients.exchange import GradientExchange
+from .narration import Narrator
 from .optimizer_hooks import OptimizerWatch, only_makes_state
 from .policy.auto import Auto
 from .policy.fixed import Fixed
 from .rounds import checkpoint as round_checkpoint
+from .rounds.closing import equalize
 from .rounds.onset import Onset
-from .rounds.own_weights import OwnWeightsWarning
 from .rounds.rounds import Rounds
 from .rounds.schedule import Schedule
 from .rounds.weights import Weights
@@ -69,9 +72,7 @@ class RankState(GradientSource):
         self._gradients: GradientExchange | None = None
         self._schedule: Schedule | None = None
         self._onset: Onset | None = None
-        self._warning = OwnWeightsWarning(
-            wrapper.model, enabled=self.workers > 1 or isinstance(peers, Replicas)
-        )
+        self._narrator = Narrator(self._meter, wrapper.model, speaks=is_first and self.workers > 1)
         if self._policy.length > 1:
             rounds = self._new_rounds()
             if not isinstance(peers, Replicas):
@@ -98,6 +99,7 @@ class RankState(GradientSource):
         if self._transport:
             self._hook_into_model()
             self._connect(optimizers, always_shifts)
+            weakref.finalize(self, self._narrator.end)
 
     def _hook_into_model(self) -> None:
         if (outer := self._wrapper.outer) is not None:
@@ -135,7 +137,7 @@ class RankState(GradientSource):
 
     def _begin_rounds(self, rounds: Rounds) -> None:
         """This frees the buffers and the shifts of the gradients' exchange."""
-        self._gradients, self._schedule = None, Schedule(rounds, self._wrapper, self._warning)
+        self._gradients, self._schedule = None, Schedule(rounds, self._wrapper)
         weakref.finalize(self, self._policy.end_run)
         weakref.finalize(self, rounds.peers.close)
 
@@ -148,8 +150,22 @@ class RankState(GradientSource):
 
     @property
     def step(self) -> int:
-        """The optimizer steps of the whole run. A step that a scaler skips counts too."""
+        """The optimizer steps of the whole run. A step that a scaler skips counts too.
+
+        A script that resumes by its own code may set it, on all ranks and before its first step.
+        """
         return self._counter.step
+
+    @step.setter
+    def step(self, step: int) -> None:
+        if (step := check_integer("step", step, 0)) == self.step:
+            return
+        if self._counter.has_begun:
+            raise ValueError(
+                "state.step can be set only before the first step, since it counts those that follow."
+            )
+        header = self._header() | {"steps": step, "step": step * self._wrapper.units}
+        self.load_state_dict(header)
 
     @property
     def compressor(self) -> Compressor:
@@ -269,33 +285,39 @@ class RankState(GradientSource):
     def clip_grad_norm_(
         self, parameters: Tensor | Iterable[Tensor], max_norm: float, *args: Any, **kwargs: Any
     ) -> Tensor:
-        """torch's ``clip_grad_norm_``, which keeps its meaning under local steps. It returns the norm before clipping.
+        """torch's ``clip_grad_norm_``, which keeps its meaning under local steps."""
+        return nn.utils.clip_grad_norm_(parameters, max_norm, *args, **kwargs)
 
-        In a round, torch's function would clip each rank's gradient by its own norm, where DDP clips the ranks'
-        average. This one clips by an estimate of the norm on all ranks, and does not communicate with other workers.
-        """
+    def norm_to_clip_by(self, parameters: list[Tensor], norm: Tensor) -> Tensor:
+        """In a round it is an estimate, which takes no communication with other workers."""
         if self._schedule is None or self.workers == 1:
-            return nn.utils.clip_grad_norm_(parameters, max_norm, *args, **kwargs)
-        return self._schedule.rounds.clipping.clip(parameters, max_norm, self.workers, *args, **kwargs)
+            return norm
+        return self._schedule.rounds.clipping.norm_to_clip_by(parameters, norm, self.workers)
 
-    def synchronize(self) -> None:
+    def synchronize(self, *modules: nn.Module) -> None:
         """End the round of local steps now, so that all ranks hold the same model. All ranks must call it.
 
-        Call it before you validate or export the model. Without local steps it does nothing.
+        Further `modules`, such as a moving average of the model, are averaged over the ranks, uncompressed.
+        Without local steps it does nothing.
         """
+        if strays := [each for each in modules if not isinstance(each, nn.Module)]:
+            raise TypeError(f"synchronize() takes modules, not a {type(strays[0]).__name__}.")
+        if modules and isinstance(self._peers, Replicas):
+            raise ValueError("With lighthouse, each replica keeps its own further modules. Pass none.")
         if self._schedule:
             self._schedule.synchronize()
+        if self._schedule and modules:
+            for module in modules:
+                reshard(module)
+            equalize(modules, self._schedule.rounds.topology.receivers, self._meter)
 
     def finish(self) -> None:
         """`synchronize` at the end of a run, and warn if the run had too few rounds."""
         self.synchronize()
         self._policy.end_run()
+        self._narrator.end()
         if self._peers:
             self._peers.leave()
-
-    def expect_exports(self) -> None:
-        """A trainer exports `shared_weights` by itself, so saving the model in mid-round is no mistake."""
-        self._warning.enabled = False
 
     def shared_weights(self) -> dict[Tensor, Tensor]:
         """For each parameter that local steps have moved on this rank alone, the latest value that all ranks share."""
@@ -451,6 +473,8 @@ class RankState(GradientSource):
             schedule.after_step(optimizer, is_counted)
         if self._onset and is_counted:
             self._onset.after_step(self._meter["steps"] > 0)
+        if is_counted and not self._policy.looking:
+            self._narrator.after_step(self.compressor.name, self.local_steps or 1)
 
 
 def shift_hook(state: RankState, bucket: dist.GradBucket) -> Future[Tensor]:

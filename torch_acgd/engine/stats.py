@@ -43,8 +43,9 @@ class Stats:
     @property
     def setting(self) -> str:
         """The one in use, in words."""
-        when = f"in rounds of {self.local_steps} steps" if self.local_steps > 1 else "at every step"
-        return f"{self.compressor} {when}" + ", since the ranks pull apart" * self.apart
+        return (
+            setting_in_words(self.compressor, self.local_steps) + ", since the ranks pull apart" * self.apart
+        )
 
     def as_dict(self) -> dict[str, float | str]:
         return {**asdict(self), "bytes_saved": self.bytes_saved, "ratio": self.ratio, "setting": self.setting}
@@ -52,8 +53,6 @@ class Stats:
     def __str__(self) -> str:
         if not self.steps:
             return f"{self.compressor}: no gradients have been exchanged yet"
-        units = (("GB", 1e9), ("MB", 1e6))
-        unit, size = next(((unit, size) for unit, size in units if self.bytes_sent >= size), ("kB", 1e3))
         seconds = (self.encode_seconds + self.decode_seconds - self.start_seconds) / max(1, self.steps - 1)
         rounds = (
             f" ({self.rounds} rounds, local_steps={self.local_steps})"
@@ -68,9 +67,20 @@ class Stats:
                 "which are not compressed. HSDP keeps those within a machine"
             )
         return (
-            f"{self.compressor} by {self.exchange}: {self.bytes_sent / size:.1f} {unit} sent by this rank in "
+            f"{self.compressor} by {self.exchange}: {with_unit(self.bytes_sent, 'B')} sent by this rank in "
             f"{self.steps} steps{rounds}, {self.ratio:.1f} times fewer than fp32; "
             f"squared error {self.error:.3f} of the gradient's (up to {2 * self.omega:.2f} is normal); "
             f"{1e3 * seconds:.1f} ms a step to encode and decode; "
             f"about {abs(self.seconds_saved):.1f} s {verdict} against plain DDP{notes}"
         )
+
+
+def setting_in_words(compressor: str, local_steps: int) -> str:
+    return (
+        f"{compressor} in rounds of {local_steps} steps" if local_steps > 1 else f"{compressor} at every step"
+    )
+
+
+def with_unit(number: float, unit: str) -> str:
+    prefix, size = next((each for each in (("G", 1e9), ("M", 1e6)) if abs(number) >= each[1]), ("k", 1e3))
+    return f"{number / size:.1f} {prefix}{unit}"

@@ -34,6 +34,7 @@ class StepCounter:
 
     def __init__(self, meter: Meter) -> None:
         self.step = 0  # the steps of the whole run that have begun
+        self.has_begun = False  # whether this state has counted any step itself
         self.round_start = 0  # what `step` was when this round began
         self.accumulates = False  # whether the script has been seen to do that
         self.stepping: Optimizer | None = None  # the optimizer whose step is under way
@@ -127,7 +128,7 @@ class StepCounter:
 
     def _begin(self) -> None:
         if self.is_confirmed:
-            self.step += 1
+            self.step, self.has_begun = self.step + 1, True
             self._meter.begin_step()
         self._open, self._stepped, self.is_confirmed = True, {}, not self.needs_confirmation
 

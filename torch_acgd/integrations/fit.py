@@ -59,8 +59,6 @@ class EvaluationWeights:
         state: RankState | None = None,
     ) -> None:
         self._optimizers, self._state = optimizers, state
-        if state is not None:
-            state.expect_exports()
         # A part of the model may be saved by itself, as Sentence Transformers does.
         modules = [] if model is None or not (optimizers or state) else list(model.modules())
         self._model = model
@@ -133,7 +131,7 @@ class Fit:
         elif saved is not None:
             warn_of_dropped_shifts(saved)
         self._knows_length, self._total_steps = settings.total_steps is not None, math.inf
-        self._joins = settings.takes_newcomers
+        self._joins, self._node_size = settings.takes_newcomers, settings.node_size or 1
         self.everyone, self._shards = None, None
         if wrapper is not None:
             parameter = next(p for p in wrapper.parameters() if p.requires_grad)
@@ -181,12 +179,18 @@ class Fit:
 
     def write_rank_file(self, folder: Path, stamp: str) -> None:
         """It returns when all ranks have written theirs, so that the trainer may then delete an older checkpoint."""
-        if self.state is not None:
-            rank_files.write_rank(
-                folder, self.everyone.rank if self.everyone else 0, self.state.state_dict(), stamp
-            )
+        rank = self.everyone.rank if self.everyone else 0
+        # In rounds, the state of a node's first rank serves the whole node.
+        if self.state is not None and not (self.in_rounds and rank % self._node_size):
+            rank_files.write_rank(folder, rank, self.state.state_dict(), stamp)
         if self.everyone:
             self.everyone.all_gather_numbers([0])
+
+    def state_beside_files(self, whole: bool) -> dict[str, Any] | None:
+        """What the checkpoint itself holds. If it may be `whole`, rounds can go on from it without the ranks' files."""
+        if self.state is None:
+            return None
+        return self.state.state_dict(shifts=whole and self.in_rounds and not self._shards)
 
     def synchronize(self) -> None:
         if self.state is not None:

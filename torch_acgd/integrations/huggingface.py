@@ -2,13 +2,12 @@
 
 import functools
 import logging
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
@@ -65,6 +64,11 @@ def compress(
     Returns:
         The callback that was added. Its ``state`` is what `register` returned, once training has begun.
     """
+    check_trainer(trainer, settings := Settings.among(locals()))
+    return Compression(trainer, settings, save_shifts, skip_nonfinite)
+
+
+def check_trainer(trainer: Trainer, settings: Settings) -> None:
     if not isinstance(trainer, Trainer):
         raise TypeError(
             f"trainer must be a transformers.Trainer, not a {type(trainer).__name__}. Use register."
@@ -79,11 +83,10 @@ def compress(
         raise ValueError(
             'compress(trainer) cannot work with the first FSDP. Pass fsdp_config={"version": 2}.'
         )
-    if (settings := Settings.among(locals())).takes_newcomers and trainer.args.n_gpu > 1:
+    if settings.takes_newcomers and trainer.args.n_gpu > 1:
         raise ValueError(
             "With lighthouse, the Trainer must not use DataParallel. Start one process for each GPU, with torchrun."
         )
-    return Compression(trainer, settings, save_shifts, skip_nonfinite)
 
 
 def _unwrap_in(losses: object, wrapper: nn.Module, model: nn.Module) -> None:
@@ -105,8 +108,9 @@ class Compression(TrainerCallback):
         self._resumed: dict[str, Any] | None = None  # our part of the checkpoint, until the first step
         self._everyone = Communicator(None, trainer.args.device) if trainer.args.world_size > 1 else None
         self._metrics: DeferredMetrics | None = None
+        self._averages_tokens: bool = trainer.args.average_tokens_across_devices
         wrappers: dict[str, Callable[..., Any]] = {
-            "train": self._train,
+            "train": self.train,
             "save_model": self._save_model,
             "log": self._log,
         }
@@ -122,27 +126,23 @@ class Compression(TrainerCallback):
             method = getattr(trainer, name)
             setattr(trainer, name, functools.update_wrapper(functools.partial(wrapper, method), method))
         trainer.add_callback(self)
-        args = trainer.args
-        if args.world_size == 1 and not settings.takes_newcomers:
+        if trainer.args.world_size == 1 and not settings.takes_newcomers:
             logger.warning("torch_acgd: there is one process, so there are no gradients to send or compress.")
-        elif (
-            settings.local_steps != 1 and not settings.takes_newcomers and args.average_tokens_across_devices
-        ):
-            args.average_tokens_across_devices = False
-            if args.process_index == 0:
-                logger.warning(
-                    "torch_acgd turned average_tokens_across_devices off, since it communicates at every step. "
-                    "Each rank's loss is now the mean over its own tokens."
-                )
 
-    def _train(
+    def _follow_rounds(self) -> None:
+        """`average_tokens_across_devices` communicates at every step. So in rounds, a loss is one rank's own mean."""
+        fit = self._fit
+        if self._averages_tokens and not self._settings.takes_newcomers:
+            self._trainer.args.average_tokens_across_devices = not fit or fit.validating or not fit.in_rounds
+
+    def train(
         self, train: Callable[..., Any], resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any
     ) -> Any:
         trainer, folder = self._trainer, resume_from_checkpoint
         if folder is True:
             folder = str(trainer_checkpoints.latest(Path(trainer.args.output_dir), self._everyone))
         if folder:
-            self._resumed = trainer_checkpoints.load(Path(folder), self._everyone)
+            self._resumed = trainer_checkpoints.load(Path(folder), self._everyone, self._settings.node_size)
         if self.state is not None:  # a DDP wrapper takes only one hook, and the optimizer may be new
             _unwrap_in(getattr(trainer, "loss", None), trainer.model_wrapped, trainer.model)
             trainer.model_wrapped = trainer.model
@@ -155,6 +155,7 @@ class Compression(TrainerCallback):
             if self._fit is not None:
                 self._fit.abandon()
                 self._fit = None
+            self._follow_rounds()
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any) -> None:
         trainer, fit = self._trainer, self._fit
@@ -180,21 +181,10 @@ class Compression(TrainerCallback):
         self._fit = Fit(
             trainer.model, trainer.optimizer, wrapper, self._settings, scaler, saved and saved["hook"]
         )
-        self.state, accelerator = self._fit.state, trainer.accelerator
-        # Each trial of a hyperparameter search has a new accelerator.
-        if self._settings.local_steps != 1 and "clip_grad_norm_" not in vars(accelerator):
-            accelerator.clip_grad_norm_ = functools.partial(self._clip, accelerator.clip_grad_norm_)
+        self.state = self._fit.state
         self._fit.expect(state.max_steps)
         self._fit.join()
-
-    def _clip(
-        self, clip: Callable[..., Any], parameters: Iterable[Tensor], max_norm: float, norm_type: float = 2
-    ) -> Any:
-        """With an infinite `max_norm`, the Trainer only measures."""
-        if not (self._fit and self._fit.in_rounds and self.state and max_norm < math.inf):
-            return clip(parameters, max_norm, norm_type)
-        self._trainer.accelerator.unscale_gradients()
-        return self.state.clip_grad_norm_(parameters, max_norm, norm_type)
+        self._follow_rounds()
 
     def _save_model(
         self, save: Callable[..., None], output_dir: str | None = None, *args: Any, **kwargs: Any
@@ -213,10 +203,12 @@ class Compression(TrainerCallback):
         if self._metrics:
             self._metrics.merge()
         fit.begin_validation()
+        self._follow_rounds()
         try:
             return evaluate(*args, **kwargs)
         finally:
             fit.end_validation()
+            self._follow_rounds()
 
     def _log(self, log: Callable[..., None], logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if (fit := self._fit) is not None:
@@ -242,6 +234,7 @@ class Compression(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
     ) -> None:
         self._resumed = None
+        self._follow_rounds()
         control.should_training_stop |= self._fit is not None and self._fit.run_has_ended
         if self._fit is not None and control.should_training_stop:
             self._fit.synchronize()  # before the last checkpoint is saved

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import shutil
 import signal
 import threading
 from collections.abc import Callable
@@ -12,9 +13,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 from lightning.pytorch.callbacks import GradientAccumulationScheduler
-from lightning.pytorch.plugins import Precision
 from lightning.pytorch.plugins.environments import SLURMEnvironment
-from lightning.pytorch.strategies import ModelParallelStrategy
+from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import rank_zero_info
 from torch.nn.parallel import DistributedDataParallel
@@ -39,6 +39,21 @@ def _requeue_signal(trainer: Trainer) -> signal.Signals | None:
     return cluster.requeue_signal if isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue else None
 
 
+def _saves_folders(strategy: Strategy) -> bool:
+    return isinstance(strategy, ModelParallelStrategy) and compat.saves_folders(strategy)
+
+
+def _folder_beside(checkpoint: Any) -> Path:
+    """It holds the ranks' files. `last.ckpt` may be a link to another checkpoint."""
+    return Path(f"{Path(checkpoint).resolve()}.{KEY}")
+
+
+def _remove(strategy: Strategy, filepath: Any) -> None:
+    if not Path(filepath).is_symlink():  # several ranks may share the disk
+        shutil.rmtree(_folder_beside(filepath), ignore_errors=True)
+    type(strategy).remove_checkpoint(strategy, filepath)
+
+
 def _no_fit() -> Fit:
     return Fit(None, None, None, Settings(), None, None)
 
@@ -56,14 +71,13 @@ class CompressedTraining(Callback):
 
     Args:
         save_shifts: keep every rank's shifts, if there are any, in checkpoints. That makes resuming exact, and adds
-            a model's size for each rank. Otherwise they are learned anew. Under local steps it keeps every rank's
-            weights and optimizer state instead.
+            a model's size for each rank. Otherwise they are learned anew. Under local steps it keeps every worker's
+            weights and optimizer state instead, in a folder beside the checkpoint.
         skip_nonfinite: without a scaler, skip a step whose gradient is not finite, as a scaler would. On a GPU
             the check makes the host wait once a step.
     """
 
     _patches: ExitStack | None = None  # closing it undoes our changes to the trainer
-    _saves_folders = False  # with a file for each rank
 
     def __init__(
         self,
@@ -150,50 +164,33 @@ class CompressedTraining(Callback):
         )
         self.state = state = self._fit.state
         if state is None:
-            rank_zero_info("CompressedTraining: one device, so there are no gradients to send or compress.")
+            self._say("one device, so there are no gradients to send or compress.")
             return
-        rank_zero_info(
-            f"CompressedTraining: starting with {state.stats.compressor} on {trainer.world_size} ranks."
-        )
+        self._say(f"starting with {state.stats.compressor} on {trainer.world_size} ranks.")
         self._patches = ExitStack()
-        if settings.local_steps != 1:
-            plugin = trainer.precision_plugin
-            vars(plugin)["clip_grad_by_norm"] = functools.partial(
-                self._clip, plugin, plugin.clip_grad_by_norm
-            )
-            self._patches.callback(delattr, plugin, "clip_grad_by_norm")
         if settings.local_steps != 1 and not settings.takes_newcomers:
             self._patches.callback(
                 compat.thin_out_sigterm_broadcasts(trainer, lambda: state.local_steps or 1)
             )
-        if is_sharded and self._save_shifts and compat.saves_folders(trainer.strategy):
-            vars(trainer.strategy)["save_checkpoint"] = functools.partial(
-                self._save_folder, trainer.strategy.save_checkpoint
-            )
-            self._patches.callback(self._stop_saving_folders, trainer)
-            self._saves_folders = True
+        # No callback learns a checkpoint's path. These two stay, since a script may also save after the fit.
+        strategy = trainer.strategy
+        vars(strategy)["save_checkpoint"] = functools.partial(self._save, strategy)
+        vars(strategy)["remove_checkpoint"] = functools.partial(_remove, strategy)
 
-    def _clip(
-        self, plugin: Precision, clip: Callable[..., None], optimizer: Optimizer, clip_val: float
-    ) -> None:
-        if self.state is not None and self._fit.in_rounds:
-            self.state.clip_grad_norm_(plugin.main_params(optimizer), clip_val)
-        else:
-            clip(optimizer, clip_val)
+    def _save(self, strategy: Strategy, checkpoint: Any, filepath: Any, *args: Any, **kwargs: Any) -> None:
+        entry = checkpoint.get(KEY, {})
+        if self.state and (comm := self._fit.everyone) and entry.get("has_ranks"):
+            path = comm.all_gather_objects(str(filepath))[0]
+            if "://" in path:  # remote storage, which all ranks would have to reach
+                entry |= {"hook": self.state.gathered_state_dict(), "has_ranks": False}
+            else:
+                entry["stamp"] = self._fit.new_stamp()
+                folder = Path(path) if _saves_folders(strategy) else _folder_beside(path)
+                self._fit.write_rank_file(folder, entry["stamp"])
+        type(strategy).save_checkpoint(strategy, checkpoint, filepath, *args, **kwargs)
 
-    def _save_folder(
-        self, save: Callable[..., None], checkpoint: Any, filepath: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        """No callback learns a checkpoint's path, so this wraps the strategy's method."""
-        if (comm := self._fit.everyone) and KEY in checkpoint:
-            folder, stamp = Path(comm.all_gather_objects(str(filepath))[0]), self._fit.new_stamp()
-            self._fit.write_rank_file(folder, stamp)
-            checkpoint[KEY] |= {"stamp": stamp, "has_ranks": True}
-        save(checkpoint, filepath, *args, **kwargs)
-
-    def _stop_saving_folders(self, trainer: Trainer) -> None:
-        del vars(trainer.strategy)["save_checkpoint"]
-        self._saves_folders = False
+    def _say(self, text: str) -> None:
+        rank_zero_info(f"CompressedTraining: {text}")
 
     def _restore_lightning(self) -> None:
         if self._patches is not None:
@@ -240,7 +237,7 @@ class CompressedTraining(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._fit.finish()
         if self.state is not None:
-            rank_zero_info(f"CompressedTraining: {self.state.stats}")
+            self._say(str(self.state.stats))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._restore_lightning()
@@ -279,20 +276,26 @@ class CompressedTraining(Callback):
             pl_module.log_dict(self._fit.metrics(), batch_size=1)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
-        if self.state is None:
-            hook_state = None
-        elif self._saves_folders:
-            hook_state = self.state.state_dict(shifts=False)
-        elif self._save_shifts and torch.distributed.is_initialized() and not self._may_save_alone:
+        fit, strategy = self._fit, trainer.strategy
+        has_peers = fit.everyone is not None and torch.distributed.is_initialized()
+        together = self._save_shifts and has_peers and not self._may_save_alone
+        in_files = (
+            together and "save_checkpoint" in vars(strategy) and (fit.in_rounds or _saves_folders(strategy))
+        )
+        if self.state is None or in_files:
+            hook_state = fit.state_beside_files(whole=trainer.is_global_zero)
+        elif together:
             hook_state = self.state.gathered_state_dict()
         else:
             hook_state = self.state.state_dict(shifts=self._save_shifts)
-        checkpoint[KEY] = self._fit.weights.checkpoint(pl_module, hook_state, keep=trainer.local_rank == 0)
+        checkpoint[KEY] = fit.weights.checkpoint(pl_module, hook_state, keep=trainer.local_rank == 0)
+        checkpoint[KEY]["has_ranks"] = in_files
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
         if trainer.state.fn == TrainerFn.FITTING and KEY in checkpoint:
-            saved, own = checkpoint[KEY], None
+            self._loaded = saved = dict(checkpoint[KEY])
             if saved.get("has_ranks"):
                 comm = Communicator(None, trainer.strategy.root_device) if trainer.world_size > 1 else None
-                own = rank_files.read_rank(Path(str(trainer.ckpt_path)), saved["stamp"], True, comm)
-            self._loaded = saved | {"hook": own or saved["hook"]}
+                path = Path(str(trainer.ckpt_path))
+                folder, node_size = path if path.is_dir() else _folder_beside(path), self._settings.node_size
+                saved["hook"] = rank_files.read_rank(folder, saved.get("stamp"), saved, comm, node_size)

@@ -1,4 +1,4 @@
-"""Our files in a checkpoint's folder. Each rank writes its own state, so none has to hold all of them.
+"""Our files in or beside a checkpoint. Each rank writes its own state, so that none crosses the link.
 
 Each file has the *stamp* of the save that wrote it, and so has the file that the trainer writes last. A file with
 another stamp was left by another run, and is never used. Files from 39ad752 have no stamp.
@@ -43,22 +43,27 @@ def write_rank(folder: Path, rank: int, state: dict[str, Any], stamp: str) -> No
 
 
 def read_rank(
-    folder: Path, stamp: str | None, expected: bool, comm: Communicator | None
+    folder: Path, stamp: str | None, entry: dict[str, Any], comm: Communicator | None, node_size: int | None
 ) -> dict[str, Any] | None:
-    """This rank's state or, without one, another rank's. All ranks must call it. Files may be `expected`."""
-    file = folder / _RANK_FILE.format(comm.rank if comm else 0)
+    """This worker's state, or else another's, or else that in the checkpoint's `entry`. All ranks must call it."""
+    rank = comm.rank if comm else 0
+    mine = (folder / _RANK_FILE.format(each) for each in (rank, rank - rank % (node_size or 1)))
     with failing_together(comm):
-        own, others = read(file, stamp), sorted(folder.glob(_RANK_FILE.format("*")))
+        own = next(filter(None, (read(file, stamp) for file in mine)), None)
+        others = sorted(folder.glob(_RANK_FILE.format("*")))
         state = own or next(filter(None, (read(other, stamp) for other in others)), None)
     # The shards of a replica must all be at the same place in their round, and another rank's file may not say so.
-    mine = [own is None, state is not None and "shards" in state.get("rounds", {})]
-    if all(map(any, zip(*(comm.all_gather_numbers(mine) if comm else [mine]), strict=True))):
+    found = [own is None, state is not None and "shards" in state.get("rounds", {})]
+    if all(map(any, zip(*(comm.all_gather_numbers(found) if comm else [found]), strict=True))):
         state = None
-    if state is None and expected:
+    if state is None and entry.get("has_ranks"):
         warnings.warn(
             f"torch_acgd: {folder} lacks a rank's file. Training goes on, but not bit for bit.", stacklevel=2
         )
-    return state
+    # The trainer loads rank 0's optimizer on all ranks. With rank 0's part, the state can tell that from an edit.
+    if state and (parts := (entry.get("hook") or {}).get("rounds", {}).get("ranks")):
+        state["rounds"]["ranks"] = parts | state["rounds"]["ranks"]
+    return state or entry.get("hook")
 
 
 @contextmanager

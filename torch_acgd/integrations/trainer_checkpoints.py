@@ -55,7 +55,7 @@ def save(folder: Path, trainer: Any, fit: Fit, save_shifts: bool) -> None:
     stamp, args = fit.new_stamp(), trainer.args
     if has_ranks := fit.state is not None and save_shifts:
         fit.write_rank_file(folder, stamp)
-    hook_state = None if fit.state is None else fit.state.state_dict(shifts=False)
+    hook_state = fit.state_beside_files(whole=has_ranks and args.should_save)
     shared = fit.weights.checkpoint(trainer.model, hook_state, keep=args.should_save)
     if args.should_save:
         rank_files.write(folder / _SHARED_FILE, shared | {"has_ranks": has_ranks}, stamp)
@@ -84,15 +84,15 @@ def latest(output: Path, comm: Communicator | None) -> Path:
     return whole[-1]
 
 
-def load(folder: Path, comm: Communicator | None) -> dict[str, Any] | None:
+def load(folder: Path, comm: Communicator | None, node_size: int | None) -> dict[str, Any] | None:
     """The shared entry with this rank's state as its `hook`, or None if the checkpoint was saved without us.
 
     All ranks must call it.
     """
     with rank_files.failing_together(comm):
         shared, stamp = _shared_entry(folder, comm.rank if comm else 0)
-    own = rank_files.read_rank(folder, stamp, bool(shared and shared.get("has_ranks")), comm)
-    return shared and shared | {"hook": own or shared["hook"]}
+    hook_state = rank_files.read_rank(folder, stamp, shared or {}, comm, node_size)
+    return shared and shared | {"hook": hook_state}
 
 
 def _shared_entry(folder: Path, rank: int) -> tuple[dict[str, Any] | None, str | None]:

@@ -34,6 +34,10 @@ class GradientSource(Protocol):
         """The shifts that the optimizer must keep in its state for this source, at zero."""
         return {}
 
+    def norm_to_clip_by(self, parameters: list[Tensor], norm: Tensor) -> Tensor:
+        """What stands for the norm of the workers' average gradient, where this rank's gradient has this `norm`."""
+        return norm
+
 
 class Uncompressed(GradientSource):
     """Gradients as the backward pass leaves them."""

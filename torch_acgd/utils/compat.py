@@ -1,6 +1,7 @@
 """Every private name of torch, numba and the trainers that this package uses. If one is gone, an error names it."""
 
 import copy
+import functools
 import gc
 import inspect
 import itertools
@@ -168,6 +169,16 @@ def fsdp_modules_of(parameters: set[Tensor]) -> list[Any]:
     return [module for module in holding if not parameters.isdisjoint(fsdp_parameters(module))]
 
 
+def fsdp_has_own_reduction(model: nn.Module) -> bool:
+    """Whether the script has replaced the reduce-scatter of any `fully_shard` call, or hooked into its all-reduce."""
+    modules = fsdp_modules_of(set(model.parameters()))
+    return any(
+        not type(_private(unit, "_reduce_scatter_comm")).__module__.startswith("torch.")
+        or _private(unit, "_all_reduce_hook") is not None
+        for unit in (_private(fsdp_unit(module), "_fsdp_param_group") for module in modules)
+    )
+
+
 def replace_replicas(module: Any, stand_in: object) -> None:
     """Make HSDP call the `allreduce` of `stand_in` where it would reduce this unit's gradients across replicas."""
     unit = _private(fsdp_unit(module), "_fsdp_param_group")
@@ -204,11 +215,16 @@ def run_first(handle: Any) -> None:
     _private(handle, "hooks_dict_ref")().move_to_end(handle.id, last=False)
 
 
-def swap_empty_hooks(module: nn.Module, kind: str, hooks: dict[int, Any]) -> bool:
-    """Give a module another dict for its hooks of one `kind`, unless it has any. It tells whether it did."""
-    if is_empty := not _private(module, name := f"_{kind}_hooks"):
-        setattr(module, name, hooks)
-    return is_empty
+def wrap_clipping(wrapper: Callable[..., None]) -> None:
+    """Call ``wrapper(original, ...)`` in place of `clip_grads_with_norm_`.
+
+    `clip_grad_norm_` looks that up by its private name at each call, so this also serves a script that has imported it.
+    """
+    module, name = nn.utils.clip_grad, "_clip_grads_with_norm_"
+    original = _private(module, name)
+    wrapped = functools.update_wrapper(functools.partial(wrapper, original), original)
+    setattr(module, name, wrapped)
+    nn.utils.clip_grads_with_norm_ = wrapped
 
 
 def skips_backward(trainer: Any) -> bool:

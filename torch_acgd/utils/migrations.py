@@ -1,69 +1,19 @@
-"""All that is kept so that what earlier releases stored still opens. Each entry has a sample in `tests/checkpoints/`.
+"""Code that keeps what earlier releases stored readable. Each entry has a sample in `tests/checkpoints/`.
 
-A pickle names the module of each class and function in it. `install` makes the modules that have moved importable
-under their stored names.
+`moved.py` has the names of modules that pickles hold.
 """
 
-import functools
-import importlib
-import sys
 from collections.abc import Callable, Mapping
-from types import ModuleType
 from typing import Any
 
 import torch
 
 from .nested import holds_nan, outline
 
-# For each module that stored pickles name: each name in it, and where that is today.
-_MOVED = {
-    "shifts": {"Turn": "optim.gradient_source.NextGradient", "Message": "kernels.hashing.Purpose"},
-    "trainers": {"Fit": "integrations.fit.Fit", "EvaluationWeights": "integrations.fit.EvaluationWeights"},
-    "distributed": {},
-    "distributed.ddp": {"shift_hook": "engine.state.shift_hook"},
-    "distributed.hook": {"shift_hook": "engine.state.shift_hook"},
-    "distributed.report": {
-        "Report": "comm.report.Report",
-        "ParameterReport": "comm.report.ParameterReport",
-    },
-    "distributed.settings": {"Settings": "engine.settings.Settings"},
-    "distributed.stats": {"Stats": "engine.stats.Stats"},
-    "distributed.watching": {"Hook": "utils.weak_hooks.Hook", "EagerHook": "utils.weak_hooks.EagerHook"},
-    "diagnostics": {},
-    "diagnostics.report": {"Report": "comm.report.Report", "ParameterReport": "comm.report.ParameterReport"},
-    "diagnostics.stats": {"Stats": "engine.stats.Stats"},
-    "hooks": {},
-    "hooks.ddp": {"shift_hook": "engine.state.shift_hook"},
-    "settings": {"Settings": "engine.settings.Settings"},
-}
-# The same for modules that still exist.
-_RENAMED = {
-    "compressors": {"_Builtin": "compressors.builtin._Builtin"},
-    "lightning": {"_ShipY": "integrations.fit.EvaluationWeights"},
-}
 _STATUS_IN_FORMAT_1 = (
     "number length steps idle healthy spoiled_buffers step_time work_time wire_time overflowed flatness hidden_norm "
     "unmoved_bytes anchors buffer_sizes buffer_checksums"
 )
-
-
-def install() -> None:
-    for name, moved in _MOVED.items():
-        path = f"torch_acgd.{name}"
-        sys.modules[path] = module = ModuleType(path)
-        vars(module)["__getattr__"] = functools.partial(_find, path, moved)
-
-
-def install_in(path: str) -> None:
-    """A module of `_RENAMED` calls this with its own name."""
-    vars(sys.modules[path])["__getattr__"] = functools.partial(_find, path, _RENAMED[path.partition(".")[2]])
-
-
-def _find(path: str, moved: dict[str, str], name: str) -> Any:
-    if name not in moved:
-        raise AttributeError(f"module {path!r} has no attribute {name!r}")
-    module, _, name = moved[name].rpartition(".")
-    return getattr(importlib.import_module(f"torch_acgd.{module}"), name)
 
 
 def pickled_optimizer(state: dict[str, Any], no_edits: Callable[[], object]) -> dict[str, Any]:

@@ -15,11 +15,21 @@ def copy_to_cpu(item: Any) -> Any:
     return [copy_to_cpu(value) for value in item] if isinstance(item, list) else copy.deepcopy(item)
 
 
-def holds_nan(item: Any) -> bool:
+def tensors_in(item: Any) -> Iterator[Tensor]:
     if isinstance(item, Tensor):
-        return bool(item.isnan().any())
-    entries = item.values() if isinstance(item, Mapping) else item if isinstance(item, list | tuple) else ()
-    return any(map(holds_nan, entries))
+        yield item
+    for entry in (
+        item.values() if isinstance(item, Mapping) else item if isinstance(item, list | tuple) else ()
+    ):
+        yield from tensors_in(entry)
+
+
+def holds_nan(item: Any) -> bool:
+    return any(tensor.isnan().any() for tensor in tensors_in(item))
+
+
+def bytes_in(item: Any) -> int:
+    return sum(tensor.nbytes for tensor in tensors_in(item) if not tensor.is_sparse)
 
 
 def outline(item: Any) -> list[str]:

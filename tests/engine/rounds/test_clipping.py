@@ -8,6 +8,7 @@ import torch
 from local import set_up
 from models import DDP, flat, loss_at, mlp
 from torch import nn
+from torch.nn.utils import clip_grad_norm_
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import torch_acgd
@@ -25,14 +26,28 @@ def _factors(clip, parameters, norms):
     return factors
 
 
-def _weights_of_batches(rank):
+def _in_two_calls(parameters, max_norm):
+    parameters = list(parameters)
+    norm = nn.utils.get_total_norm([parameter.grad for parameter in parameters])
+    nn.utils.clip_grads_with_norm_(parameters, max_norm, norm)
+    return norm
+
+
+def _weights_of_batches(rank, how):
     model, _, state = set_up()
-    return _factors(state.clip_grad_norm_, list(model.parameters()), [5, 5, 5, 1, 5, 5000, 5, *[0.5] * 5])
+    clip = {"the state's": state.clip_grad_norm_, "torch's": clip_grad_norm_, "in two calls": _in_two_calls}[
+        how
+    ]
+    assert _factors(clip, list(mlp().parameters()), [5, 2, 50]) == pytest.approx(
+        [1 / 5, 1 / 2, 1 / 50], rel=1e-3
+    )
+    return _factors(clip, list(model.parameters()), [5, 5, 5, 1, 5, 5000, 5, *[0.5] * 5])
 
 
 @pytest.mark.quick
-def test_an_easy_batch_stays_small_and_a_spike_is_cut_as_beside_another_ranks_usual_batch(ranks):
-    factors = ranks(2, _weights_of_batches)[0]
+@pytest.mark.parametrize("how", ["the state's", "torch's", "in two calls"])
+def test_an_easy_batch_stays_small_and_a_spike_is_cut_as_beside_another_ranks_usual_batch(ranks, how):
+    factors = ranks(2, _weights_of_batches, how)[0]
     expected = [statistics.fmean([own**2, 5**2]) ** -0.5 for own in (5, 5, 5, 1, 5, 5000, 5)]
     assert factors[:7] == pytest.approx(expected, rel=1e-3)
     assert factors[-1] == pytest.approx(1, rel=1e-3)  # once the norms have fallen, nothing is clipped
@@ -64,8 +79,8 @@ def test_an_overflow_is_passed_on_and_not_remembered():
 def _like_torch(rank, settings):
     model = DDP(mlp())
     state = torch_acgd.register(model, torch.optim.SGD(model.parameters()), **settings)
-    parameters, norms = list(model.parameters()), [5, 5, 2, 50]
-    ours, torchs = (_factors(each.clip_grad_norm_, parameters, norms) for each in (state, nn.utils))
+    ours = _factors(state.clip_grad_norm_, list(model.parameters()), norms := [5, 5, 2, 50])
+    torchs = _factors(clip_grad_norm_, list(mlp().parameters()), norms)
     assert ours == torchs
 
 
@@ -127,7 +142,6 @@ def _lightning(rank, folder, local_steps):
     model, norms = Model("adamw"), []
     model.on_train_batch_end = lambda *_: norms.append(flat(p.grad for p in model.parameters()).norm().item())
     fit(model, compression=CompressedTraining(local_steps=local_steps), gradient_clip_val=0.01)
-    assert "clip_grad_by_norm" not in vars(model.trainer.precision_plugin)
     return norms
 
 

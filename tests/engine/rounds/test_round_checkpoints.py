@@ -301,7 +301,7 @@ def _lightning(rank, folder, optimizer, saving, resume_from, **trainer):
 
     whole, resumed = run("whole"), run("resumed", folder / "whole" / f"step={resume_from}.ckpt")
     assert len(resumed.seen) == 12
-    files = sorted((folder / "whole").iterdir(), key=lambda file: int(file.stem[5:]))
+    files = sorted((folder / "whole").glob("*.ckpt"), key=lambda file: int(file.stem[5:]))
     shipped = [flat(Model.load_from_checkpoint(f, weights_only=True).parameters()) for f in files]
     assert all_equal([shipped[-1], flat(whole.parameters()), flat(resumed.parameters())])
     if not whole.validated and resume_from == 6:  # the first round's exchange was in flight

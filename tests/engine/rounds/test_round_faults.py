@@ -198,39 +198,12 @@ def _pull_apart(rank, opposed):
             optimizer.zero_grad()
             (model(x) - x[:, :1] * (-1) ** (rank * opposed)).square().mean().backward()
             optimizer.step()
-    return ["differ in kind" in text for text in caught]
+    return ["differ in kind" in text and "state.synchronize()" in text for text in caught]
 
 
 @pytest.mark.parametrize("opposed", [False, True])
 def test_ranks_that_undo_each_other_are_told_so_once(ranks, opposed):
     assert ranks(2, _pull_apart, opposed) == [[True] * opposed, []]
-
-
-def _own_weights(rank, action):
-    model, optimizer, state = set_up()
-
-    def act():
-        with our_warnings() as caught, torch.no_grad():
-            model.module.state_dict() if action == "saved" else loss_at(model.module.eval(), 0)
-        model.train()
-        return caught
-
-    assert not act()
-    train(model, optimizer, range(6), rank)
-    state.synchronize()
-    assert not act()
-    train(model, optimizer, range(2), rank)
-    if action == "saved":
-        state.gathered_state_dict()
-        assert not act()
-        train(model, optimizer, range(1), rank)
-    (text,) = act()
-    assert action in text and "state.synchronize()" in text and not act()
-
-
-@pytest.mark.parametrize("action", ["saved", "validated"])
-def test_using_one_ranks_weights_warns_once(ranks, action):
-    ranks(2, _own_weights, action)
 
 
 def test_a_run_with_few_rounds_says_at_its_exit_what_to_choose():

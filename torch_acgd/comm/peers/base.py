@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..communicator import Communicator
 from ..topology import Topology
 from ..transport import Transport
 from .payloads import Compressed, Payload
@@ -60,6 +59,10 @@ class Attender(Protocol):
 
     def attend(self) -> None: ...
 
+    def attend_probe(self) -> None: ...
+
+    def attend_closing(self) -> None: ...
+
 
 class Peers:
     """The rounds' transport is built on this `topology`. Call `start` when the rounds begin."""
@@ -75,9 +78,18 @@ class Peers:
         """Start an exchange. Do not `announce` one that all ranks already know of."""
         raise NotImplementedError
 
-    def wait_for_all(self) -> Communicator | None:
-        """Wait until all peers have called `synchronize`, and return them. Replicas never wait, and return None."""
-        return None
+    def wait_for_all(self, in_last_step: bool = False) -> bool:
+        """Wait until all peers have called `synchronize`, or are `in_last_step`. It tells whether they have come.
+
+        Replicas never wait.
+        """
+        return False
+
+    def miss_last_step(self) -> None:
+        """Tell the peers not to wait for this rank in the run's last step, which it may skip."""
+
+    def agree_to_probe(self) -> None:
+        """Wait until all peers are ready to measure the link."""
 
     def agree_to_gather(self) -> None:
         """Raise unless all ranks that a gathered checkpoint holds are here to save one."""

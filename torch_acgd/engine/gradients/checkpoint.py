@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...comm.transport import Transport, counterparts_differ
 from ...utils.arguments import is_dense
+from ...utils.nested import bytes_in
 from ..checkpoint import all_ranks_gathering, refusal
 from .consistency import fingerprint
 
@@ -61,7 +62,9 @@ def gather(state: dict[str, Any], transport: Transport) -> dict[str, Any]:
     if not mine or len(set(identities)) > 1 or counterparts_differ(fingerprints):
         return {**state, "has_shifts": False}
     left_out = shifts.replicated if topology.across.rank > 0 else []
-    parts = topology.everyone.gather({name: shift for name, shift in mine.items() if name not in left_out})
+    sent = {name: shift for name, shift in mine.items() if name not in left_out}
+    parts = topology.everyone.gather(sent)
+    transport.meter.add("bytes_sent", bytes_in(sent) if topology.across.rank > 0 else 0)
     if not parts:
         return {**state, "has_shifts": False}
     columns = [column for column, _ in fingerprints]

@@ -5,7 +5,6 @@ two when the link changes. Rounds never end once they have begun, but their leng
 """
 
 import collections
-import logging
 import math
 import statistics
 from collections.abc import Generator, Mapping, Sequence
@@ -16,11 +15,10 @@ from ...comm.link_probe import Link
 from ...comm.messages.layout import UNCOMPRESSED
 from ...compressors import Compressor
 from ..settings import LONGEST_AUTO_ROUND, Settings
-from .fixed import FINE_STEPS, Fixed, Plan, RoundTimes
+from .fixed import FINE_STEPS, POOR_OWN_WEIGHTS, Fixed, Plan, RoundTimes
 from .timetable import Timetable, best_timetable, longest_span
 from .timings import Measurement, StepTimes, Timings, Trial, differ
 
-logger = logging.getLogger("torch_acgd")
 # These three are shares of a step's compute.
 _TOLERANCE = 0.03  # no compression is taken even if it is this much slower
 _CLEAR_GAIN = 0.1  # rounds never end, so they begin only if they save this much
@@ -53,8 +51,7 @@ class Auto(Fixed):
 
     def __init__(self, settings: Settings, warns: bool, workers: int) -> None:
         super().__init__(settings, warns)
-        self._workers, self._logs = workers, warns
-        self.total_steps: int | None = None
+        self._workers = workers
         self.flattening_seconds: float | None = None  # the engine measures it before it begins rounds
         self._link, self._plain_seconds, self._since_probe = Link(), math.inf, 0.0
         self._suspects_change, self._false_alarms = False, 0
@@ -158,9 +155,6 @@ class Auto(Fixed):
 
     def _choose(self, choice: str, timings: Timings) -> None:
         self.choice, self.timings, self.looking = choice, timings, False
-        if self._logs:
-            text = '"auto" chose the compressor %s, which adds about %.1f ms to a step of %.1f ms.'
-            logger.info(text, choice, 1e3 * timings.overhead, 1e3 * timings.compute)
 
     def _compare(self, pair: Sequence[str]) -> Generator[Trial, Measurement, float]:
         """An uncompressed step's time over a compressed one's. They take turns, since a machine's speed drifts."""
@@ -263,4 +257,4 @@ class Auto(Fixed):
     def _note_apart(self, apart: bool) -> None:
         self.apart = apart
         if apart:
-            self._warn_once("data", _APART)
+            self._warn_once("data", f"{_APART} {POOR_OWN_WEIGHTS}" if self.length > 1 else _APART)

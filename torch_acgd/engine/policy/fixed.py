@@ -12,6 +12,10 @@ from ..settings import SHORT_ROUND, Settings
 FINE_COMPRESSOR, FINE_STEPS = "balanced:4", 200
 _FEW_ROUNDS, _ENOUGH_ROUNDS = 30, 60  # the first draws a warning, which advises the second
 _ROUNDS_IN_A_SHORT_RUN = 8
+POOR_OWN_WEIGHTS = (
+    "In such rounds a rank's own weights are a poor model, so call state.synchronize() on all ranks before you "
+    "validate or save it."
+)
 
 
 class Plan(NamedTuple):
@@ -47,6 +51,7 @@ class Fixed:
     looking = False  # whether steps are being timed in order to choose
     wants_probe = False  # whether the link should be measured again
     apart = False  # whether rounds are kept short, or avoided, because the ranks' data differ
+    total_steps: int | None = None
     choice: str | None = None  # the compressor that timings have chosen
 
     def __init__(self, settings: Settings, warns: bool) -> None:
@@ -70,6 +75,7 @@ class Fixed:
 
     def expect(self, total_steps: int) -> None:
         """A run that is shorter than its round would never exchange, and its checkpoints would export no progress."""
+        self.total_steps = total_steps
         if (given := self.length) > total_steps:
             self.length = max(self._shortest, total_steps // _ROUNDS_IN_A_SHORT_RUN)
             text = f"local_steps={given} is longer than this run of {total_steps} steps, so it takes {self.length}."
@@ -87,7 +93,7 @@ class Fixed:
                 "data",
                 "the ranks keep moving the model in opposite directions, as happens when their data differ in kind. "
                 "Local steps then train worse than plain DDP, and may diverge. Shuffle the data across the ranks, or "
-                'pass local_steps="auto".',
+                'pass local_steps="auto". ' + POOR_OWN_WEIGHTS,
             )
 
     def end_run(self) -> None:

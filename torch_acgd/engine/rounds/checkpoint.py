@@ -4,8 +4,8 @@ It holds the counts `local_steps`, `number`, `flatness` and `steps` (before this
 `velocity`. `ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the
 round that it has sent. By index, it has its own `anchors`, the outer updates that are `owed`, the `estimates` that have
 landed, the `frozen` parameters that changed, and any recent `norms` of clipped gradients. Its `fit` is for the next
-estimate. ``shifts=False`` keeps only the counts. Under HSDP, the counts come with
-``shards["S_of_N"]``, which holds such an entry for each shard.
+estimate. ``shifts=False`` keeps only the counts. A gathered entry has only the first rank of each node.
+Under HSDP, the counts come with ``shards["S_of_N"]``, which holds such an entry for each shard.
 """
 
 import math
@@ -19,7 +19,7 @@ from torch import Tensor
 from ...comm.peers.status import FULL_FLATNESS, RankStatus
 from ...utils import migrations
 from ...utils.arguments import is_dense
-from ...utils.nested import copy_to_cpu, holds_nan, with_integer_keys
+from ...utils.nested import bytes_in, copy_to_cpu, holds_nan, with_integer_keys
 from ...utils.shards import local_part
 from ..checkpoint import refusal
 from . import saved_optimizers
@@ -43,15 +43,24 @@ def save(rounds: Rounds, whole: bool) -> Saved:
 
 
 def gather(rounds: Rounds) -> Saved:
-    """On rank 0, the parts of all ranks. The others get only the counts."""
+    """On rank 0, the parts of all workers. The others get only the counts."""
     rounds.peers.agree_to_gather()
-    if not (parts := rounds.topology.receivers.gather(_own_part(rounds))):
+    comm, shards = rounds.topology.receivers, rounds.topology.shards
+    own = _own_part(rounds) if comm.rank == _first_of_node(rounds) else None
+    if not (parts := comm.gather(own)):
+        rounds.meter.add("bytes_sent", bytes_in(own))
         return _counts(rounds)
-    mine, shards = _entry(rounds, dict(enumerate(parts))), rounds.topology.shards
+    mine = _entry(rounds, {rank: part for rank, part in enumerate(parts) if part})
     if not shards:
         return mine
     entries = {f"{rank}_of_{shards.size}": entry for rank, entry in enumerate(shards.gather(mine))}
     return _counts(rounds) | ({"shards": entries} if entries else {})
+
+
+def _first_of_node(rounds: Rounds) -> int:
+    """The ranks of a node take the same steps, so this rank's part serves them all."""
+    nodes = rounds.topology.nodes
+    return rounds.topology.receivers.rank - (nodes.rank if nodes else 0)
 
 
 def _counts(rounds: Rounds) -> Saved:
@@ -141,7 +150,7 @@ def checked(state: Saved, rounds: Rounds) -> Saved:
             "its 'rounds' are damaged or not finite, or are for a model with other buffers or other frozen parameters"
         )
     comm, parts = rounds.topology.receivers, saved.get("ranks")
-    if parts and (world_size != comm.size or comm.rank not in parts):
+    if parts and (world_size != comm.size or not parts.keys() & {comm.rank, _first_of_node(rounds)}):
         warnings.warn(
             f"torch_acgd: this state holds the local steps of {len(parts)} of {world_size} ranks, and was loaded on "
             f"{comm.size}. Training goes on from it, but not bit for bit.",
@@ -245,7 +254,8 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
 
     Without the ranks' parts, a new round begins from the weights that the model has at its next step.
     """
-    anchor, rank = rounds.anchor, rounds.topology.receivers.rank
+    anchor, first = rounds.anchor, _first_of_node(rounds)
+    rank, worker = rounds.topology.receivers.rank, rounds.topology.across.rank
     rounds.abandon_flight()
     if saved["number"] != rounds.number:  # peers that have ended their run did so on another anchor
         rounds.final_buffers = None
@@ -257,7 +267,7 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
         rounds.clipping.norms, rounds.rule.fit = {}, FIRST_FIT
         rounds.start_from_the_weights()
         return None
-    part = parts.get(rank) or list(parts.values())[rank % len(parts)]
+    part = parts.get(rank) or parts.get(first) or list(parts.values())[worker % len(parts)]
     rounds.clipping.norms, rounds.rule.fit = copy_to_cpu(part["norms"]), Fit(*part["fit"])
     anchor.points.copy_(saved["anchor"])
     anchor.velocity.copy_(saved["velocity"])

@@ -14,7 +14,7 @@ from ...utils import compat
 from ...utils.arguments import check_parameter
 from ...utils.shards import local_part
 from ..optimizer_hooks import parameters_of
-from .weights import is_familiar
+from .weights import hides_weights
 
 _COMMUNICATING = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
 _BYTES_A_VALUE = 16  # the anchor and its buffers take up to 12, and the rest is for temporaries
@@ -58,8 +58,8 @@ def reason_to_avoid(model: nn.Module, optimizers: Sequence[Optimizer]) -> str | 
         return str(error)
     if _synchronizes_batch_norm(model):
         return "SyncBatchNorm communicates at every step."
-    if foreign := [type(optimizer).__name__ for optimizer in optimizers if not is_familiar(optimizer)]:
-        return f"it does not know all that {foreign[0]} does to the weights. To try them, pass a number."
+    if hiding := [type(optimizer).__name__ for optimizer in optimizers if hides_weights(optimizer)]:
+        return f"{hiding[0]} keeps a copy of the weights outside its `state`, and would undo the outer steps."
     return None
 
 

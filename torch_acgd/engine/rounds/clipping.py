@@ -5,12 +5,15 @@ norm, all batches would count alike, and a classifier would grow overconfident. 
 of all workers' norms, and lets the median of its own recent norms stand for each of the others'.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ...optim.gradient_source import hook_on
+from ...utils import compat
 from ...utils.shards import assembled, local_part
 from .weights import Weights
 
@@ -24,18 +27,10 @@ class Clipping:
         self._weights = weights
         self.norms: dict[int, Tensor] = {}
 
-    def clip(
-        self, parameters: Tensor | Iterable[Tensor], max_norm: float, workers: int, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        """The further arguments are those of torch's ``clip_grad_norm_``."""
-        parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
-        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
-        if not (gradients and (indices := self._weights.indices_of(parameters))):
-            return nn.utils.clip_grad_norm_(parameters, max_norm, *args, **kwargs)
-        norm = nn.utils.get_total_norm(gradients, *args, **kwargs)
-        norm = assembled(norm, local_part(norm))
-        nn.utils.clip_grads_with_norm_(parameters, max_norm, self.norm_of_all(indices[0], norm, workers))
-        return norm
+    def norm_to_clip_by(self, parameters: list[Tensor], norm: Tensor, workers: int) -> Tensor:
+        """`norm` is that of this rank's gradients of these `parameters`, of which at least one is trainable."""
+        index = self._weights.indices_of(parameters)[0]
+        return self.norm_of_all(index, assembled(norm, local_part(norm)), workers)
 
     def norm_of_all(self, index: int, norm: Tensor, workers: int) -> Tensor:
         """Note this rank's `norm`, and estimate that of all workers. The host does not wait for a device."""
@@ -46,3 +41,28 @@ class Clipping:
         self.norms[index] = recent = torch.where(norm.isfinite(), noted.where(noted > 0, norm), recent)
         usual = recent.sort().values[RECENT_NORMS // 2]
         return torch.hypot(norm, usual * (workers - 1) ** 0.5) / workers**0.5
+
+
+@functools.cache
+def serve_torchs_function() -> None:
+    """From now on, torch's clipping by norm asks the state of a registered model which norm to go by."""
+    compat.wrap_clipping(_clip)
+
+
+def _clip(
+    clip: Callable[..., None],
+    parameters: Tensor | Iterable[Tensor],
+    max_norm: float,
+    total_norm: Tensor,
+    *args: Any,
+    **kwargs: Any,
+) -> None:
+    parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
+    clip(parameters, max_norm, _norm_to_clip_by(parameters, max_norm, total_norm), *args, **kwargs)
+
+
+@torch.compiler.disable
+def _norm_to_clip_by(parameters: list[Tensor], max_norm: float, norm: Tensor) -> Tensor:
+    """With an infinite `max_norm`, a script only measures."""
+    state = next(filter(None, (hook_on(p) for p in parameters if p.grad is not None)), None)
+    return state.norm_to_clip_by(parameters, norm) if state and max_norm < torch.inf else norm

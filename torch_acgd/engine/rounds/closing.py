@@ -8,14 +8,16 @@ import enum
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...comm.communicator import Communicator
 from ...comm.meter import Meter
 from ...comm.peers.flight import explaining_errors
 from ...comm.peers.payloads import ExactAverage, Receipt
 from ...comm.peers.status import MODULUS
+from ...utils.shards import local_part
 from ...utils.tensors import true_indices
+from .buffers import as_bytes, checksum
 from .frozen import Frozen
 from .weights import Weights
 
@@ -76,6 +78,21 @@ class Closing:
 
     def _average(self, tensor: Tensor) -> Receipt:
         return ExactAverage(tensor, self._sources).send(self._comm, self._meter)
+
+
+def equalize(modules: Sequence[nn.Module], comm: Communicator, meter: Meter) -> None:
+    """Average whichever parameters and buffers differ between the ranks. Integers are taken from the first rank."""
+    tensors = [
+        local_part(t).detach() for module in modules for t in (*module.parameters(), *module.buffers())
+    ]
+    with explaining_errors():
+        by_rank = comm.all_gather_objects([(t.shape, checksum(as_bytes(t))) for t in tensors])
+        if len({tuple(shape for shape, _ in each) for each in by_rank}) > 1:
+            raise ValueError("The ranks gave synchronize() different modules. Pass the same ones on all.")
+        for tensor, *versions in zip(tensors, *by_rank, strict=True):
+            if len(set(versions)) > 1:
+                sources = range(comm.size if tensor.is_floating_point() else 1)
+                tensor.copy_(ExactAverage(tensor, sources).send(comm, meter)())
 
 
 def _ranges(tensors: Sequence[Tensor], device: torch.device) -> Tensor:

@@ -69,9 +69,7 @@ class Onset:
             return None
         self._give_up_if(checks.reason_to_avoid(self._wrapper.model, self._weights.optimizers))
         self._agree_to_begin()
-        if (timetable := self._policy.first_timetable(self._steps)) and self._everyone.rank == 0:
-            logger.info('local_steps="auto" takes rounds of local steps after step %d.', self._steps)
-        return timetable
+        return self._policy.first_timetable(self._steps)
 
     def _agree_to_begin(self) -> None:
         """The time to flatten may show that rounds do not pay yet."""

@@ -15,17 +15,15 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ...comm.communicator import Communicator
 from ...kernels.capture import refuse_capture
 from ...utils import compat
 from ...utils.shards import local_part
 from ...utils.tensors import all_finite
 from ..savings import RoundSavings, measure_link
 from ..wrappers import Wrapper
-from . import checkpoint, checks
+from . import checkpoint, checks, clipping
 from .anchor import Landing
 from .closing import Closing, Freshness
-from .own_weights import OwnWeightsWarning
 from .rounds import Rounds
 from .weights import is_familiar
 
@@ -33,17 +31,18 @@ from .weights import is_familiar
 class Schedule:
     """The constructor begins the `rounds`. The state calls the methods from its hooks."""
 
-    def __init__(self, rounds: Rounds, wrapper: Wrapper, warning: OwnWeightsWarning) -> None:
+    def __init__(self, rounds: Rounds, wrapper: Wrapper) -> None:
         self.rounds, self._wrapper, self._counter = rounds, wrapper, rounds.counter
         self._weights, self._watch, self._clock = rounds.weights, rounds.watch, rounds.clock
         self._sizes = {parameter: local_part(parameter).nbytes for parameter in wrapper.trainable}
         self._savings = RoundSavings(rounds.meter, sum(self._sizes.values()))
-        self._warning = warning
+        self._closed_at = self._counter.step  # the last step synchronizes only if it comes after this one
         self._loaded: checkpoint.Loaded | None = None
         self._counter.begin_round()
         rounds.follow_policy()
         rounds.peers.start(self)
         wrapper.begin_rounds()
+        clipping.serve_torchs_function()
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -55,16 +54,19 @@ class Schedule:
     def before_forward(self, may_train: bool, may_probe: bool) -> None:
         """If it `may_probe` the link, all ranks must have come to this forward pass."""
         self._wrapper.before_forward()
-        self._warning.before_forward()
         # One rank may validate alone, and must not start a collective then.
         if trains := may_train and self._wrapper.model.training:
             self._prepare_to_train()
             self._finish_if_due()
-        if may_probe and self.rounds.policy.wants_probe:  # between two exchanges, the link is free
-            measure_link(self.rounds.transport, self.rounds.policy)
-            self._clock.restart()
+        if may_probe and self.rounds.policy.wants_probe and not self.rounds.flight:
+            self.rounds.peers.agree_to_probe()
+            self._probe()
         if trains:
             self._send_if_due()
+
+    def _probe(self) -> None:
+        measure_link(self.rounds.transport, self.rounds.policy)
+        self._clock.restart()
 
     def _prepare_to_train(self) -> None:
         refuse_capture("local steps", "a step without counting it, and so never end the round")
@@ -131,16 +133,21 @@ class Schedule:
         optimizers, due = self._weights.optimizers, self._counter.begun >= self.rounds.length
         return due and self.rounds.delay == 0 and len(optimizers) == 1 and is_familiar(optimizers[0])
 
+    def _is_last_step(self) -> bool:
+        total = self.rounds.policy.total_steps
+        return total is not None and self._closed_at < total <= self._counter.step
+
     def begin_backward(self) -> None:
         workers, node = self.rounds.peers.workers, self.rounds.topology.nodes
         self._savings.begin_backward(factor=2 * (workers - 1) / workers / (node.size if node else 1))
-        if self._ends_in_this_step():
-            compat.after_backward(self._send_if_overflowed)
+        if self._ends_in_this_step() or self._is_last_step():
+            compat.after_backward(self._act_if_overflowed)
 
     def after_gradient(self, parameter: Tensor) -> None:
         self._savings.add_gradient(self._sizes[parameter])
 
-    def _send_if_overflowed(self) -> None:
+    def _act_if_overflowed(self) -> None:
+        """A scaler may skip the step in which the other ranks would wait for this one."""
         with self._weights.writing():
             gradients = [p.grad for p in self._weights.parameters if p.grad is not None]
             finite = torch.tensor(int(all_finite(gradients)), device=self.rounds.anchor.points.device)
@@ -148,11 +155,17 @@ class Schedule:
                 shards.all_reduce(finite, dist.ReduceOp.MIN)
             if finite:
                 return
-            self.rounds.send(self._counter.begun, overflowed=True)
-            if self.rounds.outgoing and not self.rounds.outgoing.status.healthy:
-                for each in gradients:  # they come from spoiled weights, and would spoil the recovered ones
-                    compat.stored_values(local_part(each)).zero_()
-                self._counter.note_gradient()
+            if self._ends_in_this_step():
+                self.rounds.send(self._counter.begun, overflowed=True)
+                if self.rounds.outgoing and not self.rounds.outgoing.status.healthy:
+                    for (
+                        each
+                    ) in gradients:  # they come from spoiled weights, and would spoil the recovered ones
+                        compat.stored_values(local_part(each)).zero_()
+                    self._counter.note_gradient()
+        if self._is_last_step():
+            self._closed_at = self._counter.step
+            self.rounds.peers.miss_last_step()
 
     def prepare_for(self, optimizer: Optimizer, is_nested: bool) -> None:
         """Call it before the step is counted, which it may yet refuse."""
@@ -191,7 +204,11 @@ class Schedule:
         elif self._counter.begun == 1:
             with self._clock.watching():
                 self._watch.look_closely(indices)
-        self._warning.watch(self.rounds)
+        if self._is_last_step() and not any(map(self._counter.expects_step, self._weights.optimizers)):
+            self._closed_at = self._counter.step
+            self._leave_loop()
+            if self.rounds.peers.wait_for_all(in_last_step=True):
+                self._close(together=True)
 
     def _land_in_step(self, optimizer: Optimizer) -> None:
         rounds = self.rounds
@@ -218,12 +235,10 @@ class Schedule:
             if 0 < self.rounds.delay <= self._counter.begun:
                 self._finish_for_later()
             checkpoint.recover_if_spoiled(self.rounds)
-            self._warning.expect_checkpoint(self._counter.step)
 
     def load(self, entry: dict[str, Any], steps: int) -> None:
         self._loaded = checkpoint.load(entry, steps, self.rounds)
-        if not self.rounds.at_anchor:
-            self._warning.watch(self.rounds)
+        self._closed_at = self._counter.step
 
     def _finish_loading(self) -> None:
         loaded, self._loaded = self._loaded, None
@@ -244,6 +259,17 @@ class Schedule:
             self._end_round(Landing.AT_ANCHOR)
         self.rounds.idle = True
 
+    def attend_probe(self) -> None:
+        """Those ranks have taken the outer step of every round that they have sent."""
+        self._leave_loop()
+        self._finish_for_later()
+        self._probe()
+
+    def attend_closing(self) -> None:
+        """Those ranks are in the run's last step."""
+        self._leave_loop()
+        self._close(together=True)
+
     def join(self) -> None:
         """Attend a round of replicas, with any steps that a loaded state holds, and so take the state of the run."""
         self._leave_loop()
@@ -254,20 +280,21 @@ class Schedule:
 
     def synchronize(self) -> None:
         self._leave_loop()
-        everyone = self.rounds.peers.wait_for_all()
+        self._close(together=self.rounds.peers.wait_for_all())
+
+    def _close(self, together: bool) -> None:
         with self._working():
             self._watch.observe(self._watch.everything)
-            if everyone:
-                self._close_together(everyone)
+            if together:
+                self._close_together()
             elif not self.rounds.at_anchor:
                 self._close_alone()
             self.rounds.rest_at_anchor()
-        self.rounds.idle = False
+        self.rounds.idle, self._closed_at = False, self._counter.step
         self._clock.restart()
-        self._warning.stop_watching()
 
-    def _close_together(self, everyone: Communicator) -> None:
-        rounds = self.rounds
+    def _close_together(self) -> None:
+        rounds, everyone = self.rounds, self.rounds.topology.receivers
         active = Freshness.AT_ANCHOR if rounds.at_anchor else Freshness.TRAINED
         freshness = Freshness.IDLE if rounds.idle else active
         closing = Closing(

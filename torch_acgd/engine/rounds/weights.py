@@ -1,6 +1,6 @@
 """This rank's own weights, and the copies of them that its optimizers keep, which must move along."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from weakref import WeakKeyDictionary, WeakSet
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ...optim.base import CompressedOptimizer
+from ...utils.nested import tensors_in
 from ...utils.shards import local_part
 from ..optimizer_hooks import parameters_of
 
@@ -33,6 +34,18 @@ def is_linear(optimizer: Optimizer) -> bool:
 def is_schedule_free(optimizer: Optimizer) -> bool:
     """Such an optimizer (Defazio et al., 2024) keeps a second sequence of weights, `z`."""
     return "train_mode" in optimizer.param_groups[0]
+
+
+def hides_weights(optimizer: Optimizer) -> bool:
+    """Whether a copy of a parameter lies in the optimizer's other attributes, where `Weights` would not move it."""
+    if is_familiar(optimizer):
+        return False
+    parameters, by_shape = parameters_of(optimizer), defaultdict(list)
+    own = {local_part(parameter).data_ptr() for parameter in parameters}
+    for tensor in tensors_in({**vars(optimizer), "state": None}):
+        if not tensor.is_sparse and local_part(tensor).data_ptr() not in own:
+            by_shape[tensor.shape].append(tensor)
+    return any(_likeness(tensor, p) > 0 for p in parameters for tensor in by_shape[p.shape])
 
 
 class Weights:
