@@ -104,12 +104,13 @@ def test_the_command_itself_does_not_import_torch(tmp_path):
 )
 def test_it_ends_as_the_command_does(tmp_path, words, status):
     result = finished([*RUN, *words], tmp_path)
-    assert result.returncode == status and "nothing to attach" not in result.stderr
+    assert result.returncode == status and ("nothing to attach" in result.stderr) == (status != 127)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
 def test_it_passes_on_a_signal(number):
-    code = f"import signal, sys, time; signal.signal({number:d}, lambda *_: sys.exit(9)); print(flush=True); time.sleep(30)"
+    code = f"import signal, sys, time; signal.signal({number:d}, lambda *_: sys.exit(9))"
+    code += "; print(flush=True); time.sleep(30)"
     with subprocess.Popen(
         [*RUN, sys.executable, "-c", code], stdout=subprocess.PIPE, start_new_session=True
     ) as process:

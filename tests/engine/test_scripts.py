@@ -152,6 +152,16 @@ CASES = {
         )
         for delay in (0, 4)
     },
+    **{
+        f"rank 0 validates alone through DDP, under {wrapper} and {habits or 'register'}": PLAIN._replace(
+            wrapper=wrapper,
+            ranks=ranks,
+            model={"batch norm"},
+            habits=habits,
+            events=[Event(step, "validate through DDP") for step in (0, *range(3, 30))],
+        )
+        for wrapper, ranks, habits in (("ddp", 2, {"launched"}), ("nodes", 4, set()))
+    },
     "a new optimizer before the rounds": PLAIN._replace(events=[Event(2, "optimizer", "sgd")]),
     "a new optimizer in the rounds": PLAIN._replace(
         events=[Event(30, "optimizer", "sgd"), Event(41, "resume", ("gathered", None))]

@@ -108,6 +108,9 @@ def test_it_serves_sharded_models_and_optimizers(ranks, how):
 def _left_alone(rank, case):
     with launched(local_steps=4) as printed:
         model = mlp() if case == "no wrapper" else DDP(mlp())
+        if case == "FSDP2's hook":
+            model = fully_shard(mlp(), mesh=init_device_mesh("cpu", (2,)))
+            model.set_all_reduce_hook(lambda _: None)
         optimizer = (torch.optim.LBFGS if case == "refused" else torch.optim.SGD)(model.parameters(), 0.01)
         own = torch_acgd.register(model, optimizer) if case == "registers" else None
         if case == "hook":
@@ -126,6 +129,7 @@ def _left_alone(rank, case):
     [
         (2, "registers", "has registered it"),
         (2, "hook", "hook of its own"),
+        (2, "FSDP2's hook", "hook of its own"),
         (2, "join", "under join()"),
         (2, "refused", "cannot work with LBFGS"),
         (2, "no wrapper", "nothing to attach to"),

@@ -140,6 +140,10 @@ def draw_script(seed):
         )
     if draw.random() < 0.25:
         events.append(Event(STEPS - 1, "overflow", draw.randrange(script.ranks)))
+    # DDP pairs rank 0's broadcast of the buffers with that of the others' next pass, if no collective comes between.
+    step = draw.choice([0, draw.randrange(3, 12), draw.randrange(3, STEPS)])
+    if not script.is_sharded and all(abs(event.step - step) > 2 for event in events) and draw.random() < 0.5:
+        events = sorted([*events, Event(step, "validate through DDP")], key=lambda event: event.step)
     if "launched" in habits:  # such a script cannot save our state
         events = [
             Event(e.step, "resume by its own code") if e.kind.startswith("resume") else e for e in events

@@ -339,6 +339,9 @@ class Run:
             self.optimizers[1:] = others
         elif kind == "log gradients":
             self.log_gradients(detail)
+        elif kind == "validate through DDP" and self.rank == 0:
+            with self.evaluating():
+                loss_of(self.model, -1)
         elif kind == "resume by its own code":
             self.resume_by_its_own_code(step)
         elif kind.startswith("resume"):

@@ -4,14 +4,13 @@ import argparse
 import json
 import os
 import signal
-import subprocess
 import sys
+import tempfile
+import time
 from typing import Any, NoReturn
 
 from ..integrations import launcher
 
-_PASSED_ON = ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2")
-_FROM_KEYS = ("SIGINT", "SIGQUIT")
 _OPTIONS = {
     "total_steps": (
         int,
@@ -30,6 +29,8 @@ _OPTIONS = {
     "lighthouse": (str, "the address of a torchft Lighthouse, for Lightning and the Trainer"),
     "min_replicas": (int, "with a Lighthouse, training waits while there are fewer"),
 }
+_SECONDS_BETWEEN_LOOKS = 0.01
+_HOW_TO_START = "Start a script with python, torchrun or accelerate launch."
 _FOUND_NOTHING = (
     "torch-acgd: the command has ended, and there was nothing to attach to. No Python process on this machine "
     "trained a DDP or FSDP2 model with an optimizer, or those that did lacked this command's PYTHONPATH."
@@ -87,40 +88,33 @@ def run(args: argparse.Namespace) -> NoReturn:
         launcher.KEYWORDS: json.dumps(_keywords(args)),
         "PYTHONPATH": os.pathsep.join(filter(None, (launcher.STARTUP, os.environ.get("PYTHONPATH")))),
     }
-    with launcher.new_mark() as mark:
-        status = _wait_for(words, os.environ | variables | {launcher.MARK: mark.name})
-        if status == 0 and not mark.read():
-            print(_FOUND_NOTHING, file=sys.stderr)
-    if status < 0:  # end by the same signal
-        if -status != signal.SIGKILL:
-            signal.signal(-status, signal.SIG_DFL)
-        signal.raise_signal(-status)
-    sys.exit(status)
-
-
-def _wait_for(words: list[str], environment: dict[str, str]) -> int:
-    try:
-        process = subprocess.Popen(words, env=environment, close_fds=False)
+    handle, mark = tempfile.mkstemp(prefix="torch-acgd-")
+    os.close(handle)
+    _watch(mark)
+    for number in (
+        signal.SIGPIPE,
+        signal.SIGXFSZ,
+    ):  # Python ignores these, and the command would inherit that
+        signal.signal(number, signal.SIG_DFL)
+    try:  # the command takes this process's place, so it gets each signal once, and its exit code is ours
+        os.execvpe(words[0], words, os.environ | variables | {launcher.MARK: mark})
     except OSError as error:
-        print(
-            f"torch-acgd: cannot run {words[0]}: {error.strerror}. Start a script with python or torchrun.",
-            file=sys.stderr,
-        )
-        return 127 if isinstance(error, FileNotFoundError) else 126
-
-    def pass_on(number: int, _: object) -> None:
-        if not (signal.Signals(number).name in _FROM_KEYS and _is_in_the_foreground()):
-            process.send_signal(number)
-
-    for name in _PASSED_ON:
-        signal.signal(signal.Signals[name], pass_on)
-    return process.wait()
+        launcher.leave_mark(mark)
+        print(f"torch-acgd: cannot run {words[0]}: {error.strerror}. {_HOW_TO_START}", file=sys.stderr)
+        sys.exit(127 if isinstance(error, FileNotFoundError) else 126)
 
 
-def _is_in_the_foreground() -> bool:
-    """A terminal sends Ctrl-C to the command too, and a second one would cut its orderly end short."""
+def _watch(mark: str) -> None:
+    """Fork a process that waits for the launcher's `mark`, and says so if the command ends without one."""
+    command = os.getpid()
+    if os.fork():
+        return
     try:
-        with open(os.ctermid(), "rb", buffering=0) as terminal:
-            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
-    except OSError:
-        return False
+        os.setsid()  # the command's signals are not meant for it
+        while os.getppid() == command and not os.path.getsize(mark):
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        if not os.path.getsize(mark):
+            print(_FOUND_NOTHING, file=sys.stderr, flush=True)
+        os.unlink(mark)
+    finally:
+        os._exit(0)

@@ -420,6 +420,8 @@ class RankState(GradientSource):
         if may_train:
             self._counter.before_forward()
         onset = self._onset if self._onset and self._onset.is_training_pass() else None
+        if onset and not self._schedule:
+            self._wrapper.before_collectives()
         if onset and (timetable := onset.first_timetable()):
             self._policy.begin_rounds(*timetable)
             self._begin_rounds(self._new_rounds())

@@ -47,6 +47,9 @@ class Wrapper:
     def begin_rounds(self) -> None:
         """Stop averaging the gradients across the workers. The ranks within one worker go on doing that."""
 
+    def before_collectives(self) -> None:
+        """Call it before any collective of ours that precedes a forward pass."""
+
     def before_forward(self) -> None:
         """This and `after_forward` are called only in rounds."""
 
@@ -89,12 +92,17 @@ class Replicated(Wrapper):
             return default_hooks.allreduce_hook(node.group, bucket)  # type: ignore[arg-type]
         return debugging_hooks.noop_hook(None, bucket)
 
+    def before_collectives(self) -> None:
+        """A rank that validates alone through DDP waits in the broadcast of the buffers, so that must come first."""
+        compat.broadcast_buffers_if_due(self.outer)
+
     def before_forward(self) -> None:
         ddp = self.outer
         self._syncs = ddp.require_backward_grad_sync
         if not self.topology.nodes:
             ddp.require_backward_grad_sync = ddp.require_forward_param_sync = False
         checks.check_no_join(ddp)
+        self.before_collectives()
 
     def after_forward(self) -> None:
         """A copy of the wrapper takes the flag along, and must be plain DDP."""

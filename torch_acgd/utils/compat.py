@@ -70,7 +70,16 @@ def reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
 def synchronized_buffers(ddp: DistributedDataParallel) -> list[str]:
     """The names of the buffers that DDP would broadcast before each forward pass."""
     names = list(_private(ddp, "named_module_buffers"))
-    return names if ddp.will_sync_module_buffers() else []
+    was_due, ddp.require_forward_param_sync = ddp.require_forward_param_sync, True
+    are_synchronized, ddp.require_forward_param_sync = ddp.will_sync_module_buffers(), was_due
+    return names if are_synchronized else []
+
+
+def broadcast_buffers_if_due(ddp: DistributedDataParallel) -> None:
+    """Make now the broadcast with which DDP would begin the coming forward pass."""
+    if _private(ddp, "_check_sync_bufs_pre_fwd")():
+        _private(ddp, "_sync_buffers")()
+        ddp.require_forward_param_sync = False
 
 
 def find_ddp(parameter: Tensor) -> DistributedDataParallel | None:

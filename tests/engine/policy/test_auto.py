@@ -8,7 +8,16 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from local import OPTIMIZERS, everything, held_out_loss, normed, our_warnings, same_on_all_ranks, set_up
+from local import (
+    MasterAdam,
+    OPTIMIZERS,
+    everything,
+    held_out_loss,
+    normed,
+    our_warnings,
+    same_on_all_ranks,
+    set_up,
+)
 from models import DDP, all_equal, digits, digits_mlp, flat, loss_at, mlp, train
 from simulated_link import SimulatedLink
 from torch import nn
@@ -294,7 +303,7 @@ def _without_rounds(rank, case):
     optimizer = {
         "ZeroRedundancyOptimizer": lambda: ZeroRedundancyOptimizer(parameters, torch.optim.SGD, lr=0.01),
         "from_theory": lambda: torch_acgd.ACGD.from_theory(parameters, L=100.0),
-        "Mine": lambda: type("Mine", (torch.optim.SGD,), {})(parameters, 0.01),
+        "MasterAdam": lambda: MasterAdam(parameters, findable=False),
     }.get(case, lambda: OPTIMIZERS["sgd"](parameters))()
     with (
         SimulatedLink(SLOW) as link,
@@ -309,7 +318,7 @@ def _without_rounds(rank, case):
 
 
 @pytest.mark.parametrize(
-    "case", ["FSDP2", "needs the optimizer", "ZeroRedundancyOptimizer", "from_theory", "Mine", "memory"]
+    "case", ["FSDP2", "needs the optimizer", "ZeroRedundancyOptimizer", "from_theory", "MasterAdam", "memory"]
 )
 def test_where_local_steps_cannot_serve_it_chooses_among_the_rest_and_says_why(ranks, case):
     ranks(2, _without_rounds, case)

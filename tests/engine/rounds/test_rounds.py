@@ -94,7 +94,7 @@ def by_the_equations(size, name, speed, length, delay, steps, flatten, lr, first
     optimizers = [_optimizer(net, name, speed) for net in nets]
     anchor = [p.detach().clone() for p in nets[0].parameters()]
     velocity, sent, flatness = [torch.zeros_like(a) for a in anchor], None, 0.0 if flatten else None
-    fit, messages, progress, due = (1, 1), None, None, None
+    fit, messages, progress, due, momentum = (1, 1), None, None, None, first
 
     def move(targets):
         """Each rank goes to its target, and keeps its steps since it was at `sent`."""

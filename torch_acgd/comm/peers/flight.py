@@ -20,7 +20,7 @@ def explaining_errors() -> Iterator[None]:
     except RuntimeError as error:
         error.add_note(
             "torch_acgd could not end a round of local steps. Another rank has died, or it has stopped training "
-            "without calling state.synchronize(), which all ranks must call. Or it has skipped steps or batches, "
+            "without calling state.synchronize(), which all ranks must call. Or it has skipped a batch or a step, "
             "and now waits in one of the script's own collectives. Such a script must call backward() and "
             "optimizer.step() equally often on all ranks: to skip a batch, drop its gradients before the step."
         )

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
@@ -13,6 +14,7 @@ from ...engine.optimizer_hooks import parameters_of
 from ...engine.registration import register
 from ...engine.state import RankState
 from ...optim.gradient_source import hook_on
+from ...utils import compat
 from ...utils.shards import reshard
 from . import keywords, notices
 
@@ -67,8 +69,10 @@ class Attacher:
             self._settled.update(model.modules())
             if self._stepping:
                 self._called_in_step.append(model)
-            else:
-                self._attach(model)
+                return
+            if isinstance(model, DistributedDataParallel):  # another rank may be validating alone
+                compat.broadcast_buffers_if_due(model)
+            self._attach(model)
 
     def _optimizers_of(self, model: nn.Module) -> list[Optimizer]:
         """One that another holds, as ZeRO does, is stepped by that one."""

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import os
 import sys
 import weakref
 
@@ -13,7 +14,7 @@ from ...engine.wrappers import ddp_in
 from ...optim.gradient_source import hook_on
 from ...utils import compat
 from ...utils.shards import reshard
-from . import leave_mark
+from . import MARK, leave_mark
 
 has_decided = False  # whether this process has attached to a model, or has left one alone
 served_by_trainers: weakref.WeakSet[nn.Module] = (
@@ -44,7 +45,7 @@ def leaving_alone(reason: str) -> None:
 def _note_decision() -> None:
     global has_decided
     has_decided = True
-    leave_mark()
+    leave_mark(os.environ.get(MARK, ""))
 
 
 def trainer_may_attach(wrapper: nn.Module) -> bool:
