@@ -2,14 +2,16 @@
 
 import contextlib
 import copy
+import functools
 import re
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from launched import launched, state_of
-from local import held_out_loss, our_warnings, same_on_all_ranks
-from models import DDP, flat, loss_at, mlp, train
+from local import everything, held_out_loss, normed, our_warnings, same_on_all_ranks
+from models import DDP, all_equal, flat, loss_at, mlp, train
 from simulated_link import SimulatedLink
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_hook
 from torch.distributed.algorithms.join import Join
@@ -20,20 +22,23 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 import torch_acgd
 
 
-def _lines(rank, seconds_a_megabyte):
+def _lines(rank, seconds_a_megabyte, closure=False):
     with SimulatedLink(seconds_a_megabyte) as link, launched() as printed:
         optimizer = torch.optim.AdamW((net := mlp()).parameters())
         model = DDP(net)
         for step in range(60):
             link.now += 1
-            train(model, optimizer, [step], rank)
+            optimizer.zero_grad()
+            backward = functools.partial(lambda step: loss_at(model, step, rank).backward(), step)
+            optimizer.step(backward if closure else backward())
         state_of(model).finish()
     return printed.getvalue().splitlines(), state_of(model).stats
 
 
 @pytest.mark.quick
-def test_rank_0_says_what_was_chosen_and_what_that_saved(ranks):
-    ((chosen, end), stats), (of_rank_1, _) = ranks(2, _lines, 800.0)
+@pytest.mark.parametrize("closure", [False, True])
+def test_rank_0_says_what_was_chosen_and_what_that_saved(ranks, closure):
+    ((chosen, end), stats), (of_rank_1, _) = ranks(2, _lines, 800.0, closure)
     plain = 800 * 4e-6 * len(flat(mlp().parameters()))  # the seconds of an exchange, where a step takes one
     assert (
         "carries 10.0 kbit/s" in chosen
@@ -184,3 +189,22 @@ def _destroys(rank, error):
 @pytest.mark.parametrize("error", [None, KeyError(), SystemExit(1)])
 def test_it_finishes_before_the_process_group_is_destroyed_unless_the_script_has_failed(ranks, error):
     assert torch.equal(*ranks(2, _destroys, error)) == (error is None)
+
+
+def _first_broadcast(rank):
+    net = normed()
+    net.register_buffer("order", torch.arange(6).roll(rank))
+    net[0].bias.data += rank
+    expected = everything(net)
+    with (
+        launched(),
+        mock.patch.object(dist, "_broadcast_coalesced", wraps=dist._broadcast_coalesced) as sends,
+    ):
+        DDP(net)
+    assert [tensor.shape for tensor in sends.call_args.args[1]] == [(96,), (6,)]
+    return expected, everything(net)
+
+
+def test_ddps_first_broadcast_carries_only_the_tensors_that_differ(ranks):
+    (expected, first), (_, second) = ranks(2, _first_broadcast)
+    assert all_equal([expected, first, second])

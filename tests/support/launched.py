@@ -18,6 +18,7 @@ from torch_acgd.optim.gradient_source import hook_on
 PATCHED = [
     (torch.optim.Optimizer, "__init__"),
     (torch.amp.GradScaler, "__init__"),
+    (torch.nn.parallel.DistributedDataParallel, "__init__"),
     (torch.nn.parallel.DistributedDataParallel, "__call__"),
     (torch.distributed.fsdp.FSDPModule, "__call__"),
     (dist, "destroy_process_group"),

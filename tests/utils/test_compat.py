@@ -26,7 +26,7 @@ READERS = [
     # These read nothing from their arguments. test_fsdp, test_huggingface and test_kernel_cache show that they work.
     and name not in ("fsdp_modules_of", "let_accelerate_prepare_again", "set_numba_cache")
     # These read torch's own objects. test_launcher and test_clipping show that they work.
-    and name not in ("fsdp_has_own_reduction", "wrap_clipping")
+    and name not in ("fsdp_has_own_reduction", "wrap_clipping", "wrapping_first_broadcast")
     # These have no arguments. test_stored and test_sharded_trainers show that they work.
     and name not in ("being_loaded", "saved_by_rank_zero")
 ]

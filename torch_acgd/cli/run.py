@@ -32,8 +32,8 @@ _OPTIONS = {
 _SECONDS_BETWEEN_LOOKS = 0.01
 _HOW_TO_START = "Start a script with python, torchrun or accelerate launch."
 _FOUND_NOTHING = (
-    "torch-acgd: the command has ended, and there was nothing to attach to. No Python process on this machine "
-    "trained a DDP or FSDP2 model with an optimizer, or those that did lacked this command's PYTHONPATH."
+    "torch-acgd: there was nothing to attach to. Before the command ended, no Python process on this machine began to "
+    "train a DDP or FSDP2 model, or those that did lacked this command's PYTHONPATH."
 )
 
 

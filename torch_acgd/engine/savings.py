@@ -81,4 +81,3 @@ class RoundSavings:
             if self._sent < self._nbytes:
                 self._plain.send(self._meter.link, self._factor * (self._nbytes - self._sent), self._latest)
             self._meter.add_plain_wait(self._plain.seconds)
-            self.begin_backward(self._factor)

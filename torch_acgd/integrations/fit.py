@@ -232,13 +232,6 @@ class Fit:
     def let_go(self) -> None:
         self.weights.finish()
 
-    def abandon(self) -> None:
-        """After an error, when other ranks may not answer."""
-        self.let_go()
-        if self.state is not None and self.state.shared_weights():
-            message = "torch_acgd: the fit stopped in the middle of a round, so the model has this rank's own weights."
-            warnings.warn(message, stacklevel=2)
-
 
 def _with_gradients(optimizer: Optimizer) -> list[Tensor]:
     return [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]

@@ -153,7 +153,7 @@ class Compression(TrainerCallback):
         finally:
             self._resumed = None
             if self._fit is not None:
-                self._fit.abandon()
+                self._fit.let_go()
                 self._fit = None
             self._follow_rounds()
 

@@ -246,7 +246,7 @@ class CompressedTraining(Callback):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._may_save_alone = True
         self._restore_lightning()
-        self._fit.abandon()
+        self._fit.let_go()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         # `training_step` need not call `forward`.

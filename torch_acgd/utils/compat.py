@@ -8,6 +8,7 @@ import itertools
 import operator
 import traceback
 from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from datetime import timedelta
 from types import SimpleNamespace
 from typing import Any
@@ -88,6 +89,15 @@ def find_ddp(parameter: Tensor) -> DistributedDataParallel | None:
     complete = [ddp for ddp in wrappers if hasattr(ddp, "reducer")]  # a failed constructor can leave others
     owners = [ddp for ddp in complete if any(p is parameter for p in reduced_parameters(ddp))]
     return owners[0] if len(owners) == 1 else None
+
+
+def wrapping_first_broadcast(wrapper: Callable[..., None]) -> AbstractContextManager[Any]:
+    """Inside, DDP's constructor calls ``wrapper(original, ...)`` to give all ranks the weights of rank 0."""
+    module, name = nn.parallel.distributed, "_sync_module_states"
+    original, stack = _private(module, name), ExitStack()
+    setattr(module, name, functools.partial(wrapper, original))
+    stack.callback(setattr, module, name, original)
+    return stack
 
 
 def move_to_group(ddp: DistributedDataParallel, group: Any) -> None:

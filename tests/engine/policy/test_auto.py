@@ -9,8 +9,8 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from local import (
-    MasterAdam,
     OPTIMIZERS,
+    MasterAdam,
     everything,
     held_out_loss,
     normed,

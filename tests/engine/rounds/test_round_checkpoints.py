@@ -3,8 +3,6 @@
 import copy
 import io
 import itertools
-import warnings
-from unittest import mock
 
 import pytest
 import torch
@@ -339,8 +337,7 @@ def _quiet_lightning(rank):
     with pytest.raises(ValueError, match="weight averaging"):
         fit(Model(), 1, [WeightAveraging()], compression=CompressedTraining(local_steps=4))
     failing = LambdaCallback(on_train_batch_end=lambda *_: {}["crash"])
-    with pytest.raises(UserWarning, match="this rank's own weights"), mock.patch("warnings.simplefilter"):
-        warnings.filterwarnings("error", "torch_acgd: the fit stopped")
+    with pytest.raises(KeyError, match="crash"):
         fit(Model(), 1, [failing], compression=CompressedTraining(local_steps=4))
     return flat(model.parameters())
 

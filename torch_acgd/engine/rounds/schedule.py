@@ -137,9 +137,12 @@ class Schedule:
         total = self.rounds.policy.total_steps
         return total is not None and self._closed_at < total <= self._counter.step
 
-    def begin_backward(self) -> None:
+    def _restart_savings(self) -> None:
         workers, node = self.rounds.peers.workers, self.rounds.topology.nodes
         self._savings.begin_backward(factor=2 * (workers - 1) / workers / (node.size if node else 1))
+
+    def begin_backward(self) -> None:
+        self._restart_savings()
         if self._ends_in_this_step() or self._is_last_step():
             compat.after_backward(self._act_if_overflowed)
 
@@ -176,6 +179,7 @@ class Schedule:
 
     def before_step(self, optimizer: Optimizer) -> None:
         self._savings.end_step()
+        self._restart_savings()  # for the backward pass of a closure
         self._finish_if_due()
         self._send_if_due()
         with self._clock.watching():

@@ -1,7 +1,7 @@
 """The launcher's changes to torch and to the trainers.
 
 They are made in the middle of those packages' imports, also in processes that never train, such as torchrun's own. So
-the rest of torch_acgd is imported only when a script builds an optimizer.
+the rest of torch_acgd is imported only when a script builds an optimizer or a wrapper.
 """
 
 import functools
@@ -22,6 +22,7 @@ def apply_to(module: ModuleType) -> None:
         case "torch" if module.distributed.is_available():
             _wrap(module.optim.Optimizer, "__init__", _build)
             _wrap(module.amp.GradScaler, "__init__", _build)
+            _wrap(module.nn.parallel.DistributedDataParallel, "__init__", _build_ddp)
             _serve_calls(module.nn.parallel.DistributedDataParallel)
             for owner in (module.distributed, module.distributed.distributed_c10d):
                 _wrap(owner, "destroy_process_group", _destroy)
@@ -66,6 +67,14 @@ def _the_attacher() -> "Attacher":
 def _build(init: Callable[..., None], built: Any, /, *args: Any, **kwargs: Any) -> None:
     init(built, *args, **kwargs)
     _the_attacher().note(built)
+
+
+def _build_ddp(init: Callable[..., None], /, *args: Any, **kwargs: Any) -> None:
+    from ...utils import compat
+    from .first_broadcast import broadcast_what_differs
+
+    with compat.wrapping_first_broadcast(broadcast_what_differs):
+        init(*args, **kwargs)
 
 
 def _destroy(destroy: Callable[..., None], group: Any = None) -> None:
