@@ -4,9 +4,13 @@
 on first use. Only `cuda` takes a whole job, and `split_jobs` breaks one up for the others.
 """
 
+import builtins
+import functools
 import importlib
 import os
-from types import ModuleType
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import BuiltinFunctionType, ModuleType
 
 import torch
 from torch import Tensor
@@ -103,10 +107,24 @@ def reference_is_forced() -> bool:
     return os.environ.get(REFERENCE_VARIABLE) == "1"
 
 
+@contextmanager
+def _print_as_builtin() -> Iterator[None]:
+    """Many scripts replace `print`, so that only rank 0 prints. Importing numba fails unless it looks like Python's."""
+    theirs = builtins.print
+    if not isinstance(theirs, BuiltinFunctionType):
+        builtins.print = functools.partial(theirs)
+        vars(builtins.print).update(__module__="builtins", __name__="print")
+    try:
+        yield
+    finally:
+        builtins.print = theirs
+
+
 def _backend(plan: Plan, device: torch.device) -> ModuleType:
     kind = device.type
     if plan.codec.format is None or kind not in ("cpu", "cuda") or reference_is_forced():
         return torch_backend
     if kind not in _loaded:
-        _loaded[kind] = importlib.import_module(f"{__name__}.{kind}")
+        with _print_as_builtin():
+            _loaded[kind] = importlib.import_module(f"{__name__}.{kind}")
     return _loaded[kind] if _loaded[kind].supports(plan, device) else torch_backend

@@ -1,5 +1,6 @@
-"""It knows nothing of torch_acgd. Its optimizer comes before DDP, and rank 0 alone validates and saves."""
+"""It knows nothing of torch_acgd. Its optimizer comes before DDP, and rank 0 alone prints, validates and saves."""
 
+import builtins
 import sys
 from pathlib import Path
 
@@ -15,6 +16,7 @@ def loss_of(model, seed):
 
 def main(last_step, ending):
     init_process_group("gloo")
+    builtins.print = lambda *words, real=print, **options: get_rank() or real(*words, **options)
     torch.manual_seed(0)
     net = torch.nn.Sequential(torch.nn.Linear(64, 64), torch.nn.Tanh(), torch.nn.Linear(64, 1))
     optimizer, first_step = torch.optim.AdamW(net.parameters()), 0
