@@ -20,7 +20,7 @@ from script_runs import run
 
 from torch_acgd.engine.settings import SHORT_ROUND
 
-FOUND = []  # seeds that once showed a fault
+FOUND = [1037]  # seeds that once showed a fault
 LEAST_PROGRESS = 0.97  # of the fall in the loss that plain DDP reaches
 
 

@@ -58,6 +58,9 @@ class Schedule:
         if trains := may_train and self._wrapper.model.training:
             self._prepare_to_train()
             self._finish_if_due()
+        # The pass may belong to the last step, which a rank may have announced to miss. Nothing else must come first.
+        if self._counter.step == self.rounds.policy.total_steps:
+            return
         if may_probe and self.rounds.policy.wants_probe and not self.rounds.flight:
             self.rounds.peers.agree_to_probe()
             self._probe()
