@@ -164,9 +164,8 @@ class Schedule:
             if self._ends_in_this_step():
                 self.rounds.send(self._counter.begun, overflowed=True)
                 if self.rounds.outgoing and not self.rounds.outgoing.status.healthy:
-                    for (
-                        each
-                    ) in gradients:  # they come from spoiled weights, and would spoil the recovered ones
+                    # They come from spoiled weights, and would spoil the recovered ones.
+                    for each in gradients:
                         compat.stored_values(local_part(each)).zero_()
                     self._counter.note_gradient()
         if self._is_last_step():

@@ -100,10 +100,8 @@ class Attacher:
         except (TypeError, ValueError) as error:  # all ranks raise these alike, and nothing has changed
             return notices.leaving_alone(str(error))
         # Without `total_steps`, nothing shows that a loaded optimizer belongs to this run and not to an earlier one.
-        loaded, seen = (
-            max(map(_steps_taken, optimizers)),
-            max(self._steps.get(each, 0) for each in optimizers),
-        )
+        loaded = max(map(_steps_taken, optimizers))
+        seen = max(self._steps.get(each, 0) for each in optimizers)
         state.step = max(seen, loaded if loaded < given.get("total_steps", 0) else 0)
         self._states.append((weakref.ref(state), weakref.ref(model)))
         return None
