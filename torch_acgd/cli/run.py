@@ -117,4 +117,4 @@ def _watch(mark: str) -> None:
             print(_FOUND_NOTHING, file=sys.stderr, flush=True)
         os.unlink(mark)
     finally:
-        os._exit(0)
+        sys.exit()
