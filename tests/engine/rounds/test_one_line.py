@@ -190,7 +190,7 @@ def test_auto_takes_rounds_under_any_optimizer_that_a_fixed_length_serves(ranks,
     assert (ranks(2, _under_auto, name)[0] > 0) == (name != "hidden master")
 
 
-def _few_rows(rank, seed):
+def _few_rows(rank, seed, batches):
     generator = torch.Generator().manual_seed(seed)
     x = torch.randn(256, 20, generator=generator)
     y = x[:, :3].sum(1, keepdim=True).sin() + 0.3 * torch.randn(256, 1, generator=generator)
@@ -200,7 +200,7 @@ def _few_rows(rank, seed):
         state = torch_acgd.register(model, optimizer, local_steps="auto")
         for step in range(400):
             link.now += 1
-            rows = torch.arange(rank, 256, 2).chunk(4)[step % 4]
+            rows = torch.arange(rank, 256, 2).chunk(batches)[step % batches]
             optimizer.zero_grad()
             (model(x[rows]) - y[rows]).square().mean().backward()
             optimizer.step()
@@ -208,7 +208,7 @@ def _few_rows(rank, seed):
     return state.stats.rounds, (model.module(x) - y).square().mean().item()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_auto_takes_rounds_where_each_rank_has_a_fixed_half_of_a_few_shuffled_rows(ranks, seed):
-    rounds, loss = ranks(2, _few_rows, seed)[0]
+@pytest.mark.parametrize(("seed", "batches"), [(0, 4), (1, 4), (2, 1)])
+def test_auto_takes_rounds_where_each_rank_has_a_fixed_half_of_a_few_shuffled_rows(ranks, seed, batches):
+    rounds, loss = ranks(2, _few_rows, seed, batches)[0]
     assert rounds > 10 and loss < 0.3**2
