@@ -91,10 +91,8 @@ def run(args: argparse.Namespace) -> NoReturn:
     handle, mark = tempfile.mkstemp(prefix="torch-acgd-")
     os.close(handle)
     _watch(mark)
-    for number in (
-        signal.SIGPIPE,
-        signal.SIGXFSZ,
-    ):  # Python ignores these, and the command would inherit that
+    # Python ignores these, and the command would inherit that.
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):
         signal.signal(number, signal.SIG_DFL)
     try:  # the command takes this process's place, so it gets each signal once, and its exit code is ours
         os.execvpe(words[0], words, os.environ | variables | {launcher.MARK: mark})

@@ -17,9 +17,8 @@ from ...utils.shards import reshard
 from . import MARK, leave_mark
 
 has_decided = False  # whether this process has attached to a model, or has left one alone
-served_by_trainers: weakref.WeakSet[nn.Module] = (
-    weakref.WeakSet()
-)  # the modules for which a callback has decided
+# The modules for which a trainer's callback has decided.
+served_by_trainers: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
 
 @functools.cache
