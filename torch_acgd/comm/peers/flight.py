@@ -1,6 +1,9 @@
 """One round's collectives, from the ranks' statuses to the payloads. They run behind the steps after the round."""
 
+import atexit
 import functools
+import time
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -11,6 +14,22 @@ from ..transport import Transport
 from .base import Flight, Offer, Outcome
 from .payloads import Receipt
 from .status import GroupStatus
+
+_SECONDS_AT_EXIT, _SECONDS_TO_LET_GO = 60.0, 0.1
+_flights: "weakref.WeakSet[Collectives]" = weakref.WeakSet()
+
+
+@functools.cache
+def _wait_at_exit() -> None:
+    atexit.register(_let_flights_arrive)
+
+
+def _let_flights_arrive() -> None:
+    """A script may end in mid-round. If one of gloo's threads needs Python after its shutdown, the process aborts."""
+    deadline = time.monotonic() + _SECONDS_AT_EXIT
+    while any(flight.is_arriving for flight in list(_flights)) and time.monotonic() < deadline:
+        time.sleep(_SECONDS_TO_LET_GO)
+    time.sleep(_SECONDS_TO_LET_GO)
 
 
 @contextmanager
@@ -39,6 +58,8 @@ class Collectives(Flight):
         self._receipts: dict[str, Receipt] = {}
         self._outcome: Outcome | None = None
         self.replied = False
+        _flights.add(self)
+        _wait_at_exit()
         mine = torch.tensor(offer.status.numbers(), dtype=torch.int32, device=self._comm.device)
         self._numbers, copies = mine.new_empty(self._comm.size, len(mine)), mine.repeat(self._comm.size, 1)
         with explaining_errors():
@@ -46,6 +67,12 @@ class Collectives(Flight):
         self._meter.add("bytes_sent", mine.nbytes * (self._comm.size - 1))
         if offer.compressed and (offer.status.steps or self.status.anyone_stepped):
             self._send_compressed()
+
+    @property
+    def is_arriving(self) -> bool:
+        """Whether its average is still to come, and needs nothing more of this rank."""
+        reducer = self._transport.reducer
+        return (self.replied or reducer.exchange_class.stage_count == 1) and not reducer.has_arrived()
 
     def _send_compressed(self) -> None:
         transport, step = self._transport, Step(self._transport.settings.seed, self._offer.status.number)
