@@ -14,7 +14,7 @@ import psutil
 import pytest
 import torch
 import torch.distributed as dist
-from local import OPTIMIZERS, everything, held_out_loss, normed, set_up
+from local import OPTIMIZERS, everything, held_out_loss, normed, our_warnings, set_up
 from models import DDP, all_equal, flat, loss_at, mlp, squared_error
 from torch import nn
 from torch.distributed.fsdp import fully_shard
@@ -22,6 +22,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import torch_acgd
 from tests.engine.gradients.test_fsdp import whole
+from tests.engine.rounds.test_shifts import train_apart
 from torch_acgd.cli.benchmarks import lighthouse
 from torch_acgd.comm.peers import replicas
 from torch_acgd.comm.peers.flight import Collectives
@@ -95,6 +96,33 @@ def test_without_faults_replicas_train_as_ranks_do_under_local_steps(ranks, addr
     expected = ranks(size, _undisturbed, None, size, settings)[0][0]
     weights, ends = zip(*ranks(size, _undisturbed, address, size, settings, backend=None), strict=True)
     assert all_equal(ends) and squared_error(weights[0], expected) < 1e-6
+
+
+def _apart(rank, address, folder):
+    """The third replica joins after the shifts have started, and the first leaves later."""
+    if rank == 2:
+        wait_for(folder / "started")
+    model, optimizer, state = start_together(address, 2, local_steps=4, delay=2)
+    with our_warnings(), mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
+        found, together = {}, 0
+        while together < (24 if rank == 0 else 60):
+            train_apart(model, optimizer, [state.step], rank)
+            together += bool(together) or state.stats.replicas == 3
+            if state.stats.bytes_of_shifts:
+                (folder / "started").touch()
+                found[state.step] = state.stats.replicas, flat(state.shifts().values())
+        state.finish() if rank else state._peers.leave()
+    return found
+
+
+def test_the_shifts_add_up_to_zero_after_a_replica_has_joined_or_left(ranks, address, tmp_path):
+    found = ranks(3, _apart, address, tmp_path, backend=None)
+    for staying in (found, found[1:]):
+        step = (
+            max(set.intersection(*({s for s in each if each[s][0] == len(staying)} for each in staying))) - 4
+        )
+        shifts = torch.stack([each[step][1] for each in staying])
+        assert shifts.any(1).all() and shifts.sum(0).norm() < 1e-5 * shifts.norm()
 
 
 def _deadlines(rank, address):

@@ -162,6 +162,29 @@ CASES = {
         )
         for wrapper, ranks, habits in (("ddp", 2, {"launched"}), ("nodes", 4, set()))
     },
+    **{
+        f"shifts under {wrapper}, with a delay of {delay}": PLAIN._replace(
+            wrapper=wrapper,
+            ranks=ranks,
+            model={"batch norm", "unused"},
+            options={"find_unused_parameters": True},
+            habits={
+                "differing data",
+                "clip",
+                "mask",
+                "own collective",
+                "always accumulate",
+                "two optimizers",
+            },
+            setting={"local_steps": 3, "delay": delay, "shift_rate": 0.3},
+            events=[Event(2, "overflow", 1), Event(20, "overflow", 0)]
+            + [
+                Event(step, "resume", (route, None))
+                for step, route in ((18, "dcp"), (22, "own"), (26, "gathered"))
+            ],
+        )
+        for wrapper, ranks, delay in (("ddp", 3, 0), ("nodes", 4, 3), ("hsdp", 4, 3))
+    },
     "a new optimizer before the rounds": PLAIN._replace(events=[Event(2, "optimizer", "sgd")]),
     "a new optimizer in the rounds": PLAIN._replace(
         events=[Event(30, "optimizer", "sgd"), Event(41, "resume", ("gathered", None))]

@@ -14,7 +14,7 @@ import torch_acgd
 from tests.engine.gradients.test_hsdp import hybrid
 from torch_acgd.comm.communicator import Communicator
 from torch_acgd.comm.peers.payloads import ExactAverage
-from torch_acgd.engine.gradients.skew import SkewMeter
+from torch_acgd.engine.gradients.samples import Samples
 from torch_acgd.engine.rounds import checks, flattening
 from torch_acgd.engine.rounds.edits import EditWatch
 from torch_acgd.engine.wrappers import Replica
@@ -27,7 +27,7 @@ META = torch.device("meta")
 @pytest.mark.quick
 def test_what_runs_in_every_step_stays_on_the_device_and_never_waits():
     parameters = [torch.empty(shape, device=META) for shape in ((300, 40), (7,), ())]
-    watch, meter = EditWatch(parameters, torch.float32), SkewMeter(12_000, SimpleNamespace(device=META))
+    watch, meter = EditWatch(parameters, torch.float32), Samples(12_000, SimpleNamespace(device=META, size=2))
     watch.observe(watch.everything)
     assert watch.stepped(watch.everything).is_meta and not watch.was_undone(None)
     meter.begin_step()

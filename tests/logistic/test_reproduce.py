@@ -67,12 +67,13 @@ def test_it_writes_every_figure_and_carries_on(tmp_path, capsys):
 
     first = reproduce("2")
     assert {path.name for path in out.glob("*.*")} == {
-        *("methods_w6a.png", "compression_w6a.png", "nodes.png"),
+        *("methods_w6a.png", "compression_w6a.png", "nodes.png", "rounds.png"),
         *("summary.csv", "curves.csv", "claims.csv", "report.md"),
     }
-    assert len(first["runs"]) == 22 and {run["workers"] for run in first["runs"]} == {10, 20, 50, 100}
+    assert len(first["runs"]) == 26 and {run["workers"] for run in first["runs"]} == {10, 20, 50, 100}
     assert all(
-        run["converged"] != (run["method"] == "dcgd" and run["compressor"] != "none") for run in first["runs"]
+        run["converged"] != (run["method"] in ("dcgd", "rounds") and run["compressor"] != "none")
+        for run in first["runs"]
     )
     with (out / "curves.csv").open() as file:
         last = list(csv.DictReader(file))[-1]
@@ -82,7 +83,7 @@ def test_it_writes_every_figure_and_carries_on(tmp_path, capsys):
     lost, cut, *_ = sorted((out / "runs").iterdir())
     lost.unlink()
     cut.write_text(cut.read_text()[:50])
-    assert reproduce("1") == {**first, "reused": 20}
+    assert reproduce("1") == {**first, "reused": 24}
 
 
 @pytest.mark.quick

@@ -144,6 +144,10 @@ def draw_script(seed):
     step = draw.choice([0, draw.randrange(3, 12), draw.randrange(3, STEPS)])
     if not script.is_sharded and all(abs(event.step - step) > 2 for event in events) and draw.random() < 0.5:
         events = sorted([*events, Event(step, "validate through DDP")], key=lambda event: event.step)
+    # On such data a script must synchronize before it saves a rank's weights, which one under the launcher cannot.
+    habits |= _some(draw, {"differing data": 0.4 * ("launched" not in habits)})
+    if "local_steps" in script.setting and draw.random() < 0.25:
+        script = script._replace(setting=script.setting | {"shift_rate": 0.3})
     if "launched" in habits:  # such a script cannot save our state
         events = [
             Event(e.step, "resume by its own code") if e.kind.startswith("resume") else e for e in events

@@ -82,7 +82,7 @@ class Run(NamedTuple):
 
 CUSTOM = compressors.Compressor(to_bf16, from_bf16, omega=2.0**-16, name="bf16")
 GATHER, TWO_STAGE = {"exchange": "all_gather"}, {"exchange": "two_stage"}
-NODES, ROUNDS = {"node_size": 2}, {"local_steps": 3, "delay": 1}
+NODES, ROUNDS = {"node_size": 2}, {"local_steps": 3, "delay": 1, "shift_rate": 0}
 RUNS = {
     "all_gather": Run("ddp", 2, "adaptive"),
     "all_gather-natural": Run("ddp", 3, "acgd", "natural", GATHER),
@@ -123,7 +123,8 @@ RUNS = {
     "nodes-adiana": Run("ddp", 4, "adiana", "rotated:2", NODES, dtype=torch.bfloat16),
     "local_steps": Run("ddp", 2, "adamw", None, ROUNDS),
     "local_steps-adiana": Run("ddp", 3, "adaptive", None, ROUNDS, scaled=True),
-    "local_steps-none": Run("ddp", 2, "adamw", "none", {"local_steps": 3, "flatten": False}),
+    "local_steps-shifts": Run("ddp", 3, "adamw", None, {"local_steps": 2, "shift_rate": 0.3}),
+    "local_steps-none": Run("ddp", 2, "adamw", "none", {"local_steps": 3, "flatten": False, "shift_rate": 0}),
     "local_steps-nodes": Run("ddp", 4, "adamw", None, ROUNDS | NODES),
     "local_steps-hsdp": Run("hsdp", 4, "adamw", None, ROUNDS),
     # The runs below also have a checkpoint, taken after SAVED_AT steps.
@@ -354,7 +355,7 @@ def _on_rank(rank, run, path, resume, save):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "torch_acgd")  # such as that shifts were reset
-        warnings.filterwarnings("ignore", ".*few rounds")
+        warnings.filterwarnings("ignore", ".*(few rounds|data differ in kind)")
         if run.kind == "lightning":
             return _lightning(run, path, resume, save)
         loop = Loop(run, rank)

@@ -49,11 +49,15 @@ class Net(nn.Module):
         return self.head(x + self.experts[expert](x) / 4 if self.experts else x)
 
 
-def loss_of(model, *batch, rows=32):
-    """A regression with noise, so that the loss cannot fall below 0.25."""
+def loss_of(model, *batch, rows=32, bias=0.0):
+    """A regression with noise, so that the loss cannot fall below 0.25. The ranks' biases must add up to zero."""
     seed = hash(batch) % 2**31
     x = torch.randn(rows, 29, generator=torch.Generator().manual_seed(seed))
-    return (model(x[:, 1:], seed % 4).flatten() - x[:, 1:4].sum(1) - x[:, 0] / 2).square().mean()
+    return (
+        (model(x[:, 1:], seed % 4).flatten() - x[:, 1:4].sum(1) - bias * x[:, 4:6].sum(1) - x[:, 0] / 2)
+        .square()
+        .mean()
+    )
 
 
 def whole(item):
@@ -85,6 +89,7 @@ class Run:
             interrupted,
         )
         self.rank, self.habits = dist.get_rank(), script.habits
+        self.bias = (2 * self.rank / (script.ranks - 1) - 1) * ("differing data" in self.habits)
         self.kind, self.setting = script.optimizer, script.setting
         overflows = any(event.kind == "overflow" for event in script.events)
         self.scaler = torch.amp.GradScaler("cpu", init_scale=16.0, enabled=overflows)
@@ -179,7 +184,7 @@ class Run:
                 with self.wrapper.no_sync() if is_local else contextlib.nullcontext():
                     if index == 0 and "zero late" not in self.habits:
                         self.net.zero_grad(set_to_none="zero in place" not in self.habits)
-                    loss = loss_of(self.model, step, index, self.rank) / passes
+                    loss = loss_of(self.model, step, index, self.rank, bias=self.bias) / passes
                     if index == 0 and "zero late" in self.habits:
                         for optimizer in self.optimizers:
                             optimizer.zero_grad(set_to_none="zero in place" not in self.habits)
@@ -245,8 +250,13 @@ class Run:
             self.synchronize()
             assert torch.equal(self.weights(), loaded), "loaded weights did not stay"
 
+    def before_saving_own_weights(self):
+        if "differing data" in self.habits and self.state:
+            self.state.synchronize()
+
     def remember_weights(self):
         """Rank 0's, to load later."""
+        self.before_saving_own_weights()
         found = [[whole(p).detach().clone() for p in self.net.parameters() if p.requires_grad]]
         dist.broadcast_object_list(found)
         self.earlier = found[0]
@@ -297,6 +307,7 @@ class Run:
 
     def resume_by_its_own_code(self, step):
         """From rank 0's model and optimizers alone."""
+        self.before_saving_own_weights()
         saved = [
             self.scaler.state_dict(),
             whole(self.net.state_dict()),
@@ -387,6 +398,7 @@ class Run:
         if self.state:
             self.state.finish()
             assert self.state.step + self.unknown_steps == STEPS
+            assert self.state.drift() < 1e-3, "the shifts do not add up"
         self.synchronize()
         if settled is not None and self.settles_by < STEPS and self.script.events[-1].step <= self.settles_by:
             assert torch.equal(settled, self.weights(self.net.first)), "a stopped layer has moved"

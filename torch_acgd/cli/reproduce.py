@@ -2,12 +2,24 @@
 
 import argparse
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..logistic import Run, datasets
 from ..logistic.claims import Claim, judge
 from ..logistic.figures import save_figures, save_numbers, write_csv
-from ..logistic.study import COMPRESSED, EXACT, QUICK, TUNED, Job, Settings, Study, run_study
+from ..logistic.rounds import LOCAL_STEPS, ROUND_METHODS
+from ..logistic.study import (
+    COMPRESSED,
+    EXACT,
+    QUICK,
+    ROUND_COMPRESSORS,
+    TUNED,
+    Job,
+    Settings,
+    Study,
+    run_study,
+)
 from .report import Report, table
 
 
@@ -36,9 +48,14 @@ def run(args: argparse.Namespace) -> Report:
         for claim, lenient in zip(claims, judge(study.results, both_messages=False), strict=True)
     ]
     write_csv(args.out / "claims.csv", header, rows)
+    methods = dict(zip((*EXACT, TUNED), ("DCGD", "DIANA", "ADIANA", "ADIANA, tuned"), strict=True))
+    in_rounds = dict(zip(ROUND_METHODS, ("Without shifts", "With shifts"), strict=True))
     text = (
         f"Rounds to a gap of {settings.tol:g} at l2 = {settings.l2:g}, with the Mbit that one worker sent by the "
-        f"paper's count:\n\n{_rounds(study)}\n\nThe claims, by ratios of those bits:\n\n{table(header, rows)}\n"
+        f"paper's count:\n\n{_rounds(study, methods, ('none', *COMPRESSED))}\n\n"
+        f"The same for rounds of {LOCAL_STEPS} local steps, on data that are split by label. No theorem of the paper "
+        f"covers them.\n\n{_rounds(study, in_rounds, ROUND_COMPRESSORS)}\n\n"
+        f"The claims, by ratios of those bits:\n\n{table(header, rows)}\n"
     )
     if args.quick:
         text += "\nThese verdicts are on an easier problem than the paper's. Leave out --quick to judge it.\n"
@@ -71,15 +88,17 @@ def _figures(claim: Claim) -> list[str]:
     return ["-" if x is None else f"{x:.2f}" if x > 0.01 else f"{x:.1e}" for x in claim.figures.values()]
 
 
-def _rounds(study: Study) -> str:
+def _rounds(study: Study, methods: dict[str, str], compressors: Sequence[str]) -> str:
+    """The `methods` come with the titles of their columns."""
+
     def cell(result: Run) -> str:
         if result.converged:
             return f"{result.rounds} ({result.bits_per_worker / 1e6:.2f})"
         return f"gap {result.gap:.0e} at {result.rounds}"
 
     rows = [
-        [name, c, *(cell(study.results[Job(name, method, c)]) for method in (*EXACT, TUNED))]
+        [name, c, *(cell(study.results[Job(name, method, c)]) for method in methods)]
         for name in study.problems
-        for c in ("none", *COMPRESSED)
+        for c in compressors
     ]
-    return table(["Data", "Compressor", "DCGD", "DIANA", "ADIANA", "ADIANA, tuned"], rows)
+    return table(["Data", "Compressor", *methods.values()], rows)

@@ -10,7 +10,7 @@ from typing import Any
 
 from .link_probe import Link
 
-_COUNTS = ("steps", "rounds", "bytes_sent", "bytes_fp32", "bytes_of_weights")
+_COUNTS = ("steps", "rounds", "bytes_sent", "bytes_fp32", "bytes_of_weights", "bytes_of_shifts")
 _SECONDS = ("encode_seconds", "wire_seconds", "decode_seconds", "start_seconds", "seconds_saved")
 
 

@@ -30,6 +30,8 @@ class Bucket:
 
     def __init__(self, segments: Segments, uses_shifts: bool = True) -> None:
         self.segments, self.uses_shifts = segments, uses_shifts
+        # If it is set, the result is this rank's deviation from the average. The ranks' deviations add up to zero.
+        self.deviates = False
         # By the compressor's name, and by whether there are shifts.
         self.exchanges: dict[tuple[str, bool], Exchange] = {}
 
@@ -70,8 +72,11 @@ class Reducer:
         self.masked: Callable[[], Set[int]] = set  # returns the parameters that may be masked; see `masks`
         self._offering: Set[int] = set()  # in this step
         self._offers: list[tuple[Reduction, Future[Tensor]]] = []
-        self._unfinished: Exchange | None = None  # that of this step's latest bucket
-        self._latest: Future[Tensor] | None = None  # its result, until `complete`
+        self._deviations: list[tuple[Tensor, Future[Tensor]]] = []  # this rank's part, and the average
+        self._unfinished: list[Exchange] = []  # those whose second stage has not begun
+        self._latest: Future[Tensor] | None = (
+            None  # the result of this step's latest bucket, until `complete`
+        )
 
     def use(self, compressor: Compressor) -> None:
         """Change the compressor between steps. The shifts suit any."""
@@ -109,7 +114,7 @@ class Reducer:
         """If it `warns`, a compression error that stays far above omega draws a warning here."""
         refuse_capture("the compression hook", "its random numbers, and so bias the gradient")
         self.meter.begin_exchange()
-        self._unfinished, self._offers = None, []  # in case the last step failed halfway
+        self._unfinished, self._offers, self._deviations = [], [], []  # in case the last step failed halfway
         self._offering = self.masked() if self.omega else set()
         self.errors.next_step(warns)
 
@@ -125,7 +130,9 @@ class Reducer:
         elif bucket.segments and bucket.uses_shifts:
             shifts = self.shifts.by_group.get(bucket.segments[0].shift_group, {})
         exchange = self._exchange_for(bucket, values)
-        reduction = Reduction(exchange, values, out, shifts, step)
+        reduction = Reduction(
+            exchange, values, out, shifts, step, values.clone() if bucket.deviates else None
+        )
         with self.meter.timing("encode"):
             exchange.encode(reduction)
         if self.errors.sampling and exchange.stages:
@@ -138,8 +145,12 @@ class Reducer:
         result = exchange.send(reduction, self.comm)
         if offers:
             self._offers.append((reduction, result))
-        self._finish()  # the previous bucket's second stage, since its first has had time to finish
-        self._unfinished, self._latest = exchange, result
+        if reduction.own is None:
+            self._finish()  # the previous bucket's second stage, since its first has had time to finish
+        else:  # it follows the previous bucket at once
+            self._deviations.append((reduction.own, result))
+        self._unfinished.append(exchange)
+        self._latest = result
         return result
 
     def has_arrived(self) -> bool:
@@ -158,12 +169,14 @@ class Reducer:
             reduction, result = self._offers.pop(0)
             result.wait()
             self.meter.add("bytes_sent", restore_zeros(reduction, self._offering, self.comm))
+        while self._deviations:
+            own, result = self._deviations.pop(0)
+            torch.sub(own, average := result.wait(), out=average)
 
     @torch.no_grad()
     def _finish(self) -> None:
-        exchange, self._unfinished = self._unfinished, None
-        if exchange:
-            exchange.finish(self.comm)
+        while self._unfinished:
+            self._unfinished.pop(0).finish(self.comm)
 
     def _may_have_shifts(self, spec: TensorSpec) -> bool:
         compressed = any((part.compressor or self.compressor) != UNCOMPRESSED for part in spec.parts)

@@ -59,6 +59,9 @@ class Transport:
         self.layout_name = self._name_layout(layout_details)
         self._explain_if_all_are_small(specs)
         self._buckets: dict[str, Bucket] = {}
+        self.carries_shifts = (
+            False  # whether its latest round did; it is the same on all ranks, even after a load
+        )
         self._share_bytes = sum(p.numel() * p.element_size() for p in self.trainable)
         self._share_bytes //= topology.within.size if topology.within else 1
 
@@ -88,7 +91,7 @@ class Transport:
         other = copy.copy(self)
         other.entry = Reducer(self._specs, self.names, self.settings, topology.across, self.meter)
         other.reducer, other.topology, other._buckets = other.entry, topology, {}
-        other.reducer.errors = self.reducer.errors
+        other.reducer.errors, other.carries_shifts = self.reducer.errors, False
         return other
 
     def check_ranks_agree(self, compressor: object, more: dict[str, Any]) -> None:

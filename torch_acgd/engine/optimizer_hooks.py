@@ -3,6 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,7 +43,7 @@ class OptimizerWatch:
         self,
         parameters: Sequence[Tensor],
         optimizers: Sequence[Optimizer],
-        before: Callable[..., None],
+        before: Callable[..., object],
         after: Callable[..., None],
         found: Callable[..., None],
     ) -> None:
@@ -57,6 +58,31 @@ class OptimizerWatch:
         optimizer.register_step_pre_hook(self._before)
         # The script's own hooks, such as one that clamps, must follow an outer step.
         compat.run_first(optimizer.register_step_post_hook(self._after))
+
+
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+
+def once_gradients_are_final(
+    action: Callable[[], None], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Arguments:
+    """For a hook before a step with these arguments. It acts now, or gives the step a closure that acts at its end."""
+    closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
+    if not callable(closure):
+        action()
+        return args, kwargs
+
+    @torch.compiler.disable
+    def followed(*its_args: Any, **its_kwargs: Any) -> Any:
+        loss = closure(*its_args, **its_kwargs)
+        action()
+        return loss
+
+    return (
+        (args, kwargs | {"closure": followed})
+        if "closure" in kwargs
+        else ((args[0], followed, *args[2:]), kwargs)
+    )
 
 
 def parameters_of(optimizer: Optimizer) -> list[Tensor]:

@@ -10,7 +10,7 @@ from ..utils.arguments import check_integer, check_range
 
 LONGEST_AUTO_ROUND = 512
 SHORT_ROUND = 10  # with so few steps, even a run of ten rounds has kept its loss
-_MOST_MOMENTUM = 0.6
+MOST_MOMENTUM = 0.6
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,6 @@ class Settings(CompressionSettings):
             raise ValueError(
                 "compressor='auto' cannot work with a number of local_steps. Use local_steps='auto' instead."
             )
-        if self.shift_rate and self.local_steps != "auto":
-            raise ValueError("Local steps keep no shifts. Leave shift_rate out.")
         if self.delay is not None:
             object.__setattr__(self, "delay", check_integer("delay", self.delay))
             longest = LONGEST_AUTO_ROUND if self.local_steps == "auto" else int(self.local_steps)
@@ -92,7 +90,7 @@ class Settings(CompressionSettings):
 
     def method(self) -> dict[str, Any]:
         """The settings of local steps that must be the same on all ranks."""
-        method = {name: getattr(self, name) for name in ("local_steps", "delay", "flatten")}
+        method = {name: getattr(self, name) for name in ("local_steps", "delay", "flatten", "shift_rate")}
         return method | {"outer_lr and outer_momentum": self.outer_step()}
 
     def outer_step(self, length: int = LONGEST_AUTO_ROUND) -> tuple[float, float]:
@@ -101,7 +99,7 @@ class Settings(CompressionSettings):
         Momentum makes up for what flattening and averaging take from the progress, which grows with the round. In short
         rounds the optimizer's own momentum also carries over, and the two together would swing.
         """
-        momentum = min(_MOST_MOMENTUM, math.log2(length) / 8) if self.flatten else 0.0
+        momentum = min(MOST_MOMENTUM, math.log2(length) / 8) if self.flatten else 0.0
         return (
             1.0 if self.outer_lr is None else self.outer_lr,
             momentum if self.outer_momentum is None else self.outer_momentum,

@@ -32,10 +32,11 @@ from .gradients import consistency
 from .gradients.ddp import DDPGradients
 from .gradients.exchange import GradientExchange
 from .narration import Narrator
-from .optimizer_hooks import OptimizerWatch, only_makes_state
+from .optimizer_hooks import Arguments, OptimizerWatch, only_makes_state
 from .policy.auto import Auto
 from .policy.fixed import Fixed
 from .rounds import checkpoint as round_checkpoint
+from .rounds.clipping import Clipping
 from .rounds.closing import equalize
 from .rounds.onset import Onset
 from .rounds.rounds import Rounds
@@ -215,17 +216,24 @@ class RankState(GradientSource):
     @property
     def shift_rate(self) -> float:
         """It is 0 if there are no shifts."""
+        if self._schedule:
+            return self._schedule.rounds.shift_rate
         return self._gradients.rate.value if self._gradients and self._gradients.shifts else 0.0
 
     def shifts(self) -> dict[str, Tensor]:
         """The live shifts, for inspection, under their names in a checkpoint."""
+        if self._schedule:
+            return {f"own_{index}": own for index, own in enumerate(self._schedule.rounds.shifts.own)}
         return dict(self._gradients.shifts) if self._gradients else {}
 
     def drift(self) -> float:
         """The relative gap between the mean shift and the average of the ranks' own. All ranks must call it.
 
         Rounding alone leaves about 1e-7 of the largest size that the shifts have had since they were last dropped.
+        In rounds, it is the norm of the average of the ranks' shifts, relative to theirs.
         """
+        if self._schedule:
+            return self._schedule.rounds.shifts.drift(self._schedule.rounds.topology.receivers)
         return consistency.drift(self._gradients.transport) if self._gradients else 0.0
 
     @property
@@ -245,6 +253,7 @@ class RankState(GradientSource):
             bits=reducer.bits_a_value() if reducer else 32.0,
             replicas=self.workers,
             apart=policy.apart,
+            shift_rate=self.shift_rate,
             delay=self._schedule.rounds.delay if self._schedule else 0,
             **self._meter.totals(),
         )
@@ -268,6 +277,10 @@ class RankState(GradientSource):
         if self._schedule:
             self._schedule.rounds.follow_policy()
 
+    def expect_no_synchronize(self) -> None:
+        """The script saves a rank's own weights. So "auto" begins no rounds if the ranks' data differ."""
+        self._policy.avoids_rounds_if_apart = True
+
     def join(self, counts_own_steps: bool = False) -> None:
         """With a Lighthouse, wait for the end of a round and take the state of the run. `register` calls it.
 
@@ -288,11 +301,9 @@ class RankState(GradientSource):
         """torch's ``clip_grad_norm_``, which keeps its meaning under local steps."""
         return nn.utils.clip_grad_norm_(parameters, max_norm, *args, **kwargs)
 
-    def norm_to_clip_by(self, parameters: list[Tensor], norm: Tensor) -> Tensor:
-        """In a round it is an estimate, which takes no communication with other workers."""
-        if self._schedule is None or self.workers == 1:
-            return norm
-        return self._schedule.rounds.clipping.norm_to_clip_by(parameters, norm, self.workers)
+    @property
+    def clipping(self) -> Clipping | None:
+        return self._schedule.rounds.clipping if self._schedule and self.workers > 1 else None
 
     def synchronize(self, *modules: nn.Module) -> None:
         """End the round of local steps now, so that all ranks hold the same model. All ranks must call it.
@@ -448,22 +459,24 @@ class RankState(GradientSource):
         assert isinstance(self._wrapper, Replicated)
         return self._wrapper.average_within(bucket)
 
-    def _before_step(self, optimizer: Optimizer, *_: object) -> None:
+    def _before_step(
+        self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Arguments | None:
         counter, schedule = self._counter, self._schedule_in_charge
         is_nested = counter.stepping is not None  # one optimizer's step calls another's
         self._ignores_step = not (is_nested or counter.expects_step(optimizer)) and only_makes_state(
             optimizer
         )
         if self._ignores_step:
-            return
+            return None
         if schedule:
             schedule.prepare_for(optimizer, is_nested)
         elif self._onset:
             self._weights.follow(optimizer, is_nested)
-        if not is_nested:
-            counter.before_step(optimizer)
-            if schedule:
-                schedule.before_step(optimizer)
+        if is_nested:
+            return None
+        counter.before_step(optimizer)
+        return schedule.before_step(optimizer, args, kwargs) if schedule else None
 
     def _after_step(self, optimizer: Optimizer, *_: object) -> None:
         if self._ignores_step:

@@ -28,8 +28,12 @@ class Stats:
     bits: float = 32.0  # that a message takes for each value, under the compressor in use
     replicas: int = 1  # the workers that took part in the latest exchange
     bytes_of_weights: int = 0  # of FSDP2's all-gathers, which are uncompressed and part of both counts above
-    apart: bool = False  # whether "auto" holds its rounds back because the ranks pull apart
+    apart: bool = (
+        False  # whether the ranks' data are found to differ in kind, or in rounds a `shift_rate` says so
+    )
     delay: int = 0  # the steps that run while a round's exchange is under way
+    shift_rate: float = 0.0  # it is 0 while there are no shifts
+    bytes_of_shifts: int = 0  # the part of `bytes_sent` by which rounds have learned their shifts
 
     @property
     def bytes_saved(self) -> int:
@@ -43,9 +47,14 @@ class Stats:
     @property
     def setting(self) -> str:
         """The one in use, in words."""
-        return (
-            setting_in_words(self.compressor, self.local_steps) + ", since the ranks pull apart" * self.apart
+        reason = ", since the ranks' data differ" * (self.apart and self.local_steps == 1)
+        return setting_in_words(self.compressor, self.local_steps) + (
+            " with shifts" if self._has_round_shifts else reason
         )
+
+    @property
+    def _has_round_shifts(self) -> bool:
+        return self.shift_rate > 0 and self.local_steps > 1
 
     def as_dict(self) -> dict[str, float | str]:
         return {**asdict(self), "bytes_saved": self.bytes_saved, "ratio": self.ratio, "setting": self.setting}
@@ -60,7 +69,11 @@ class Stats:
             else ""
         )
         verdict = "saved" if self.seconds_saved >= 0 else "lost"
-        notes = ". Rounds are held back, since the ranks pull apart" * self.apart
+        notes = ". Rounds are held back, since the ranks' data differ" * (
+            self.apart and self.local_steps == 1
+        )
+        if self._has_round_shifts:
+            notes += f". Shifts are on, and have taken {with_unit(self.bytes_of_shifts, 'B')} of those bytes"
         if 2 * self.bytes_of_weights > self.bytes_sent:
             notes += (
                 f". {self.bytes_of_weights / self.bytes_sent:.0%} of the bytes are FSDP2's all-gathers of the weights, "

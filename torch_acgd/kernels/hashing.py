@@ -28,6 +28,7 @@ class Purpose(IntEnum):
     GRADIENT_AT_W = 1
     REPLY = 2
     COIN = 3
+    SHIFTS_OF_ROUND = 4
 
 
 def mix(value: int) -> int:

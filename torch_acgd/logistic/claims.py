@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .rounds import WITH_SHIFTS, WITHOUT_SHIFTS
 from .runs import Run
-from .study import COMPRESSED, EXACT, TUNED, Job, Results, datasets_of
+from .study import COMPRESSED, EXACT, TUNED, WORKERS, Job, Results, datasets_of
 
 CLEARLY = 1.5  # the least ratio that we accept as "about twice" or "much"
 
@@ -45,7 +46,11 @@ def judge(results: Results, both_messages: bool = True) -> list[Claim]:
         claims.append(Claim(text, f"{measure} > {least:g}", figures, holds))
 
     def ending(text: str, methods: tuple[str, ...], pick: Callable[..., Run], converged: bool) -> Claim:
-        keys = [(method, compressor) for method in methods for compressor in COMPRESSED]
+        keys = [
+            job[1:]
+            for job in results
+            if job.method in methods and job.compressor != "none" and job.workers == WORKERS
+        ]
         runs = {n: pick((results[Job(n, *key)] for key in keys), key=lambda run: run.gap) for n in names}
         figures = {name: run.gap if math.isfinite(run.gap) else None for name, run in runs.items()}
         measure = "largest final gap" if converged else "smallest final gap"
@@ -70,4 +75,8 @@ def judge(results: Results, both_messages: bool = True) -> list[Claim]:
         saving(f"With {c}, ADIANA is much faster than DIANA", "DIANA / ADIANA", ours, rivals, CLEARLY)
     ours, rivals = (TUNED, "dithering"), [(method, c) for method in EXACT for c in ("none", *COMPRESSED)]
     saving("Ours: tuned with dithering beats all of these", "best exact / tuned", ours, rivals, least=8)
-    return claims
+    return [
+        *claims,
+        ending("Ours: split by label, rounds stall", (WITHOUT_SHIFTS,), min, converged=False),
+        ending("Ours: with shifts, they reach the optimum", (WITH_SHIFTS,), max, converged=True),
+    ]

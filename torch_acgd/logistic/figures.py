@@ -7,7 +7,18 @@ from pathlib import Path
 
 from . import study
 from .plots import Curve, save_panels
-from .study import COMPRESSED, EXACT, NODE_COMPRESSORS, NODE_COUNTS, NODE_DATASETS, TUNED, Job, Results
+from .rounds import WITH_SHIFTS, WITHOUT_SHIFTS
+from .study import (
+    COMPRESSED,
+    EXACT,
+    NODE_COMPRESSORS,
+    NODE_COUNTS,
+    NODE_DATASETS,
+    ROUND_COMPRESSORS,
+    TUNED,
+    Job,
+    Results,
+)
 
 _LOOKS = {
     "dcgd": ("DCGD", "tab:orange"),
@@ -36,6 +47,18 @@ def save_figures(results: Results, folder: Path) -> None:
             for c in COMPRESSED
         }
         save_panels(compression, folder / f"compression_{name}.png", columns=3, log_bits=True)
+    rounds = {
+        f"{name}, split by label": [
+            (results[Job(name, method, c)], {"label": f"{label}, {c}", "linestyle": line})
+            for method, label, line in (
+                (WITHOUT_SHIFTS, "Rounds", "--"),
+                (WITH_SHIFTS, "Rounds with shifts", "-"),
+            )
+            for c in ROUND_COMPRESSORS
+        ]
+        for name in names
+    }
+    save_panels(rounds, folder / "rounds.png", columns=min(2, len(names)))
     if varied := [name for name in NODE_DATASETS if name in names]:
         nodes = {}
         for c, name in itertools.product(NODE_COMPRESSORS, varied):

@@ -1,11 +1,12 @@
 """Logistic regression split over workers: its value, each worker's gradient, and its constants."""
 
+import dataclasses
 import functools
 import itertools
 import math
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.linalg import svds
 from threadpoolctl import threadpool_limits
 
@@ -81,6 +82,23 @@ class Problem:
         margins = _margins(*self._matrix, self._labels, x)
         np.exp(margins, out=margins)  # between the two loops, since NumPy's is vectorized and numba's is not
         return _gradients(*self._matrix, self._labels, x, self.l2, self._bounds, margins)
+
+    def sorted_by_label(self) -> "Problem":
+        """The same f, split so that all workers but one hold a single class."""
+        order = np.argsort(self.data.labels, kind="stable")
+        data = dataclasses.replace(self.data, rows=self.data.rows[order], labels=self.data.labels[order])
+        problem = Problem(data, self.workers, self.l2, self.l1)
+        problem.optimum = self.optimum
+        return problem
+
+    def gradients_at_own_points(self, points: Array) -> Array:
+        """Like `gradients`, where each worker has its own x in a row of `points`."""
+        weights = special.expit(-(self._by_worker @ points.ravel())) * (-self.workers / len(self._labels))
+        return (weights @ self._by_worker).reshape(points.shape) + self.l2 * points
+
+    @functools.cached_property
+    def _by_worker(self) -> sparse.csr_array:
+        return sparse.block_diag([self._signed[a:b] for a, b in itertools.pairwise(self._bounds)], "csr")
 
     def _checked(self, x: Array) -> Array:
         x = np.ascontiguousarray(x, dtype=np.float64)

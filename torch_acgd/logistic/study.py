@@ -24,12 +24,14 @@ from .. import __version__
 from ..utils.arguments import check_integer
 from .libsvm import Dataset
 from .problem import Problem
+from .rounds import ROUND_METHODS, solve_in_rounds
 from .runs import Run, solve
 
 WORKERS = 20
 EXACT = ("dcgd", "diana", "adiana")
 TUNED = "adiana-tuned"
 COMPRESSED = ("rand_k", "dithering", "natural")
+ROUND_COMPRESSORS = ("dithering", "natural")
 NODE_DATASETS, NODE_COMPRESSORS, NODE_COUNTS = ("a9a", "w6a"), ("dithering", "natural"), (10, 20, 50, 100)
 
 
@@ -60,6 +62,7 @@ class Study(NamedTuple):
 
 def jobs(dataset: str) -> list[Job]:
     listed = [Job(dataset, method, c) for method in (*EXACT, TUNED) for c in ("none", *COMPRESSED)]
+    listed += [Job(dataset, method, c) for method in ROUND_METHODS for c in ROUND_COMPRESSORS]
     if dataset in NODE_DATASETS:
         counts = [n for n in NODE_COUNTS if n != WORKERS]
         listed += [Job(dataset, "adiana", c, n) for c in NODE_COMPRESSORS for n in counts]
@@ -131,6 +134,12 @@ def _start_process() -> None:
 
 
 def _run(job: Job, problem: Problem, settings: Settings) -> tuple[Job, Run]:
+    if job.method in ROUND_METHODS:
+        problem = problem.sorted_by_label()
+        rounds = 10 * math.ceil(0.05 * problem.L / problem.l2 + 30)  # about twice what those with shifts need
+        return job, solve_in_rounds(
+            problem, job.method, job.compressor, tol=settings.tol, max_rounds=rounds, seed=settings.seed
+        )
     problem = problem.with_workers(job.workers)
     # Gradient descent needs about 5 L/mu rounds. DCGD never converges, so it stops soon after that.
     rounds = 10 * math.ceil((0.7 if job.method == "dcgd" else 3) * problem.L / problem.l2 + 30)

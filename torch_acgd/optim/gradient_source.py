@@ -25,6 +25,7 @@ class GradientSource(Protocol):
     workers: int = 1
     omega: float = 0.0  # of one worker's message
     variance: float = 0.0  # the omega of the averaged gradient, if all workers put in the same one
+    clipping: Any = None  # in rounds of local steps, what makes clipping by norm keep its meaning
 
     def gradient(self, parameter: Any, state: dict[str, Any], seed: int, step: int) -> Tensor:
         """The gradient to step with, for a parameter that has one. `state` is the optimizer's for it."""
@@ -33,10 +34,6 @@ class GradientSource(Protocol):
     def new_shifts(self, parameter: Tensor) -> dict[str, Tensor]:
         """The shifts that the optimizer must keep in its state for this source, at zero."""
         return {}
-
-    def norm_to_clip_by(self, parameters: list[Tensor], norm: Tensor) -> Tensor:
-        """What stands for the norm of the workers' average gradient, where this rank's gradient has this `norm`."""
-        return norm
 
 
 class Uncompressed(GradientSource):

@@ -70,14 +70,16 @@ def rounds(saved: dict[str, Any], full_flatness: int) -> dict[str, Any]:
             numbers, buffers, sent = part["flight"]
             status = dict(zip(_STATUS_IN_FORMAT_1.split(), numbers, strict=True))
             del status["length"]
-            status |= {"step": saved["steps"], "persistence": 0, "linear": 0}
+            status |= {"step": saved["steps"], "linear": 0}
+            status |= {"note_bytes": 0, "shifted": 0, "shift_projection": 0, "shift_norm": 0}
             part["flight"] = {"status": status, "buffers": buffers, "sent": sent}
+            part["flight"]["notes"] = torch.empty(0, dtype=torch.uint8, device="cpu")
     # A rank that had overflowed saved its NaNs. It now takes another rank's part, with a warning.
     if sound := {
         rank: part for rank, part in saved.get("ranks", {}).items() if not holds_nan(part["weights"])
     }:
         saved = {**saved, "ranks": sound}
-    return {name: entry for name, entry in saved.items() if name != "rounds"}
+    return {name: entry for name, entry in saved.items() if name != "rounds"} | {"parted": 0}
 
 
 def _rounds_of_39ad752(saved: dict[str, Any], full_flatness: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The automatic setting, on real ranks whose clock is simulated. The MLP has 80 kB, and a step computes for 1 s."""
 
+import contextlib
 import io
 import logging
 from unittest import mock
@@ -8,6 +9,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from launched import launched, state_of
 from local import (
     OPTIMIZERS,
     MasterAdam,
@@ -175,32 +177,45 @@ def test_a_scaler_and_a_scheduler_may_differ_by_rank_when_the_link_recovers(rank
     assert ranks(2, _scaled, given) == [(2, 130)] * 2
 
 
-def _split_digits(rank, split_from):
+def _split_digits(rank, split_from, launcher=False, **settings):
     x, y = digits()
     own = (y % 2 == rank).nonzero().flatten()
     with SimulatedLink(SLOW) as link, our_warnings() as caught:
+        link.enter_context(launched(**AUTO) if launcher else contextlib.nullcontext())
         model = DDP(digits_mlp())
         optimizer = torch.optim.Adam(model.parameters(), 1e-3)
-        state, lengths, settings = torch_acgd.register(model, optimizer, **AUTO), [], set()
+        state = None if launcher else torch_acgd.register(model, optimizer, **AUTO, **settings)
         torch.manual_seed(rank)
-        for step in range(220):
+        for step in range(360):
             rows = own[torch.randint(len(own), (32,))] if step >= split_from else torch.randint(len(x), (32,))
             link.now += 1
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
             optimizer.step()
-            lengths.append(state.local_steps or 1)
-            settings.add(state.stats.setting)
-        state.synchronize()
-    said = ["pull the model apart" in text for text in caught], "pull apart" in str(settings)
-    return max(lengths), lengths[-1], said
+        (state := state or state_of(model.module)).synchronize()
+    assert nn.functional.cross_entropy(model.module(x), y) < 0.15
+    return state.stats.setting.removeprefix("auto, chose "), "".join(caught)
 
 
-def test_where_the_ranks_pull_apart_it_holds_the_rounds_back_and_says_so(ranks):
-    assert ranks(2, _split_digits, 0)[0] == (1, 1, ([True], True))
-    longest, last, said = ranks(2, _split_digits, 90)[0]
-    assert last <= 5 < longest and said == ([True], True)
-    assert ranks(2, _split_digits, 999)[0] == (8, 8, ([], False))
+@pytest.mark.parametrize("split_from", [0, 90])
+def test_where_the_ranks_data_differ_it_takes_short_rounds_with_shifts_and_says_so(ranks, split_from):
+    setting, warned = ranks(2, _split_digits, split_from)[0]
+    assert (
+        setting == "balanced:2 in rounds of 7 steps with shifts" and warned.count("state.synchronize()") == 1
+    )
+
+
+def test_on_shuffled_data_it_takes_no_shifts(ranks):
+    assert ranks(2, _split_digits, 999)[0] == ("balanced:2 in rounds of 8 steps", "")
+
+
+@pytest.mark.parametrize("settings", [{"launcher": True}, {"shift_rate": 0}])
+def test_under_the_launcher_or_without_shifts_it_takes_no_rounds_on_such_data(ranks, settings):
+    setting, warned = ranks(2, _split_digits, 0, **settings)[0]
+    assert (
+        setting.endswith("at every step, since the ranks' data differ")
+        and "exchanges at every step" in warned
+    )
 
 
 def _first_steps_on_split_digits(rank, seed):
@@ -211,18 +226,20 @@ def _first_steps_on_split_digits(rank, seed):
         optimizer = OPTIMIZERS["sgd"](model.parameters())
         state = torch_acgd.register(model, optimizer, **AUTO, total_steps=1000)
         torch.manual_seed(2 * seed + rank)
-        for _ in range(8):
+        for _ in range(20):
             rows = own[torch.randint(len(own), (32,))]
             link.now += 1
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
             optimizer.step()
-    return state.local_steps
+            if (state.local_steps or 1) > 1:
+                break
+    return state.local_steps + state.stats.delay, state.shift_rate
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_quick_start_does_not_miss_that_the_ranks_data_differ(ranks, seed):
-    assert ranks(2, _first_steps_on_split_digits, seed) == [None, None]
+    assert ranks(2, _first_steps_on_split_digits, seed) == [(8, 0.3)] * 2
 
 
 def _resume(rank, slowness, at, route, folder):

@@ -82,10 +82,12 @@ def test_rounds_wait_until_they_can_be_long_enough_for_their_flattening():
     assert not policy.first_timetable(40) and policy.first_timetable(1000).length > 100
 
 
-def test_rounds_do_not_begin_where_the_ranks_data_differ():
-    assert after_a_look(80.0, skew=0.3, until=3)[0].looking
-    policy = after_a_look(80.0, skew=0.3)[0]
-    assert policy.first_timetable(80) is None and policy.apart
+def test_where_the_ranks_data_differ_the_rounds_are_shorter():
+    like, apart = (after_a_look(80.0, skew=skew)[0] for skew in (0.0, 0.3))
+    assert sum(apart.first_timetable(200)) == 8 and sum(like.first_timetable(200)) > 20
+    assert apart.apart and not like.apart
+    apart.avoids_rounds_if_apart = True
+    assert apart.first_timetable(200) is None
 
 
 def test_on_a_link_that_has_become_fast_the_rounds_shrink_until_their_own_work_limits_them():

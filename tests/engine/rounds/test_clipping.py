@@ -69,7 +69,7 @@ def test_it_takes_torchs_further_arguments(ranks, local_steps):
 
 
 def test_an_overflow_is_passed_on_and_not_remembered():
-    history = Clipping(weights=None)
+    history = Clipping(weights=None, shifts=None)
     norms = [torch.inf, 2.0, torch.nan, *[torch.inf] * 7, 2.0]
     found = torch.stack([history.norm_of_all(0, torch.tensor(norm), workers=4) for norm in norms])
     torch.testing.assert_close(found, torch.tensor(norms), equal_nan=True)

@@ -465,7 +465,6 @@ def test_copies_of_the_model_and_a_new_wrapper_are_free_of_the_rounds(ranks):
         ({"local_steps": 4, "outer_lr": 0}, "outer_lr cannot be 0"),
         ({"local_steps": 4, "outer_momentum": 1}, "outer_momentum cannot be 1"),
         ({"local_steps": 4, "flatten": "no"}, "flatten cannot be 'no'"),
-        ({"local_steps": 4, "shift_rate": 0.1}, "keep no shifts"),
         ({"local_steps": 4, "compressor": "auto"}, "local_steps='auto'"),
     ],
 )

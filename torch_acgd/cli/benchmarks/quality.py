@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ...comm.communicator import Communicator
 from ...comm.messages.shifts import PRACTICAL_RATE
-from . import network, tasks
+from . import network, non_iid, tasks
 from .cache import Cache
 from .data import load_images, load_text
 from .hooks import DEFAULT
@@ -22,7 +22,7 @@ from .training import train
 class Job(NamedTuple):
     load: Callable[[Any, Any], Task]  # from the folder of images and the text file; either may be None
     steps: int
-    rates: tuple[float, ...]  # the learning rates to try
+    rates: tuple[float, ...]  # the learning rates to try, unless its studies name theirs
 
 
 JOBS = {
@@ -35,6 +35,9 @@ JOBS = {
     "recommender": Job(lambda *_: tasks.recommender(), 800, (0.1, 0.2, 0.4)),
     "quiet": Job(lambda images, _: tasks.large_batches(load_images(images)), 500, (3e-3, 1e-2, 3e-2)),
     "finetune": Job(lambda _, text: tasks.fine_tune(load_text(text)), 100, (1e-4, 3e-4, 1e-3)),
+    "sorted": Job(lambda images, _: non_iid.sorted_by_class(tasks.cnn(load_images(images))), 600, ()),
+    "dirichlet": Job(lambda images, _: non_iid.dirichlet(tasks.cnn(load_images(images))), 600, ()),
+    "corpora": Job(lambda _, text: non_iid.two_corpora(load_text(text)), 600, ()),
     "lora": Job(lambda _, text: tasks.fine_tune(load_text(text), lora_rank=16), 150, (1e-3, 3e-3, 1e-2)),
 }
 
@@ -60,6 +63,14 @@ def _on_many_ranks(job: str, ranks: int, optimizer: str, lr: float) -> Study:
     return Study(job, ranks, [Recipe(optimizer, "fp32"), _local(optimizer)], lr)
 
 
+def _on_differing_data(job: str, ranks: int, optimizer: str, lr: float) -> Study:
+    """Plain DDP, rounds of eight steps with and without shifts, FedAvg, and "auto"."""
+    plain, *_, automatic = _usual(optimizer)
+    unshifted = (rounds := _local(optimizer, 8))._replace(shift_rate=0)
+    averaging = unshifted._replace(hook="none", options=(("flatten", False),))
+    return Study(job, ranks, [plain, rounds, unshifted, averaging, automatic], lr)
+
+
 _QUIET = [*_usual("AdamW"), Recipe("AdamW", DEFAULT, shift_rate=PRACTICAL_RATE)]
 _LONG = [*_usual("AdamW"), _local("AdamW", 96)]
 # A study without an lr takes that of the previous study of its job, so the search happens once, on two ranks.
@@ -78,7 +89,13 @@ STUDIES = {
     "finetune-4": Study("finetune", 4, _usual("AdamW", "100mbit")),
     "lora": Study("lora", 2, _usual("AdamW")),
     "lora-4": Study("lora", 4, _usual("AdamW")),
-    "sorted-4": Study("cnn", 4, [recipe._replace(sorted_shards=True) for recipe in _usual("SGD")]),
+    "sorted-4": _on_differing_data("sorted", 4, "SGD", lr=0.12),
+    "sorted-4-half": _on_differing_data("sorted", 4, "SGD", lr=0.06),
+    "sorted-4-adamw": _on_differing_data("sorted", 4, "AdamW", lr=0.003),
+    "dirichlet-8": _on_differing_data("dirichlet", 8, "SGD", lr=0.06),
+    "dirichlet-8-adamw": _on_differing_data("dirichlet", 8, "AdamW", lr=0.003),
+    "corpora-4": _on_differing_data("corpora", 4, "SGD", lr=0.3),
+    "corpora-4-adamw": _on_differing_data("corpora", 4, "AdamW", lr=0.02),
     "quiet-2": Study("quiet", 2, _QUIET, lr=0.01),
     "quiet-4": Study("quiet", 4, _QUIET, lr=0.01),
     "long-2": Study("long", 2, _LONG, lr=0.007),

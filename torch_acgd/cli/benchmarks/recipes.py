@@ -15,7 +15,6 @@ class Recipe(NamedTuple):
     lr: float | None = None
     seed: int = 0
     shift_rate: float | None = None
-    sorted_shards: bool = False  # non-IID data: each rank sees only a few classes
     local_steps: int | str = 1
     options: tuple[tuple[str, Any], ...] = ()  # further keywords, for `register` or for the peer
     link: str | None = None  # such as "10mbit", for a method whose result depends on it

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ class Task(NamedTuple):
     batch_size: int
     by_accuracy: bool = False
     loss: Callable[[Tensor, Tensor], Tensor] = models.cross_entropy
+    # From the targets and the number of ranks, each rank's rows. Without it, all ranks draw from all rows.
+    shards: Callable[[Tensor, int], Sequence[Tensor]] | None = None
 
 
 def _classify(name: str, build: Callable[[], nn.Module], images: Images) -> Task:

@@ -32,13 +32,11 @@ class Outcome(NamedTuple):
     setting: str  # what "auto" had chosen at the end
 
 
-def batches(task: Task, seed: int, sorted_shards: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
-    """This rank's share of endless random batches, which are the same on any number of ranks."""
+def batches(task: Task, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """This rank's share of endless random batches, which are the same on any number of ranks unless it has shards."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
     generator, (inputs, targets) = torch.Generator().manual_seed(seed), task.train
-    pool = torch.arange(len(targets))
-    if sorted_shards:
-        pool = targets.argsort(stable=True).tensor_split(ranks)[rank]
+    pool = task.shards(targets, ranks)[rank] if task.shards else torch.arange(len(targets))
     while True:
         rows = pool[torch.randint(len(pool), (task.batch_size,), generator=generator)[rank::ranks]]
         yield inputs[rows], targets[rows]
@@ -69,7 +67,7 @@ def training_steps(
     def loss_of(batch: tuple[Tensor, Tensor], model: nn.Module) -> Tensor:
         return task.loss(model(batch[0].to(device)), batch[1].to(device))
 
-    for batch in batches(task, recipe.seed, recipe.sorted_shards):
+    for batch in batches(task, recipe.seed):
         loss = contestant.step(functools.partial(loss_of, batch))
         for scheduler in schedulers:
             scheduler.step()

@@ -28,6 +28,9 @@ class Reduction(NamedTuple):
     out: Tensor  # takes the average; it may be `values`
     shifts: Mapping[str, Tensor]  # by their names in `Exchange.shifts`; empty if there are none
     step: Step
+    own: Tensor | None = (
+        None  # if it is wanted, this rank's part in the average; the ranks' parts have that mean
+    )
 
 
 def start_collective(stage: Stage, comm: Communicator) -> Any:
@@ -85,6 +88,8 @@ class Exchange:
         """Prepare this rank's messages."""
         if self.stages:
             self.stages[0].encode(reduction.values, reduction.shifts.get("own"), reduction.step)
+        if self.stages and reduction.own is not None:
+            self.stages[0].decode_own(reduction.own, reduction.step)
 
     def send(self, reduction: Reduction, comm: Communicator) -> Future[Tensor]:
         """Start the first collective. The future holds `reduction.out` once that is filled."""

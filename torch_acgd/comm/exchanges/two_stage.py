@@ -38,6 +38,7 @@ class TwoStage(Exchange):
         rank, world_size = self.rank, self.world_size
         by_owner = group_by_owner(segments, world_size)
         all_shards, my_shard = Packing(by_owner, like), [by_owner[rank]]
+        self._owned = [slice(segment.offset, segment.offset + segment.numel) for segment in by_owner[rank]]
         to_owners = Stage(all_shards, Packing(my_shard, like, sharded_shifts=True), rank, world_size)
         my_reply, all_replies = (Packing(messages, like, reply=True) for messages in (my_shard, by_owner))
         return [to_owners, Stage(my_reply, all_replies, rank, world_size, answers=to_owners)]
@@ -60,6 +61,7 @@ class TwoStage(Exchange):
         def decode() -> None:
             flags = reply.decode(out, shifts.get("downlink"), reply_step)
             to_owners.move_own(shifts.get("own"), step, flags)
+            self._add_to_own(reduction, self.world_size)
 
         def resolve(done: Future[Tensor]) -> None:
             try:
@@ -72,6 +74,7 @@ class TwoStage(Exchange):
                 work.wait()
             with self.meter.timing("decode"):
                 agreed = to_owners.decode(out, shifts.get("mean"), step)
+                self._add_to_own(reduction, -self.world_size)
             with self.meter.timing("encode"):
                 reply.encode(out, shifts.get("downlink"), reply_step, relayed=agreed)
             arrived = self.on_arrival(start_collective(reply, comm), out, decode, comm=comm)
@@ -79,3 +82,9 @@ class TwoStage(Exchange):
                 result.set_result(arrived.wait())
             else:
                 arrived.add_done_callback(resolve)
+
+    def _add_to_own(self, reduction: Reduction, times: int) -> None:
+        """Only the owner knows the error of its reply, so that error counts as its own part in the average."""
+        if reduction.own is not None:
+            for stretch in self._owned:
+                reduction.own[stretch].add_(reduction.out[stretch], alpha=times)

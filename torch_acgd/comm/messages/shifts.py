@@ -16,6 +16,7 @@ from .layout import ShiftGroup
 
 # Under minibatch noise, the textbook rate 1 / (1 + omega) makes the shifts chase the noise and doubles the error.
 PRACTICAL_RATE = 0.05
+ROUND_RATE = 0.3  # in rounds of local steps, whose mean gradient has less noise
 
 
 class ShiftRate(NamedTuple):

@@ -176,6 +176,11 @@ class Stage:
             kernels.combine(job)
         return flags
 
+    def decode_own(self, out: Tensor, step: Step) -> None:
+        """After `encode`, write this rank's messages to `out`, as their receivers will decode them."""
+        for plan in self.outgoing.plans:
+            kernels.combine(Combining(plan, step.message_seed, self._seed_rank, self._written, out))
+
     def move_own(self, own: Tensor | None, step: Step, flags: Tensor) -> None:
         """Move this rank's shift by the messages that it sent, given the agreed flags of their segments.
 

@@ -16,6 +16,8 @@ class Offer(NamedTuple):
 
     status: RankStatus
     compressed: dict[str, Compressed]  # these payloads are sent at once, if any rank has taken a step
+    # The message for the shifts, which is laid out like them. It is sent too if any rank has shifts.
+    shifts: Callable[[], Compressed]
     # These depend on the statuses, and are sent after them.
     exact: Callable[[GroupStatus], dict[str, Payload]]
     # Only replicas use the rest.

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 
 import torch
 
+from ...kernels.hashing import Purpose, derive
 from ..messages.stage import Step
 from ..transport import Transport
 from .base import Flight, Offer, Outcome
-from .payloads import Receipt
+from .payloads import SHIFTS, Compressed, Receipt
 from .status import GroupStatus
 
 _SECONDS_AT_EXIT, _SECONDS_TO_LET_GO = 60.0, 0.1
@@ -75,12 +76,26 @@ class Collectives(Flight):
         return (self.replied or reducer.exchange_class.stage_count == 1) and not reducer.has_arrived()
 
     def _send_compressed(self) -> None:
-        transport, step = self._transport, Step(self._transport.settings.seed, self._offer.status.number)
-        transport.entry.begin_step()
+        self._transport.entry.begin_step()
+        for name, payload in self._offer.compressed.items():
+            self._reduce(name, payload, self._transport.settings.seed)
+        if self._transport.carries_shifts:
+            self._send_shifts()
+
+    def _send_shifts(self) -> None:
+        seed, before = (
+            derive(self._transport.settings.seed, Purpose.SHIFTS_OF_ROUND),
+            self._meter["bytes_sent"],
+        )
+        self._reduce(SHIFTS, self._offer.shifts(), seed)
+        self._meter.add("bytes_of_shifts", self._meter["bytes_sent"] - before)
+
+    def _reduce(self, name: str, payload: Compressed, seed: int) -> None:
+        (values, offsets), step = payload, Step(seed, self._offer.status.number)
+        bucket = self._transport.bucket(name, offsets)
+        bucket.deviates = name == SHIFTS
         with explaining_errors():
-            for name, (values, offsets) in self._offer.compressed.items():
-                bucket = transport.bucket(name, offsets)
-                self._receipts[name] = transport.entry.reduce(bucket, values, values, step).wait
+            self._receipts[name] = self._transport.entry.reduce(bucket, values, values, step).wait
 
     @functools.cached_property
     def status(self) -> GroupStatus:
@@ -94,9 +109,13 @@ class Collectives(Flight):
         """Start the second stage of the compressed payloads, if there is one, and send the exact payloads."""
         if self.replied:
             return
-        self.replied, status = True, self.status
+        self.replied, status, transport = True, self.status, self._transport
+        if self._receipts:  # in the first round with shifts, only the statuses tell all ranks to send them
+            if status.has_shifts and not transport.carries_shifts:
+                self._send_shifts()
+            transport.carries_shifts = status.has_shifts
         with explaining_errors():
-            self._transport.entry.end_step()
+            transport.entry.end_step()
             for name, payload in self._offer.exact(status).items():
                 self._receipts[name] = payload.send(self._comm, self._meter)
 

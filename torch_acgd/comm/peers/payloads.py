@@ -10,6 +10,7 @@ from ..communicator import Communicator
 from ..meter import Meter, all_reduce_bytes
 
 Receipt = Callable[[], Tensor]  # it waits for the collective, and returns the result
+SHIFTS = "shifts"  # the name of the one payload whose result is this rank's deviation from the average
 
 
 class Compressed(NamedTuple):

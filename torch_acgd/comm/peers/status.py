@@ -20,9 +20,14 @@ class RankStatus(NamedTuple):
     overflowed: int  # whether it sends before its last step, which a scaler may skip
     flatness: int  # with which it has flattened its progress, up to FULL_FLATNESS
     hidden_norm: int  # of its message for the hidden matrices, as the bits of a float
-    persistence: int  # of its deviation from the average; see `engine/rounds/parting.py`
     linear: int  # whether its optimizers' steps are linear in the gradients, as SGD's are
     unmoved_bytes: int  # the length of its description of the entries that it did not move
+    note_bytes: (
+        int  # that of its notes, which go with its message for the shifts or else hold samples of gradients
+    )
+    shifted: int  # whether it has shifts
+    shift_projection: int  # these two are the bits of floats; see `Shifts.sketch`
+    shift_norm: int
     anchors: list[int]  # for each parameter, twice its anchor's checksum, plus one if it was replaced
     buffer_sizes: list[int]
     buffer_checksums: list[int]
@@ -50,6 +55,7 @@ class GroupStatus:
         self.leader = max(ranks, key=lambda rank: statuses[rank].number)
         self.same_round = len({status.number for status in statuses}) == 1
         self.anyone_stepped = any(status.steps for status in statuses)
+        self.has_shifts = any(status.shifted for status in statuses)
         self.contributors = [rank for rank in ranks if statuses[rank].steps and statuses[rank].healthy]
         # Each step counts alike, whichever rank took it. The average over all ranks, times `weight`, is the progress
         # of as many `steps` as the busiest contributor took.

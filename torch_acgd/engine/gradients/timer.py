@@ -12,7 +12,7 @@ from ...comm.transport import Transport
 from ..policy.auto import Auto
 from ..policy.timings import Measurement, StepTimes, Trial
 from ..savings import HookSavings, measure_link
-from .skew import SkewMeter
+from .samples import Samples
 
 
 class Timer:
@@ -38,19 +38,19 @@ class Timer:
         if (trial := policy.trial) is not self._trial:
             self._trial, self._times = trial, {name: [] for name in trial.compressors}
             topology, numel = self._transport.topology, sum(p.numel() for p in self._transport.trainable)
-            self._skew = SkewMeter(
+            self._samples = Samples(
                 numel // (topology.shards.size if topology.shards else 1), topology.receivers
             )
         self._index: int = exchanges - trial.start
         self._exact = trial.exact and self._index >= trial.untimed
-        self._samples = policy.may_take_rounds and self._index >= len(trial.compressors) - trial.sampled
-        if self._samples:
-            self._skew.begin_step()
+        self._is_sampled = policy.may_take_rounds and self._index >= len(trial.compressors) - trial.sampled
+        if self._is_sampled:
+            self._samples.begin_step()
         self._start, self._exchange = self._clocks(), 0.0
 
     def before_bucket(self, values: Tensor, starts: Mapping[int, int]) -> None:
-        if self._samples:
-            self._skew.add_bucket(values, starts)
+        if self._is_sampled:
+            self._samples.add_bucket(values, starts)
         if self._exact:
             wait_for(self._everyone.device)
             self._entered = time.perf_counter()
@@ -75,10 +75,12 @@ class Timer:
 
     def _measurement(self) -> Measurement:
         """Medians over the steps, and then means over the ranks."""
-        skew, times = self._skew.read() if self._samples else 0.0, {}
+        skew, times = self._samples.skew() if self._is_sampled else (0.0, 0.0), {}
         for name, steps in self._times.items():
-            mine = [skew, *map(statistics.median, zip(*steps, strict=True))]
-            skews, seconds, exchanges, *others = zip(*self._everyone.all_gather_numbers(mine), strict=True)
+            mine = [*skew, *map(statistics.median, zip(*steps, strict=True))]
+            seen, least, seconds, exchanges, *others = zip(
+                *self._everyone.all_gather_numbers(mine), strict=True
+            )
             # A faster rank's exchange includes its wait for the slowest.
             times[name] = StepTimes(statistics.fmean(seconds), min(exchanges), *map(statistics.fmean, others))
-        return Measurement(times, statistics.fmean(skews))
+        return Measurement(times, statistics.fmean(least), statistics.fmean(seen))

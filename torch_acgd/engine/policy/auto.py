@@ -14,8 +14,8 @@ from ... import compressors
 from ...comm.link_probe import Link
 from ...comm.messages.layout import UNCOMPRESSED
 from ...compressors import Compressor
-from ..settings import LONGEST_AUTO_ROUND, Settings
-from .fixed import FINE_STEPS, POOR_OWN_WEIGHTS, Fixed, Plan, RoundTimes
+from ..settings import Settings
+from .fixed import FINE_STEPS, MOST_SKEW, Fixed, Plan, RoundTimes
 from .timetable import Timetable, best_timetable, longest_span
 from .timings import Measurement, StepTimes, Timings, Trial, differ
 
@@ -34,11 +34,10 @@ _USUAL_PAUSE, _PAUSE_AFTER_FALSE_ALARMS = 500, 10
 # A guess at the work at a round's end, in the times to flatten and to encode and decode.
 _ROUND_IN_FLATTENINGS, _ROUND_IN_CODECS = 2, 8
 _RECENT_ROUNDS = 5  # the delay suits the slowest exchange among so many
-_MOST_SKEW = 0.08  # shuffled data give about 0, and images that are sorted by class 0.1 to 0.4
-_APART = (
-    "the ranks pull the model apart, as happens when their data differ in kind. So that the loss does not suffer, "
-    'local_steps="auto" keeps its rounds short, or exchanges at every step. If you can shuffle the data across the '
-    "ranks, that will be faster."
+_DOUBTFUL_SKEW = 0.2  # if a glance sees so much, which may be chance, more steps are sampled
+_NO_ROUNDS = (
+    'the ranks\' data differ in kind, so local_steps="auto" exchanges at every step. Rounds would be faster, but on '
+    "such data they need shifts, and a script that calls torch_acgd.register and state.synchronize()."
 )
 _Search = Generator[Trial, Measurement, None]
 
@@ -55,7 +54,7 @@ class Auto(Fixed):
         self.flattening_seconds: float | None = None  # the engine measures it before it begins rounds
         self._link, self._plain_seconds, self._since_probe = Link(), math.inf, 0.0
         self._suspects_change, self._false_alarms = False, 0
-        self._cap, self._capped_at = LONGEST_AUTO_ROUND, 0  # on the rounds' length, while the ranks are apart
+        self.avoids_rounds_if_apart = settings.shift_rate == 0
         self._recent: collections.deque[RoundTimes] = collections.deque(maxlen=_RECENT_ROUNDS)
         self._usual_wire: float | None = None
         self.load({"auto": ""}, exchanges=0)
@@ -124,7 +123,8 @@ class Auto(Fixed):
             glance = Trial(self._start, [ours] * _GLANCED_STEPS, 1, _GLANCED_STEPS, exact=True, hurried=True)
             found = yield glance
             timings = self._timings_from(found.times[ours], found.skew)
-            if timings.wire > _FAR_TOO_SLOW * timings.compute and timings.skew < _MOST_SKEW:
+            is_in_doubt = found.skew <= MOST_SKEW and found.seen_skew > _DOUBTFUL_SKEW
+            if timings.wire > _FAR_TOO_SLOW * timings.compute and not is_in_doubt:
                 self._choose(ours, timings)
                 # A trial ends in the backward pass after it, and rounds can begin only after that step.
                 yield Trial(self._start, [ours], untimed=0, hurried=True)
@@ -204,11 +204,14 @@ class Auto(Fixed):
         if not self.tunes or self.looking or (timings := self.timings) is None:
             return None
         if self._rounds_may_pay(timings):
+            self.apart = timings.skew > (0 if self.apart else MOST_SKEW)
             best = self._best_timetable(steps, timings)
             saved = timings.overhead - best.added_seconds(timings)
             if best.length >= self._shortest and saved > _CLEAR_GAIN * timings.compute:
-                self._note_apart(timings.skew > (_MOST_SKEW / 2 if self.apart else _MOST_SKEW))
-                return None if self.apart else best
+                if not (self.apart and self.avoids_rounds_if_apart):
+                    return best
+                self._warn_once("no rounds", _NO_ROUNDS)
+                return None
         self.apart = False
         return None
 
@@ -227,17 +230,11 @@ class Auto(Fixed):
         self._recent.clear()
 
     def record_round(self, rounds: int, steps: int, times: RoundTimes | None, apart: bool) -> None:
-        if apart:
-            self._cap, self._capped_at = self.length // 2, steps
-        elif self._cap < LONGEST_AUTO_ROUND and steps >= 2 * self._capped_at:
-            self._cap, self._capped_at = min(2 * max(1, self._cap), LONGEST_AUTO_ROUND), steps
+        self._note_apart(apart)
         if times:
             self._learn(times)
         if self.timings:
             length, delay = self._best_timetable(steps, self.timings)
-            self._note_apart(self._cap < length)
-            if self.apart:  # a long delay would let the ranks part further
-                length, delay = self._cap, 1
             self.length, self._chosen_delay = max(length, self._shortest), delay
 
     def _learn(self, times: RoundTimes) -> None:
@@ -252,9 +249,5 @@ class Auto(Fixed):
         self.wants_probe |= self._probe_is_due(self.length * compute + times.work, has_changed)
 
     def _best_timetable(self, steps: int, timings: Timings) -> Timetable:
-        return best_timetable(timings, longest_span(steps, self.total_steps, self._workers), self._delay)
-
-    def _note_apart(self, apart: bool) -> None:
-        self.apart = apart
-        if apart:
-            self._warn_once("data", f"{_APART} {POOR_OWN_WEIGHTS}" if self.length > 1 else _APART)
+        span = longest_span(steps, self.total_steps, self._workers, self.apart)
+        return best_timetable(timings, span, self._delay)

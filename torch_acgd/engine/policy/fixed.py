@@ -12,10 +12,12 @@ from ..settings import SHORT_ROUND, Settings
 FINE_COMPRESSOR, FINE_STEPS = "balanced:4", 200
 _FEW_ROUNDS, _ENOUGH_ROUNDS = 30, 60  # the first draws a warning, which advises the second
 _ROUNDS_IN_A_SHORT_RUN = 8
-POOR_OWN_WEIGHTS = (
-    "In such rounds a rank's own weights are a poor model, so call state.synchronize() on all ranks before you "
-    "validate or save it."
+MOST_SKEW = 0.02  # with more, the ranks' data differ in kind; see `engine/skew.py`
+_POOR_OWN_WEIGHTS = (
+    "the ranks' data differ in kind, so in rounds of local steps a rank's own weights are a poor model. Call "
+    "state.synchronize() on all ranks before you validate or save it."
 )
+_WITHOUT_SHIFTS = " With shift_rate=0, such a run also trains worse than plain DDP. Leave that out."
 
 
 class Plan(NamedTuple):
@@ -50,7 +52,8 @@ class Fixed:
     tunes = False  # whether timings still choose the compressor
     looking = False  # whether steps are being timed in order to choose
     wants_probe = False  # whether the link should be measured again
-    apart = False  # whether rounds are kept short, or avoided, because the ranks' data differ
+    apart = False  # whether the ranks' data are found to differ in kind, or a `shift_rate` says so
+    avoids_rounds_if_apart = False  # only "auto" can
     total_steps: int | None = None
     choice: str | None = None  # the compressor that timings have chosen
 
@@ -58,8 +61,9 @@ class Fixed:
         self.compressor, self.starts_fine = settings.main_compressor, settings.compressor in (None, "auto")
         self.length = 1 if settings.local_steps == "auto" else int(settings.local_steps)
         self._delay, self._shortest = settings.delay, max(2, settings.delay or 0)
-        self._to_warn_of = {"few rounds", "data"} if warns else set()
+        self._to_warn_of = {"few rounds", "data", "no rounds"} if warns else set()
         self._rounds = self._steps = 0
+        self._shift_rate = settings.shift_rate
 
     def plan(self, exchanges: int) -> Plan:
         """After so many exchanges of gradients, or so many rounds."""
@@ -88,13 +92,13 @@ class Fixed:
     def record_round(self, rounds: int, steps: int, times: RoundTimes | None, apart: bool) -> None:
         """The run has had so many `rounds` and `steps`. The `times` are those of the round before, if it was whole."""
         self._rounds, self._steps = rounds, steps
-        if apart:
-            self._warn_once(
-                "data",
-                "the ranks keep moving the model in opposite directions, as happens when their data differ in kind. "
-                "Local steps then train worse than plain DDP, and may diverge. Shuffle the data across the ranks, or "
-                'pass local_steps="auto". ' + POOR_OWN_WEIGHTS,
-            )
+        self._note_apart(apart)
+
+    def _note_apart(self, apart: bool) -> None:
+        """A user who has turned the shifts on needs no warning."""
+        self.apart = apart
+        if apart and not self._shift_rate:
+            self._warn_once("data", _POOR_OWN_WEIGHTS + _WITHOUT_SHIFTS * (self._shift_rate == 0))
 
     def end_run(self) -> None:
         self._advise("had", self._rounds, self._steps)

@@ -11,6 +11,7 @@ _MARGIN = 1.15  # of the delay, over the time that an exchange has taken
 # A *span* is a round's length plus its delay. The loss suffers if a run has too few spans, and more so on many workers.
 _SPANS_ON_TWO_WORKERS, _SPANS_A_FURTHER_WORKER = 32, 64
 _SHORT_SPAN, _SPANS_IN_A_SHORT_RUN = 12, 10
+_SHORT_SPAN_APART, _TIMES_MORE_SPANS_APART = 8, 6  # where the ranks' data differ in kind
 
 
 class Timetable(NamedTuple):
@@ -22,11 +23,12 @@ class Timetable(NamedTuple):
         return (timings.round_cost + max(0.0, timings.wire - self.delay * timings.compute)) / self.length
 
 
-def longest_span(steps: int, total_steps: int | None, workers: int) -> int:
+def longest_span(steps: int, total_steps: int | None, workers: int, apart: bool = False) -> int:
     """The longest that keeps the loss. A run of unknown length counts as a quarter done, and as 40 steps or more."""
     run = max(steps, total_steps) if total_steps else 4 * max(steps, _SPANS_IN_A_SHORT_RUN)
     in_a_long_run = run // (_SPANS_ON_TWO_WORKERS + _SPANS_A_FURTHER_WORKER * max(0, workers - 2))
-    return max(in_a_long_run, min(_SHORT_SPAN, run // _SPANS_IN_A_SHORT_RUN))
+    short, divisor = (_SHORT_SPAN_APART, _TIMES_MORE_SPANS_APART) if apart else (_SHORT_SPAN, 1)
+    return max(in_a_long_run // divisor, min(short, run // _SPANS_IN_A_SHORT_RUN))
 
 
 def best_timetable(timings: Timings, span: int, delay: int | None = None) -> Timetable:

@@ -30,7 +30,8 @@ class Measurement(NamedTuple):
     """The result of a trial, on which all ranks have agreed."""
 
     times: Mapping[str, StepTimes]  # by compressor
-    skew: float  # see `gradients.skew`
+    skew: float  # the least that it can be; see `engine/skew.py`
+    seen_skew: float = 0.0
 
 
 class Timings(NamedTuple):

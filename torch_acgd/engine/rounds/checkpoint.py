@@ -1,10 +1,11 @@
 """The ``"rounds"`` entry of a saved state.
 
-It holds the counts `local_steps`, `number`, `flatness` and `steps` (before this round), and the flat `anchor` and
-`velocity`. `ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`, the
-round that it has sent. By index, it has its own `anchors`, the outer updates that are `owed`, the `estimates` that have
-landed, the `frozen` parameters that changed, and any recent `norms` of clipped gradients. Its `fit` is for the next
-estimate. ``shifts=False`` keeps only the counts. A gathered entry has only the first rank of each node.
+It holds the counts `local_steps`, `number`, `flatness`, `parted` and `steps` (before this round), and the flat `anchor`
+and `velocity`. `ranks[R]` has that rank's `weights`, `buffers`, `optimizers`, place in the round, edits, and `flight`,
+the round that it has sent. By index, it has its own `anchors`, the outer updates that are `owed`, the `estimates` that
+have landed, the `frozen` parameters that changed, and any recent `norms` of clipped gradients. Its `fit` is for the
+next estimate. Its `shifts`, and the samples for `parting`, are as those modules save them, and may be missing.
+``shifts=False`` keeps only the counts. A gathered entry has only the first rank of each node.
 Under HSDP, the counts come with ``shards["S_of_N"]``, which holds such an entry for each shard.
 """
 
@@ -29,7 +30,7 @@ from .outer_step import FIRST_FIT, Fit
 from .rounds import Rounds
 
 Saved = dict[str, Any]
-_COUNTS = ("local_steps", "number", "steps", "flatness")
+_COUNTS = ("local_steps", "number", "steps", "flatness", "parted")
 _INDEX_SETS = ("rebased", "replaced", "repaired")
 _BY_INDEX = ("anchors", "owed", "estimates", "frozen")
 
@@ -65,7 +66,7 @@ def _first_of_node(rounds: Rounds) -> int:
 
 def _counts(rounds: Rounds) -> Saved:
     counts = rounds.plan.length, rounds.number, rounds.counter.round_start, rounds.rule.flatness
-    return dict(zip(_COUNTS, counts, strict=True))
+    return dict(zip(_COUNTS, (*counts, int(rounds.parting.has_parted)), strict=True))
 
 
 def _entry(rounds: Rounds, parts: dict[int, Saved]) -> Saved:
@@ -110,7 +111,9 @@ def _own_part(rounds: Rounds) -> Saved:
             "frozen": {index: frozen[index] for index in rounds.frozen.changed()},
             "norms": rounds.clipping.norms,
             "flight": outgoing
-            and {"status": outgoing.status._asdict(), "buffers": outgoing.buffers, "sent": anchor.sent},
+            and {**outgoing._asdict(), "status": outgoing.status._asdict(), "sent": anchor.sent},
+            "shifts": rounds.shifts.saved(),
+            "parting": rounds.parting.saved(),
         }
         optimizers = saved_optimizers.save(weights)
         return {**copy_to_cpu(live), "buffers": rounds.buffers.snapshot(), "optimizers": optimizers}
@@ -120,13 +123,13 @@ def checked(state: Saved, rounds: Rounds) -> Saved:
     """This rank's or shard's entry of a whole `state`, in today's form. It raises unless `load` can take all of it."""
     if "rounds" not in state:
         flatness = state.get("start", {}).get("flatness", 0)
-        return {"local_steps": 0, "number": state["steps"], "steps": state["steps"], "flatness": flatness}
+        return dict(zip(_COUNTS, (0, state["steps"], state["steps"], flatness, 0), strict=True))
     try:
         saved, world_size = _own_shard(state["rounds"], state["world_size"], rounds)
         saved = with_integer_keys(saved)
         for part in saved.get("ranks", {}).values():  # torch.distributed.checkpoint leaves empty dicts out
             for owner, name in (
-                *((part, name) for name in (*_BY_INDEX, "norms")),
+                *((part, name) for name in (*_BY_INDEX, "norms", "shifts", "parting")),
                 *((o, "state") for o in part["optimizers"]),
             ):
                 owner.setdefault(name, {})
@@ -156,6 +159,8 @@ def checked(state: Saved, rounds: Rounds) -> Saved:
             f"{comm.size}. Training goes on from it, but not bit for bit.",
             stacklevel=3,
         )
+        for part in parts.values():  # they add up to zero only on the ranks that saved them
+            part["shifts"] = {}
     return saved
 
 
@@ -185,11 +190,13 @@ def _fits(part: Saved, points: Sequence[Tensor], rounds: Rounds) -> bool:
         isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")
     ]
     checks += [isinstance(x, float) and math.isfinite(x) for x in Fit(*part["fit"])]
+    checks += [rounds.shifts.fit(part["shifts"]), rounds.parting.fits(part["parting"])]
     checks += map(saved_optimizers.fits, part["optimizers"])
     if flight := part["flight"]:
         status = RankStatus(**flight["status"])
         checks += [is_dense(flight["sent"], rounds.anchor.sent.shape), len(status.anchors) == len(parameters)]
         checks += [isinstance(number, int) for number in status.numbers()]
+        checks += [flight["notes"].dtype == torch.uint8, flight["notes"].dim() == 1]
         buffers.append(flight["buffers"])
     for each in buffers:
         checks += [len(each) == len(rounds.buffers.names), *(b.dtype == torch.uint8 for b in each)]
@@ -260,14 +267,18 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
     if saved["number"] != rounds.number:  # peers that have ended their run did so on another anchor
         rounds.final_buffers = None
     rounds.number, rounds.rule.flatness = saved["number"], saved["flatness"]
+    parts = saved.get("ranks")
+    part = parts and (parts.get(rank) or parts.get(first) or list(parts.values())[worker % len(parts)])
+    rounds.shifts.load(part["shifts"] if part else {})
+    rounds.parting.load(part["parting"] if part else {"is_first": not saved["local_steps"]})
+    rounds.parting.has_parted = bool(saved["parted"])
     rounds.follow_policy()
     rounds.clock.restart()
-    if not (parts := saved.get("ranks")):
+    if not part:
         rounds.counter.go_to(steps)
         rounds.clipping.norms, rounds.rule.fit = {}, FIRST_FIT
         rounds.start_from_the_weights()
         return None
-    part = parts.get(rank) or parts.get(first) or list(parts.values())[worker % len(parts)]
     rounds.clipping.norms, rounds.rule.fit = copy_to_cpu(part["norms"]), Fit(*part["fit"])
     anchor.points.copy_(saved["anchor"])
     anchor.velocity.copy_(saved["velocity"])
@@ -280,7 +291,9 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
     for name in _INDEX_SETS:
         setattr(rounds, name, set(part[name]))
     if flight := part["flight"]:
-        rounds.outgoing = Outgoing(RankStatus(**flight["status"]), copy_to_cpu(flight["buffers"]))
+        rounds.outgoing = Outgoing(
+            RankStatus(**flight["status"]), *copy_to_cpu([flight["buffers"], flight["notes"]])
+        )
         anchor.sent.copy_(flight["sent"])
         rounds.estimate.load(part["estimates"])
     loaded = Loaded(saved, part, rounds)

@@ -3,6 +3,7 @@
 DDP clips the ranks' average, so a rank's hard batch still outweighs another's easy one. If each rank clipped by its own
 norm, all batches would count alike, and a classifier would grow overconfident. So a rank clips by the root mean square
 of all workers' norms, and lets the median of its own recent norms stand for each of the others'.
+Any shifts are subtracted first, since the corrected gradient is what stands for the average.
 """
 
 import functools
@@ -10,11 +11,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...optim.gradient_source import hook_on
 from ...utils import compat
 from ...utils.shards import assembled, local_part
+from .shifts import Shifts
 from .weights import Weights
 
 RECENT_NORMS = 7
@@ -23,8 +25,8 @@ RECENT_NORMS = 7
 class Clipping:
     """`norms` has the recent ones of each set of parameters that is clipped, by the index of the set's first."""
 
-    def __init__(self, weights: Weights) -> None:
-        self._weights = weights
+    def __init__(self, weights: Weights, shifts: Shifts) -> None:
+        self._weights, self.shifts = weights, shifts
         self.norms: dict[int, Tensor] = {}
 
     def norm_to_clip_by(self, parameters: list[Tensor], norm: Tensor, workers: int) -> Tensor:
@@ -64,5 +66,21 @@ def _clip(
 @torch.compiler.disable
 def _norm_to_clip_by(parameters: list[Tensor], max_norm: float, norm: Tensor) -> Tensor:
     """With an infinite `max_norm`, a script only measures."""
-    state = next(filter(None, (hook_on(p) for p in parameters if p.grad is not None)), None)
-    return state.norm_to_clip_by(parameters, norm) if state and max_norm < torch.inf else norm
+    trained = [parameter for parameter in parameters if parameter.grad is not None]
+    states = [state for state in dict.fromkeys(map(hook_on, trained)) if state and state.clipping]
+    if not states or max_norm == torch.inf:
+        return norm
+    if shifted := [state.clipping.shifts for state in states if state.clipping.shifts.own]:
+        before = _norm_of(trained)  # the script's own may be of another order than 2
+        for shifts in shifted:
+            shifts.correct(trained)
+        after = _norm_of(trained)
+        norm = torch.where(before > 0, norm / before * after, after)
+    norm = states[0].clipping.norm_to_clip_by(parameters, norm, states[0].workers)
+    for shifts in shifted:
+        shifts.note_clipping(trained, (max_norm / norm).clamp(max=1))
+    return norm
+
+
+def _norm_of(parameters: list[Any]) -> Tensor:
+    return nn.utils.get_total_norm([parameter.grad for parameter in parameters])

@@ -10,6 +10,7 @@ from ...comm.peers.base import Offer, Outcome
 from ...comm.peers.payloads import Broadcast, Compressed, ExactAverage, Gathered, Payload
 from ...comm.peers.status import GroupStatus, RankStatus
 from .anchor import Anchor
+from .shifts import Shifts
 from .unmoved import Unmoved, describe
 
 
@@ -18,16 +19,14 @@ class Outgoing(NamedTuple):
 
     status: RankStatus
     buffers: list[Tensor]  # the bytes of each
+    notes: Tensor  # bytes from `Shifts.write_message` if it has shifts, or else from `Parting.notes`
 
-    def offer(self, anchor: Anchor, state: Callable[[bool], dict[str, Any]]) -> Offer:
-        unmoved = (
-            describe(anchor.sent, anchor.velocity) if self.status.steps else torch.empty(0, dtype=torch.uint8)
-        )
+    def offer(self, anchor: Anchor, shifts: Shifts, state: Callable[[bool], dict[str, Any]]) -> Offer:
+        unmoved = describe(anchor.sent, anchor.velocity) if self.status.steps else self.notes[:0]
 
         def exact(status: GroupStatus) -> dict[str, Payload]:
-            payloads: dict[str, Payload] = {
-                "unmoved": Gathered(unmoved, longest=max(rank.unmoved_bytes for rank in status.ranks))
-            }
+            longest = max(rank.unmoved_bytes + rank.note_bytes for rank in status.ranks)
+            payloads: dict[str, Payload] = {"notes": Gathered(torch.cat([unmoved, self.notes]), longest)}
             if indices := status.differing_buffers():
                 payloads["buffers"] = Broadcast([self.buffers[i] for i in indices], status.buffer_source)
             for index in status.differing_anchors():
@@ -35,8 +34,14 @@ class Outgoing(NamedTuple):
             return payloads
 
         progress = {"progress": Compressed(anchor.message, anchor.offsets)}
+        mine = self.status._replace(unmoved_bytes=len(unmoved), note_bytes=len(self.notes))
         return Offer(
-            self.status._replace(unmoved_bytes=len(unmoved)), progress, exact, [anchor.velocity], state
+            mine,
+            progress,
+            lambda: Compressed(shifts.to_send(), anchor.offsets),
+            exact,
+            [anchor.velocity],
+            state,
         )
 
     def received_buffers(self, outcome: Outcome) -> dict[int, Tensor]:
@@ -56,6 +61,16 @@ def take_average(outcome: Outcome, anchor: Anchor) -> None:
         anchor.message.copy_(average)
 
 
+def notes_of(outcome: Outcome) -> list[Tensor]:
+    """Those of the ranks that have contributed. There are none if only some of them have shifts."""
+    ranks, rows = outcome.status.ranks, outcome.results["notes"].cpu()
+    if any(ranks[i].shifted != outcome.status.has_shifts for i in outcome.status.contributors):
+        return []
+    return [
+        rows[i].narrow(0, ranks[i].unmoved_bytes, ranks[i].note_bytes) for i in outcome.status.contributors
+    ]
+
+
 def exact_anchors(outcome: Outcome) -> dict[int, Tensor]:
     """The average weights of the parameters whose anchors differed."""
     return {index: outcome.results[f"anchor {index}"] for index in outcome.status.differing_anchors()}
@@ -63,7 +78,7 @@ def exact_anchors(outcome: Outcome) -> dict[int, Tensor]:
 
 def unmoved_entries(outcome: Outcome, anchor: Anchor) -> Unmoved:
     """At least one rank must have contributed."""
-    status, rows = outcome.status, outcome.results["unmoved"]
+    status, rows = outcome.status, outcome.results["notes"]
     return Unmoved(
         [rows[rank, : status.ranks[rank].unmoved_bytes] for rank in status.contributors], anchor.velocity
     )

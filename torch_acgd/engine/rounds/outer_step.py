@@ -11,7 +11,8 @@ from ...comm.peers.status import FULL_FLATNESS, GroupStatus, RankStatus
 from ...comm.topology import Topology
 from ...utils.shards import local_part
 from ...utils.tensors import inner_product
-from ..settings import Settings
+from ..policy.fixed import Plan
+from ..settings import MOST_MOMENTUM, Settings
 from .flattening import measured_matrices, tables
 from .unmoved import Unmoved
 
@@ -23,6 +24,8 @@ _TABLE_RATE, _MOST_TABLE_MOMENTUM, _ROW_GAIN_POWER = 1.5, 0.3, 0.4
 _FEW_WORKERS = 4  # with no more than these, fully flattened progress gains nothing from a longer step
 _EARLY_STEPS = 200  # after so many steps of a run, the default momentum falls
 _MOMENTUM_A_WORKER = 0.15  # it falls to so much for each worker, or to 0 with linear optimizers
+# With shifts and a delay of less than a quarter of the round, it begins so many times higher, and falls so much later.
+_SHIFTED_MOMENTUM, _SHIFTED_PATIENCE = 1.6, 3
 _GAIN_STEPS = 32  # gains are rounded, so that different processors find the same
 
 
@@ -67,7 +70,6 @@ class OuterRule:
         self.hidden = [index for index, parameter in enumerate(parameters) if parameter in hidden]
         self._tables = {index for index, parameter in enumerate(parameters) if parameter in found}
         self._settings, self._topology = settings, topology
-        self.agreement = math.inf  # in the latest round with progress in hidden matrices; see `parting`
         self.flatness = 0  # the most that any round has called for, up to FULL_FLATNESS
         self.fit = FIRST_FIT
 
@@ -92,16 +94,16 @@ class OuterRule:
     def steps(
         self,
         status: GroupStatus,
-        length: int,
+        plan: Plan,
         average: Sequence[Tensor],
         velocity: Sequence[Tensor],
         unmoved: Unmoved,
     ) -> Iterator[OuterStep]:
-        """Each parameter's step, after a round with contributors. A whole round has this `length`."""
+        """Each parameter's step, after a round with contributors. A whole round follows this `plan`."""
         count, hidden = len(status.contributors), set(self.hidden)
-        share = min(1.0, status.steps / length)
+        share = min(1.0, status.steps / plan.length)
         weight, linear = status.weight, all(status.ranks[rank].linear for rank in status.contributors)
-        lr, _ = rates = self._rates(length, status.step, linear, self._workers(status))
+        lr, _ = rates = self._rates(plan, status.step, linear, self._workers(status), status.has_shifts)
         self.fit = self._fit(status, weight * self.hidden_norm(average), linear)
         overshot = self._overshot(average, velocity)
         for index, tensor in enumerate(average):
@@ -115,23 +117,28 @@ class OuterRule:
                 step = self._nesterov(index, rates, share, weight * (self.fit.gain if index in hidden else 1))
             yield step._replace(unmoved=unmoved.by_all(tensor))
 
-    def estimated_step(self, index: int, length: int, mine: RankStatus, workers: int) -> OuterStep:
+    def estimated_step(self, index: int, plan: Plan, mine: RankStatus, workers: int) -> OuterStep:
         """A parameter's step with this rank's message in place of the average."""
         weight = self.fit.common * (self.fit.gain if index in self.hidden else 1)
-        rates = self._rates(length, mine.step, bool(mine.linear), workers)
-        return self._nesterov(index, rates, min(1.0, mine.steps / length), weight)
+        rates = self._rates(plan, mine.step, bool(mine.linear), workers, bool(mine.shifted))
+        return self._nesterov(index, rates, min(1.0, mine.steps / plan.length), weight)
 
-    def _rates(self, length: int, step: int, linear: bool, workers: float) -> tuple[float, float]:
+    def _rates(
+        self, plan: Plan, step: float, linear: bool, workers: float, shifted: bool
+    ) -> tuple[float, float]:
         """The rate and the momentum after so many steps of the run.
 
         Early in a run, the ranks' average falls short of what plain DDP reaches. Later on, any momentum that is not
         needed acts as a higher learning rate, and makes a model overfit. With `linear` optimizers none is needed.
         Adam's steps stay shorter than under DDP, since it divides by the noise of one worker's share of the batch.
+        Where the ranks' data differ, the average falls shorter still. But more momentum swings under a long delay.
         """
-        lr, first = self._settings.outer_step(length)
+        lr, first = self._settings.outer_step(plan.length)
         if self._settings.outer_momentum is not None:
             return lr, first
         lasting = 0.0 if linear else min(first, _MOMENTUM_A_WORKER * workers)
+        if shifted and 4 * plan.delay < plan.length:
+            first, step = min(MOST_MOMENTUM, _SHIFTED_MOMENTUM * first), step / _SHIFTED_PATIENCE
         return lr, first - (first - lasting) * (1 - _earliness(step))
 
     def _nesterov(
@@ -163,14 +170,13 @@ class OuterRule:
             return FIRST_FIT
         workers = self._workers(status)
         shortened = math.hypot(*own) / math.sqrt(len(own)) / norm_of_average
-        self.agreement = workers / shortened**2
         power = 1 - self.flatness / FULL_FLATNESS * min(1.0, _FEW_WORKERS / workers)
         power *= _earliness(status.step) if linear else 1.0
         shortened = max(1.0, min(shortened, math.sqrt(workers)))
         return Fit(common=_rounded(shortened**-2), gain=_rounded(shortened**power))
 
 
-def _earliness(step: int) -> float:
+def _earliness(step: float) -> float:
     return _EARLY_STEPS / max(step, _EARLY_STEPS)
 
 

@@ -12,8 +12,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ...comm.messages.layout import UNCOMPRESSED, TensorSpec
+from ...comm.messages.shifts import ROUND_RATE, choose_rate
 from ...comm.meter import Meter, all_reduce_bytes
 from ...comm.peers.base import Flight, Outcome, Peers
+from ...comm.peers.payloads import SHIFTS
 from ...comm.peers.status import FULL_FLATNESS, MODULUS, GroupStatus, RankStatus
 from ...comm.transport import Transport
 from ...kernels.bands import matrix_width
@@ -35,8 +37,9 @@ from .first_steps import FirstSteps
 from .flattening import tables
 from .frozen import Frozen
 from .offer import Outgoing
-from .outer_step import NO_STEP, OuterRule, OuterStep, as_bits
+from .outer_step import NO_STEP, OuterRule, OuterStep, as_bits, as_float
 from .parting import Parting
+from .shifts import Shifts, add_up_to_zero
 from .weights import Weights, difference, is_linear
 
 _REPAIRS_BEFORE_WARNING = 3
@@ -85,7 +88,12 @@ class Rounds:
             self.anchor = anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
             self.watch = EditWatch(weights.parameters, anchor.points.dtype)
             self.rest_at_anchor()
-        self.estimate, self._parting = Estimate(anchor), Parting()
+            self.shifts, self.parting = (
+                Shifts(weights, anchor, meter),
+                Parting(weights, self.topology, counter),
+            )
+        self.parting.has_parted = policy.apart
+        self.estimate, self._given_rate = Estimate(anchor), settings.shift_rate
         pairs = enumerate(zip(anchor.message_views, weights.shards, strict=True))
         specs = [TensorSpec.of(view, index, matrix_width(shard.shape)) for index, (view, shard) in pairs]
         self.transport = Transport(
@@ -94,7 +102,7 @@ class Rounds:
         self.frozen = Frozen(wrapper.parameters, wrapper.trainable)
         self.buffers = Buffers(wrapper.model, wrapper.buffer_names)
         self.rule = OuterRule(wrapper.model, wrapper.trainable, settings, self.topology)
-        self.clock, self.clipping = RoundClock(anchor.points.device, meter), Clipping(weights)
+        self.clock, self.clipping = RoundClock(anchor.points.device, meter), Clipping(weights, self.shifts)
         # The number of the next round. It seeds the compressors, and so must not repeat that of an earlier message.
         self.number = counter.step
         self.idle = False  # whether it has stopped training, and attended a round of the others
@@ -116,6 +124,11 @@ class Rounds:
         measure_link(self.transport, self.policy)
 
     def follow_policy(self) -> None:
+        self.parting.has_parted |= bool(self._given_rate)
+        if self._given_rate == 0:
+            self.shifts.load({})
+        elif self.parting.has_parted:
+            self.shifts.start()
         self.plan, reducer = self.policy.plan(self.number), self.transport.reducer
         reducer.use(self.plan.compressor)
         values = sum(segment.numel for cut in reducer.layout.segments for segment in cut)
@@ -129,6 +142,12 @@ class Rounds:
     @property
     def delay(self) -> int:
         return min(self.plan.delay, self.length)
+
+    @property
+    def shift_rate(self) -> float:
+        """It is 0 while there are no shifts."""
+        rate = choose_rate(self.transport.reducer.omega, None, self._given_rate or ROUND_RATE)
+        return rate.value if self.shifts.own else 0.0
 
     def shared_weights(self) -> dict[Tensor, Tensor]:
         if self.at_anchor:
@@ -149,6 +168,7 @@ class Rounds:
         """Forget the round under way. Its collectives are completed later, since the other ranks wait for them."""
         self._abandoned, self.flight, self.outgoing = self.flight or self._abandoned, None, None
         self.estimate.load({})
+        self.shifts.sent = None
 
     def start_from_the_weights(self) -> None:
         """Begin a round from the weights as they are, or as they will be at the next step."""
@@ -190,19 +210,21 @@ class Rounds:
         """End a round of so many steps. The `times` come from `RoundClock.lap`."""
         self.land(self.owed)
         self._follow_edits()
-        figures = [not self.anchor.measure(), self._parting.persistence, *times]
+        figures = [not self.anchor.measure(), *times]
         if shards := self.topology.shards:  # they must all decide alike, since they flatten together
             worst = torch.tensor(figures, device=self.anchor.points.device)
             shards.all_reduce(worst, dist.ReduceOp.MAX)
             figures = worst.tolist()
-        healthy, (persistence, step_time, work_time, wire_time) = not figures[0], figures[1:]
+        healthy, (step_time, work_time, wire_time) = not figures[0], figures[1:]
         if not healthy:
             self.anchor.recover()
             self.watch.accept(self.watch.everything)
         flatness = self.rule.flatness_for(self.anchor.sent_views) if steps else self.rule.flatness
         flatness = max(flatness, self._first_steps.flatness if self._first_steps else 0)
         self._write_message(steps, flatness)
-        buffers = self.buffers.snapshot()
+        with self.meter.timing("encode"):
+            notes = self.shifts.write_message() if self.shifts.own else self.parting.notes()
+        buffers, (projection, norm) = self.buffers.snapshot(), self.shifts.sketch(self.number)
         self.counter.round_start += steps
         mine = RankStatus(
             self.number,
@@ -217,14 +239,17 @@ class Rounds:
             int(overflowed),
             flatness,
             hidden_norm=as_bits(self.rule.hidden_norm(self.anchor.message_views)),
-            persistence=persistence,
             linear=int(all(map(is_linear, self.weights.optimizers))),
             unmoved_bytes=0,
+            note_bytes=0,
+            shifted=int(bool(self.shifts.own)),
+            shift_projection=as_bits(projection),
+            shift_norm=as_bits(norm),
             anchors=[2 * (c % MODULUS) + (i in self.replaced) for i, c in enumerate(self.anchor.checksums())],
             buffer_sizes=[len(contents) % MODULUS for contents in buffers],
             buffer_checksums=[checksum(contents) % MODULUS for contents in buffers],
         )
-        self.replaced, self.outgoing = set(), Outgoing(mine, buffers)
+        self.replaced, self.outgoing = set(), Outgoing(mine, buffers, notes)
         flight = self._exchange(self.outgoing, announce)
         if not healthy:
             self.warn_of_overflow(
@@ -243,13 +268,14 @@ class Rounds:
                 self.anchor.write_message(self.rule.hidden, flatness / FULL_FLATNESS, self.topology.within)
             if not steps:
                 self.anchor.message.zero_()
-        self._parting.note_own(self.anchor.message)
 
     def _exchange(self, outgoing: Outgoing, announce: bool) -> Flight:
         if announce and self.plan.estimates:  # any other round is finished at once
             self.estimate.begin()
         state = functools.partial(healing.state_to_give, self.weights, self.anchor, self.frozen)
-        self.flight = self.peers.exchange(outgoing.offer(self.anchor, state), self.transport, announce)
+        self.flight = self.peers.exchange(
+            outgoing.offer(self.anchor, self.shifts, state), self.transport, announce
+        )
         self.clock.begin_stage(self.transport.reducer.exchange_class.stage_count)
         return self.flight
 
@@ -277,6 +303,8 @@ class Rounds:
             healing.take_state(self.weights, anchor, self.frozen, outcome.state)
             self.watch.load({})
         offer.take_average(outcome, anchor)
+        with self.meter.timing("decode"):
+            self._read_notes(outcome)
         self.buffers.write(received := outgoing.received_buffers(outcome))
         others_ended = not outgoing.status.idle and any(rank.idle for rank in status.ranks)
         self.final_buffers = dict(enumerate(outgoing.buffers)) | received if others_ended else None
@@ -303,13 +331,26 @@ class Rounds:
                     if status.replacers(index):
                         anchor.forget_velocity(index)
                     anchor.step(index, step, how, closing.bounds.get(index) if closing else None)
-        if status.contributors:
-            self._parting.note_average(anchor.message, status, self.rule.agreement, self.plan.estimates)
         self.watch.accept(tuple(landed))
         self.owed = set(self.watch.everything).difference(landed, edited)
         self.counter.skip(status.step - outgoing.status.step)
         self._plan_next_round(status)
         self._warn_of_repairs(status)
+
+    def _read_notes(self, outcome: Outcome) -> None:
+        """Call it before the outer step. If any rank has shifts, all start them."""
+        status, notes, self.shifts.sent = outcome.status, offer.notes_of(outcome), None
+        if not status.has_shifts:
+            self.parting.read(notes)
+            return
+        self.parting.has_parted = True
+        self.shifts.start()
+        sketches = [(as_float(rank.shift_projection), as_float(rank.shift_norm)) for rank in status.ranks]
+        if not add_up_to_zero(sketches):
+            self.shifts.restart()
+        elif notes and status.same_round and SHIFTS in outcome.results:
+            share = min(1.0, status.steps / self.plan.length)
+            self.shifts.move(outcome.results[SHIFTS], notes, share * self.shift_rate)
 
     def _plan_next_round(self, status: GroupStatus) -> None:
         ranks = status.ranks
@@ -324,7 +365,7 @@ class Rounds:
                 max(rank.work_time for rank in ranks) / 1e6,
                 min(max(wires), 2 * min(wires)),
             )
-            is_whole, apart = all(rank.step_time > 0 for rank in ranks), self._parting.has_lasted()
+            is_whole, apart = all(rank.step_time > 0 for rank in ranks), self.parting.has_parted
             self.policy.record_round(self.number, status.step, times if is_whole else None, apart)
         self.follow_policy()
 
@@ -343,9 +384,7 @@ class Rounds:
         self.estimate.skip(self._edited_since_sent())
         landed, mine = tuple(sorted(self.estimate.pending.keys() & indices)), self.outgoing.status
         for index in landed:
-            self.estimate.land(
-                index, self.rule.estimated_step(index, self.plan.length, mine, self.peers.workers)
-            )
+            self.estimate.land(index, self.rule.estimated_step(index, self.plan, mine, self.peers.workers))
         self.watch.accept(landed)
 
     def _edited_since_sent(self) -> set[int]:
@@ -360,9 +399,7 @@ class Rounds:
             shards.all_reduce(usable, dist.ReduceOp.MIN)
         if status.contributors and status.same_round and usable:
             unmoved = offer.unmoved_entries(outcome, anchor)
-            return self.rule.steps(
-                status, self.plan.length, anchor.message_views, anchor.velocity_views, unmoved
-            )
+            return self.rule.steps(status, self.plan, anchor.message_views, anchor.velocity_views, unmoved)
         anchor.message.zero_()
         if not status.same_round:
             anchor.velocity.zero_()  # it must be the same on all ranks

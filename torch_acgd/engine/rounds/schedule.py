@@ -19,6 +19,7 @@ from ...kernels.capture import refuse_capture
 from ...utils import compat
 from ...utils.shards import local_part
 from ...utils.tensors import all_finite
+from ..optimizer_hooks import Arguments, once_gradients_are_final, parameters_of
 from ..savings import RoundSavings, measure_link
 from ..wrappers import Wrapper
 from . import checkpoint, checks, clipping
@@ -179,7 +180,10 @@ class Schedule:
             self._weights.follow(optimizer, is_nested)
         self._prepare_to_train()
 
-    def before_step(self, optimizer: Optimizer) -> None:
+    def before_step(
+        self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Arguments | None:
+        """It returns any new arguments for the step."""
         self._savings.end_step()
         self._restart_savings()  # for the backward pass of a closure
         self._finish_if_due()
@@ -189,6 +193,16 @@ class Schedule:
         if not is_familiar(optimizer):  # it may project the weights, which must come after the outer step
             with self._watch.expecting_no_undo():
                 self._land_in_step(optimizer)
+        if self.rounds.shifts.own or self.rounds.parting.wants_sample(self.rounds.plan):
+            return once_gradients_are_final(lambda: self._before_update(optimizer), args, kwargs)
+        return None
+
+    def _before_update(self, optimizer: Optimizer) -> None:
+        """A GradScaler leaves it to a fused optimizer to unscale the gradients, and tells it the scale."""
+        rounds = self.rounds
+        use = rounds.shifts.before_update if rounds.shifts.own else rounds.parting.sample
+        with self._clock.watching(), torch.no_grad():
+            use(parameters_of(optimizer), getattr(optimizer, "grad_scale", None))
 
     def after_step(self, optimizer: Optimizer, is_counted: bool) -> None:
         """A step is not counted if it runs inside another optimizer's."""

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
 
 import torch
@@ -91,6 +92,11 @@ class Weights:
     def indices_of(self, parameters: Iterable[Tensor]) -> tuple[int, ...]:
         """Of those that are trainable."""
         return tuple(index for index in map(self._indices.get, parameters) if index is not None)
+
+    def dense_gradients(self, parameters: Iterable[Any]) -> dict[int, Tensor]:
+        """This rank's shards of them, for those of these parameters that are trainable and have one."""
+        found = (p for p in parameters if p.grad is not None and not p.grad.is_sparse and p in self._indices)
+        return {self._indices[parameter]: local_part(parameter.grad) for parameter in found}
 
     def stepped_by(self, optimizer: Optimizer) -> tuple[int, ...]:
         return self.indices_of(parameters_of(optimizer))

@@ -99,6 +99,7 @@ class Attacher:
             state = register(model, optimizers, scaler=scalers[0] if len(scalers) == 1 else None, **given)
         except (TypeError, ValueError) as error:  # all ranks raise these alike, and nothing has changed
             return notices.leaving_alone(str(error))
+        state.expect_no_synchronize()
         # Without `total_steps`, nothing shows that a loaded optimizer belongs to this run and not to an earlier one.
         loaded = max(map(_steps_taken, optimizers))
         seen = max(self._steps.get(each, 0) for each in optimizers)

@@ -1,0 +1,198 @@
+"""The paper's shifts in rounds, which keep a rank from drifting toward its own data.
+
+As under the hook, h_i follows rank i's gradient, and h is the mean of the h_i. In rounds only c_i = h_i - h is kept,
+and the optimizer gets g - c_i. That is SCAFFOLD's correction (Karimireddy et al., 2020), learned by DIANA's update:
+
+    q_i  = C(the round's mean of g - c_i)
+    c_i += rate (q_i - mean of q)
+
+The c_i must add up to zero, since their sum is a bias of the gradient. So all ranks move an entry, or none does.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...comm.communicator import Communicator
+from ...comm.meter import Meter
+from ...utils import compat
+from ...utils.arguments import is_dense
+from ...utils.tensors import all_finite
+from .anchor import Anchor
+from .unmoved import Unmoved, describe
+from .weights import Weights
+
+_SAMPLE = 4096
+_MOST_SUM = 1e-3  # relative to the shifts' size. Rounding leaves far less.
+
+
+class Shifts:
+    """They hold nothing until `start`. Then `own` has c_i for each parameter, and `sent` any message in flight.
+
+    A parameter is *skipped* if a step of its optimizer finds no dense gradient for it. It cannot take its shift
+    then, so it has none on any rank until a round passes in which no rank skips it.
+    """
+
+    def __init__(self, weights: Weights, anchor: Anchor, meter: Meter) -> None:
+        self._weights, self._anchor, self._meter = weights, anchor, meter
+        self.own: list[Tensor] = []
+        self.sent: Tensor | None = None
+        # What the optimizers got in this round, and in how many steps. A clipped step counts as a part of one.
+        self._sums: list[Tensor] = []
+        self._counts = anchor.points.new_zeros(len(weights.parameters))
+        self._skipped: set[int] = set()
+        self._step: int | None = None  # in which the following parameters were corrected and clipped
+        self._corrected: set[int] = set()
+        self._clipped: dict[int, Tensor] = {}
+
+    @torch.inference_mode(False)
+    def start(self) -> None:
+        if not self.own:
+            self.own = [torch.zeros_like(shard, dtype=self._counts.dtype) for shard in self._weights.shards]
+            self._sums = list(map(torch.zeros_like, self.own))
+
+    # In each step.
+
+    @torch.no_grad()
+    def correct(self, parameters: Iterable[Tensor], loss_scale: Tensor | None = None) -> None:
+        """Subtract the shifts from the gradients, once in a step."""
+        if self._step != self._meter["steps"]:
+            self._step, self._corrected, self._clipped = self._meter["steps"], set(), {}
+        gradients = self._weights.dense_gradients(parameters)
+        if indices := [index for index in gradients if index not in self._corrected]:
+            self._corrected.update(indices)
+            own = [self.own[index] for index in indices]
+            own = own if loss_scale is None else compat.foreach.div(own, loss_scale.reciprocal())
+            compat.foreach.add_([gradients[index] for index in indices], own, alpha=-1)
+
+    def note_clipping(self, parameters: Iterable[Tensor], factor: Tensor) -> None:
+        """The corrected gradients are multiplied by this `factor`. So a spike does not fill the shifts."""
+        self._clipped.update(dict.fromkeys(self._weights.indices_of(parameters), factor.to(self._counts)))
+
+    def before_update(self, parameters: Sequence[Tensor], loss_scale: Tensor | None) -> None:
+        """An optimizer is about to use the gradients of its `parameters`. A fused one divides by `loss_scale`."""
+        self.correct(parameters, loss_scale)
+        if not (found := self._weights.dense_gradients(parameters)):
+            return
+        self._skipped.update(set(self._weights.indices_of(parameters)).difference(found))
+        gradients, counts, one = list(found.values()), self._counts.unbind(), self._counts.new_ones(())
+        gradients = gradients if loss_scale is None else compat.foreach.div(gradients, loss_scale)
+        compat.foreach.add_([self._sums[index] for index in found], gradients)
+        compat.foreach.add_([counts[i] for i in found], [self._clipped.get(i, one) for i in found])
+
+    # At the end of a round.
+
+    def write_message(self) -> Tensor:
+        """It returns the notes: a byte for each parameter that tells whether it was skipped, and the places of zeros.
+
+        Without steps, the gradient counts as zero, as under DDP's `join`. An entry that has overflowed sends zero.
+        """
+        self.sent = torch.zeros_like(self._anchor.message)
+        parts = zip(self._anchor.views(self.sent), self.own, self._sums, self._counts.tolist(), strict=True)
+        for view, own, total, count in parts:
+            view.copy_(total.div_(count).nan_to_num_(0, 0, 0) if count else -own)
+            total.zero_()
+        self._counts.zero_()
+        skipped, self._skipped = [index in self._skipped for index in range(len(self.own))], set()
+        flags = torch.tensor(skipped, dtype=torch.uint8, device="cpu")
+        return torch.cat([flags, describe(self.sent, self._anchor.velocity)])
+
+    def to_send(self) -> Tensor:
+        """A copy for the exchange to overwrite, with the precision that the sum needs. It is zero if there is none."""
+        points = self._anchor.points
+        return torch.zeros_like(points) if self.sent is None else self.sent.to(points.dtype, copy=True)
+
+    def sketch(self, number: int) -> tuple[float, float]:
+        """A random projection of a sample, which differs with the round's `number`, and that sample's norm."""
+        if not self.own:
+            return 0.0, 0.0
+        stride = len(self._anchor.points) // _SAMPLE | 1
+        parts = [own.take(torch.arange(0, own.numel(), stride, device=own.device)) for own in self.own]
+        sample, generator = torch.cat(parts).cpu().double(), torch.Generator("cpu").manual_seed(number)
+        signs = 2.0 * torch.randint(2, sample.shape, generator=generator, device="cpu") - 1
+        return (sample * signs).sum().item(), sample.norm().item()
+
+    def move(self, deviation: Tensor, notes: Sequence[Tensor], rate: float) -> None:
+        """By `deviation`, which is q_i less the mean of q. The `notes` are those of the ranks that took steps.
+
+        An entry whose message is zero on all of them stays as it is, since its gradient may be masked.
+        """
+        count, velocity = len(self.own), self._anchor.velocity
+        skipped = torch.stack([each[:count] for each in notes]).any(0).tolist()
+        zeros = Unmoved([each[count:] for each in notes], velocity)
+        for index, change in enumerate(
+            self._anchor.views(deviation.to(velocity.device).nan_to_num_(0, 0, 0))
+        ):
+            if (mask := zeros.by_all(self._anchor.velocity_views[index])) is not None:
+                change.masked_fill_(mask, 0)
+            own = self.own[index]
+            self._add(index, -own if skipped[index] else change.view(own.shape).mul_(rate))
+
+    def restart(self) -> None:
+        for index, own in enumerate(self.own):
+            self._add(index, -own)
+
+    def _add(self, index: int, change: Tensor) -> None:
+        """With a delay, the next round has begun. Its sums become what they would have been with the new shift."""
+        self.own[index] += change
+        self._sums[index].addcmul_(change, self._counts[index], value=-1)
+
+    def drift(self, comm: Communicator) -> float:
+        """All ranks of `comm` must call it."""
+        flat = torch.zeros_like(self._anchor.points, dtype=torch.float64, device=comm.device)
+        for view, own in zip(self._anchor.views(flat), self.own, strict=False):
+            view.copy_(own)
+        comm.all_reduce(sums := torch.cat([flat, flat.square().sum(0, keepdim=True)]))
+        return (sums[:-1].norm() / (comm.size * sums[-1]).sqrt()).nan_to_num().item()
+
+    # Checkpoints.
+
+    def saved(self) -> dict[str, Any]:
+        if not self.own:
+            return {}
+        learned = {
+            "own": self.own,
+            "sums": self._sums,
+            "counts": self._counts,
+            "skipped": sorted(self._skipped),
+        }
+        return learned | {"sent": self.sent}
+
+    def fit(self, saved: dict[str, Any]) -> bool:
+        """Whether `load` can take it. The sums and the counts may have overflowed."""
+        if not saved:
+            return True
+        finite, shards = (
+            [*saved["own"], *([] if saved["sent"] is None else [saved["sent"]])],
+            self._weights.shards,
+        )
+        pairs = [
+            *zip(
+                [*saved["own"], *saved["sums"], saved["counts"]],
+                [*shards, *shards, self._counts],
+                strict=True,
+            ),
+            *zip(finite[len(shards) :], [self._anchor.message], strict=False),
+        ]
+        shapes_fit = all(is_dense(tensor, like.shape) for tensor, like in pairs)
+        return shapes_fit and all_finite(finite) and set(saved["skipped"]) <= set(range(len(shards)))
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self.own, self._sums, self.sent, self._step = [], [], None, None
+        self._skipped = set(saved.get("skipped", ()))
+        self._counts.zero_()
+        if saved:
+            self.start()
+            for live, values in zip([*self.own, *self._sums], [*saved["own"], *saved["sums"]], strict=True):
+                live.copy_(values)
+            self._counts.copy_(saved["counts"])
+            self.sent = None if saved["sent"] is None else saved["sent"].to(self._anchor.message, copy=True)
+
+
+def add_up_to_zero(sketches: Sequence[tuple[float, float]]) -> bool:
+    """From each rank's `sketch`. They do not if a replica has left, or if the ranks have loaded different states."""
+    projections, norms = zip(*sketches, strict=True)
+    return abs(sum(projections)) <= _MOST_SUM * math.hypot(*norms)
