@@ -102,7 +102,7 @@ def _apart(rank, address, folder):
     """The third replica joins after the shifts have started, and the first leaves later."""
     if rank == 2:
         wait_for(folder / "started")
-    model, optimizer, state = start_together(address, 2, local_steps=4, delay=2)
+    model, optimizer, state = start_together(address, 2, net=normed(), local_steps=4, delay=2)
     with our_warnings(), mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
         found, together = {}, 0
         while together < (24 if rank == 0 else 60):

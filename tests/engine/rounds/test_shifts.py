@@ -26,7 +26,7 @@ FORCED = {"shift_rate": 0.3}
 def own_loss(model, step, rank):
     """Each rank's inputs lie around a point of its own, and its targets follow another rule."""
     x, centre = (
-        torch.randn(16, 20, generator=torch.Generator().manual_seed(s))
+        torch.randn(96, 20, generator=torch.Generator().manual_seed(s))
         for s in (1000 * rank + step, -rank - 1)
     )
     x = (x + centre[0]).to(next(model.parameters()).dtype)
@@ -246,6 +246,21 @@ def _masked_and_unused(rank):
 
 def test_a_masked_gradient_stays_zero_and_a_parameter_that_one_rank_skips_has_no_shift(ranks):
     ranks(2, _masked_and_unused)
+
+
+def _statistics(rank, rate):
+    model, optimizer, state = set_up(normed(), local_steps=4, shift_rate=rate)
+    with our_warnings():
+        train_apart(model, optimizer, range(3), rank)
+        own = flat(model.buffers())
+        state.synchronize()
+    return own, flat(model.buffers())
+
+
+def test_with_shifts_the_statistics_of_batch_norm_are_averaged(ranks):
+    for rate, sources in ((0.3, 3), (0, 1)):
+        own, ends = zip(*ranks(3, _statistics, rate), strict=True)
+        assert all_equal(ends) and squared_error(ends[0], torch.stack(own[:sources]).mean(0)) < 1e-12
 
 
 def _start(**settings):

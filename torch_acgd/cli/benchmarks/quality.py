@@ -37,6 +37,7 @@ JOBS = {
     "finetune": Job(lambda _, text: tasks.fine_tune(load_text(text)), 100, (1e-4, 3e-4, 1e-3)),
     "sorted": Job(lambda images, _: non_iid.sorted_by_class(tasks.cnn(load_images(images))), 600, ()),
     "dirichlet": Job(lambda images, _: non_iid.dirichlet(tasks.cnn(load_images(images))), 600, ()),
+    "normed": Job(lambda images, _: non_iid.dirichlet(tasks.resnet(load_images(images))), 500, ()),
     "corpora": Job(lambda _, text: non_iid.two_corpora(load_text(text)), 600, ()),
     "lora": Job(lambda _, text: tasks.fine_tune(load_text(text), lora_rank=16), 150, (1e-3, 3e-3, 1e-2)),
 }
@@ -94,6 +95,7 @@ STUDIES = {
     "sorted-4-adamw": _on_differing_data("sorted", 4, "AdamW", lr=0.003),
     "dirichlet-8": _on_differing_data("dirichlet", 8, "SGD", lr=0.06),
     "dirichlet-8-adamw": _on_differing_data("dirichlet", 8, "AdamW", lr=0.003),
+    "normed-4": _on_differing_data("normed", 4, "SGD", lr=0.05),
     "corpora-4": _on_differing_data("corpora", 4, "SGD", lr=0.3),
     "corpora-4-adamw": _on_differing_data("corpora", 4, "AdamW", lr=0.02),
     "quiet-2": Study("quiet", 2, _QUIET, lr=0.01),

@@ -3,6 +3,7 @@
 import argparse
 from statistics import median
 
+from ...comm.messages.shifts import ROUND_RATE
 from ...comm.settings import DEFAULT_COMPRESSOR
 from ...engine.policy.fixed import default_delay
 from ..report import Report, table
@@ -12,15 +13,18 @@ from .links import UNCAPPED, parse_links
 from .recipes import Recipe
 from .speed import Timing
 
-LOCAL = "local steps"
+LOCAL, SHIFTED = "local steps", "local steps with shifts"
 METHODS = (hooks.NO_COMMUNICATION, "fp32", DEFAULT_COMPRESSOR, LOCAL)
-FURTHER_METHODS = (LOCAL, hooks.REPLICAS, peers.DILOCO)  # beside the hooks
+FURTHER_METHODS = (LOCAL, SHIFTED, hooks.REPLICAS, peers.DILOCO)  # beside the hooks
 _LR = 1e-3
 
 
 def recipe(method: str, local_steps: int) -> Recipe:
-    if method == LOCAL:
-        return Recipe("SGD", hooks.DEFAULT, _LR, local_steps=local_steps)
+    if method in (LOCAL, SHIFTED):
+        rate = (
+            ROUND_RATE if method == SHIFTED else 0
+        )  # each rank repeats a few batches, which would start them
+        return Recipe("SGD", hooks.DEFAULT, _LR, shift_rate=rate, local_steps=local_steps)
     if method == hooks.REPLICAS:
         return Recipe("SGD", method, _LR, local_steps=local_steps)
     if method == peers.DILOCO:  # its exchange may overlap with as many steps as ours does

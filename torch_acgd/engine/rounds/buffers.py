@@ -1,10 +1,15 @@
-"""A model's buffers, such as BatchNorm's statistics. As under DDP, all ranks take one rank's."""
+"""A model's buffers, such as BatchNorm's statistics. As under DDP, all ranks take one rank's.
+
+Where the ranks' data differ, one rank's statistics would suit only its own data. So with shifts, those are averaged.
+"""
 
 import zlib
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+
+Statistics = dict[int, torch.dtype]  # the running means and variances among the buffers, by index
 
 
 class Buffers:
@@ -15,6 +20,12 @@ class Buffers:
 
     def live(self) -> list[Tensor]:
         return [self._model.get_buffer(name) for name in self.names]
+
+    def statistics(self) -> Statistics:
+        pairs = enumerate(zip(self.names, self.live(), strict=True))
+        return {
+            i: buffer.dtype for i, (name, buffer) in pairs if name.endswith(("running_mean", "running_var"))
+        }
 
     def snapshot(self) -> list[Tensor]:
         """The bytes of each, on the CPU."""

@@ -10,6 +10,7 @@ from ...comm.peers.base import Offer, Outcome
 from ...comm.peers.payloads import Broadcast, Compressed, ExactAverage, Gathered, Payload
 from ...comm.peers.status import GroupStatus, RankStatus
 from .anchor import Anchor
+from .buffers import Statistics, as_bytes
 from .shifts import Shifts
 from .unmoved import Unmoved, describe
 
@@ -21,14 +22,21 @@ class Outgoing(NamedTuple):
     buffers: list[Tensor]  # the bytes of each
     notes: Tensor  # bytes from `Shifts.write_message` if it has shifts, or else from `Parting.notes`
 
-    def offer(self, anchor: Anchor, shifts: Shifts, state: Callable[[bool], dict[str, Any]]) -> Offer:
+    def offer(
+        self, anchor: Anchor, shifts: Shifts, statistics: Statistics, state: Callable[[bool], dict[str, Any]]
+    ) -> Offer:
         unmoved = describe(anchor.sent, anchor.velocity) if self.status.steps else self.notes[:0]
 
         def exact(status: GroupStatus) -> dict[str, Payload]:
             longest = max(rank.unmoved_bytes + rank.note_bytes for rank in status.ranks)
             payloads: dict[str, Payload] = {"notes": Gathered(torch.cat([unmoved, self.notes]), longest)}
-            if indices := status.differing_buffers():
-                payloads["buffers"] = Broadcast([self.buffers[i] for i in indices], status.buffer_source)
+            taken, averaged = _differing_buffers(status, statistics)
+            if taken:
+                payloads["buffers"] = Broadcast([self.buffers[i] for i in taken], status.buffer_source)
+            if averaged:
+                values = torch.cat([self.buffers[i].view(statistics[i]).double() for i in averaged])
+                sound = [rank for rank in status.contributors if not status.ranks[rank].spoiled_buffers]
+                payloads["statistics"] = ExactAverage(values, sound or [status.buffer_source])
             for index in status.differing_anchors():
                 payloads[f"anchor {index}"] = ExactAverage(anchor.as_sent(index), status.sources(index))
             return payloads
@@ -44,13 +52,25 @@ class Outgoing(NamedTuple):
             state,
         )
 
-    def received_buffers(self, outcome: Outcome) -> dict[int, Tensor]:
-        """The bytes of the buffers that this rank must take from another, by their index."""
-        if "buffers" not in outcome.results or outcome.rank == outcome.status.buffer_source:
-            return {}
-        indices = outcome.status.differing_buffers()
-        contents = outcome.results["buffers"].split([len(self.buffers[index]) for index in indices])
-        return dict(zip(indices, contents, strict=True))
+    def received_buffers(self, outcome: Outcome, statistics: Statistics) -> dict[int, Tensor]:
+        """The bytes of the buffers that this rank must take from others, by their index."""
+        taken, averaged = _differing_buffers(outcome.status, statistics)
+        found: dict[int, Tensor] = {}
+        if taken and outcome.rank != outcome.status.buffer_source:
+            contents = outcome.results["buffers"].split([len(self.buffers[i]) for i in taken])
+            found |= dict(zip(taken, contents, strict=True))
+        if averaged:
+            sizes = [len(self.buffers[i]) // statistics[i].itemsize for i in averaged]
+            pairs = zip(averaged, outcome.results["statistics"].split(sizes), strict=True)
+            found |= {i: as_bytes(values.to(statistics[i])) for i, values in pairs}
+        return found
+
+
+def _differing_buffers(status: GroupStatus, statistics: Statistics) -> tuple[list[int], list[int]]:
+    """Those that are taken from one rank, and those that are averaged."""
+    indices = status.differing_buffers()
+    averaged = [index for index in indices if status.has_shifts and index in statistics]
+    return [index for index in indices if index not in averaged], averaged
 
 
 def take_average(outcome: Outcome, anchor: Anchor) -> None:

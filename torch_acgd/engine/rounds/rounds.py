@@ -274,7 +274,9 @@ class Rounds:
             self.estimate.begin()
         state = functools.partial(healing.state_to_give, self.weights, self.anchor, self.frozen)
         self.flight = self.peers.exchange(
-            outgoing.offer(self.anchor, self.shifts, state), self.transport, announce
+            outgoing.offer(self.anchor, self.shifts, self.buffers.statistics(), state),
+            self.transport,
+            announce,
         )
         self.clock.begin_stage(self.transport.reducer.exchange_class.stage_count)
         return self.flight
@@ -305,7 +307,7 @@ class Rounds:
         offer.take_average(outcome, anchor)
         with self.meter.timing("decode"):
             self._read_notes(outcome)
-        self.buffers.write(received := outgoing.received_buffers(outcome))
+        self.buffers.write(received := outgoing.received_buffers(outcome, self.buffers.statistics()))
         others_ended = not outgoing.status.idle and any(rank.idle for rank in status.ranks)
         self.final_buffers = dict(enumerate(outgoing.buffers)) | received if others_ended else None
         self.rebased, self.repaired = set(), set(exact)
