@@ -53,7 +53,9 @@ class Contestant(ExitStack):
         if dist.get_rank() == 0:
             self.enter_context(lighthouse.running(address))
         settings: dict[str, Any] = {"local_steps": recipe.local_steps, "min_replicas": dist.get_world_size()}
-        self.state = register(self.model, self.optimizers, lighthouse=address, **settings)
+        self.state = register(
+            self.model, self.optimizers, lighthouse=address, shift_rate=recipe.shift_rate, **settings
+        )
         self.callback(dist.barrier)
         self.callback(self.state.finish)
 

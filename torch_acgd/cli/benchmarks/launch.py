@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -44,6 +45,8 @@ def launch(function: Callable[..., Result], ranks: int, *args: Any, isolated: bo
 def _rank(rank: int, folder: Path, function: Callable[..., Any], ranks: int, args: tuple[Any, ...]) -> None:
     torch.set_num_threads(max(1, min(4, cores() // ranks)))
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=ranks)
+    # Some benchmarks make the data differ, and all of them synchronize.
+    warnings.filterwarnings("ignore", "torch_acgd: the ranks' data differ")
     result = function(*args)
     if rank == 0:
         (folder / "result").write_bytes(pickle.dumps(result))

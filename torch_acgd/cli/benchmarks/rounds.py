@@ -20,13 +20,12 @@ _LR = 1e-3
 
 
 def recipe(method: str, local_steps: int) -> Recipe:
+    # Each rank repeats a few batches of its own, which would start the shifts.
+    rate = ROUND_RATE if method == SHIFTED else 0
     if method in (LOCAL, SHIFTED):
-        rate = (
-            ROUND_RATE if method == SHIFTED else 0
-        )  # each rank repeats a few batches, which would start them
         return Recipe("SGD", hooks.DEFAULT, _LR, shift_rate=rate, local_steps=local_steps)
     if method == hooks.REPLICAS:
-        return Recipe("SGD", method, _LR, local_steps=local_steps)
+        return Recipe("SGD", method, _LR, shift_rate=rate, local_steps=local_steps)
     if method == peers.DILOCO:  # its exchange may overlap with as many steps as ours does
         options = (("delay", default_delay(local_steps)),)
         return Recipe("SGD", method, _LR, local_steps=local_steps, options=options)

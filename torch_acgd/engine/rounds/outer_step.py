@@ -24,7 +24,7 @@ _TABLE_RATE, _MOST_TABLE_MOMENTUM, _ROW_GAIN_POWER = 1.5, 0.3, 0.4
 _FEW_WORKERS = 4  # with no more than these, fully flattened progress gains nothing from a longer step
 _EARLY_STEPS = 200  # after so many steps of a run, the default momentum falls
 _MOMENTUM_A_WORKER = 0.15  # it falls to so much for each worker, or to 0 with linear optimizers
-# With shifts and a delay of less than a quarter of the round, it begins so many times higher, and falls so much later.
+# With shifts and a delay of less than a quarter of the round, it first rises so many times, and falls so much later.
 _SHIFTED_MOMENTUM, _SHIFTED_PATIENCE = 1.6, 3
 _GAIN_STEPS = 32  # gains are rounded, so that different processors find the same
 
@@ -131,14 +131,16 @@ class OuterRule:
         Early in a run, the ranks' average falls short of what plain DDP reaches. Later on, any momentum that is not
         needed acts as a higher learning rate, and makes a model overfit. With `linear` optimizers none is needed.
         Adam's steps stay shorter than under DDP, since it divides by the noise of one worker's share of the batch.
-        Where the ranks' data differ, the average falls shorter still. But more momentum swings under a long delay.
+        Where the ranks' data differ, the average falls shorter still. But more momentum swings in the first steps,
+        and under a long delay.
         """
         lr, first = self._settings.outer_step(plan.length)
         if self._settings.outer_momentum is not None:
             return lr, first
         lasting = 0.0 if linear else min(first, _MOMENTUM_A_WORKER * workers)
         if shifted and 4 * plan.delay < plan.length:
-            first, step = min(MOST_MOMENTUM, _SHIFTED_MOMENTUM * first), step / _SHIFTED_PATIENCE
+            factor = 1 + (_SHIFTED_MOMENTUM - 1) * min(1.0, step / _EARLY_STEPS)
+            first, step = min(MOST_MOMENTUM, factor * first), step / _SHIFTED_PATIENCE
         return lr, first - (first - lasting) * (1 - _earliness(step))
 
     def _nesterov(
