@@ -327,8 +327,10 @@ def test_two_nodes_learn_and_end_alike(group, local_steps):
     assert all_equal(on_ranks(group, _nodes, local_steps))
 
 
-def _rounds(rank, device, name):
-    first, second = (local.set_up(local.normed().to(device), name, delay=2) for _ in range(2))
+def _rounds(rank, device, name, rate):
+    first, second = (
+        local.set_up(local.normed().to(device), name, delay=2, shift_rate=rate) for _ in range(2)
+    )
     untrained = local.held_out_loss(first[0].module)
     train(*first[:2], range(9), rank)  # an exchange is in flight
     for source, target in zip(first, second, strict=True):
@@ -342,9 +344,9 @@ def _rounds(rank, device, name):
 
 
 @everywhere
-@pytest.mark.parametrize("name", ["adamw", "adiana"])
-def test_local_steps_learn_resume_exactly_and_end_alike(group, name):
-    assert all_equal(on_ranks(group, _rounds, name))
+@pytest.mark.parametrize(("name", "shift_rate"), [("adamw", None), ("adiana", None), ("adamw", 0.3)])
+def test_local_steps_learn_resume_exactly_and_end_alike(group, name, shift_rate):
+    assert all_equal(on_ranks(group, _rounds, name, shift_rate))
 
 
 def _captured(rank, device):

@@ -72,7 +72,6 @@ def once_gradients_are_final(
         action()
         return args, kwargs
 
-    @torch.compiler.disable
     def followed(*its_args: Any, **its_kwargs: Any) -> Any:
         loss = closure(*its_args, **its_kwargs)
         action()

@@ -15,6 +15,7 @@ import torch_acgd
 from tests.engine.gradients.test_fsdp import whole
 from tests.engine.gradients.test_hsdp import hybrid
 from tests.engine.rounds.test_round_checkpoints import PARTS, checkpoint_of, load
+from torch_acgd.cli.benchmarks import tasks
 from torch_acgd.engine.policy.fixed import MOST_SKEW
 from torch_acgd.engine.skew import skew_of
 from torch_acgd.logistic import Dataset, Problem
@@ -178,9 +179,9 @@ def test_they_add_up_to_zero_through_overflows_clipping_and_uneven_inputs(
     assert max(ranks(size, _through_thick_and_thin, build, columns, settings)) < 1e-5
 
 
-def _one_way(rank, way):
+def _one_way(rank, way, kind):
     model = DDP(mlp())
-    optimizer = torch.optim.SGD(model.parameters(), 0.01, fused=way == "fused")
+    optimizer = kind(model.parameters(), 0.003, fused=way == "fused")
     scaler = torch.amp.GradScaler(
         "cpu", init_scale=2.0 ** (8 + rank), enabled=way in ("scaler", "fused", "clip")
     )
@@ -204,10 +205,11 @@ def _one_way(rank, way):
     return flat(state.shifts().values())
 
 
-def test_each_step_is_corrected_once_however_its_gradient_comes_about(ranks):
-    expected = ranks(2, _one_way, "plain")[0]
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+def test_each_step_is_corrected_once_however_its_gradient_comes_about(ranks, kind):
+    expected = ranks(2, _one_way, "plain", kind)[0]
     for way in ("scaler", "fused", "clip", "accumulation", "closure", "closure by name"):
-        assert squared_error(ranks(2, _one_way, way)[0], expected) < 1e-10, way
+        assert squared_error(ranks(2, _one_way, way, kind)[0], expected) < 1e-10, way
 
 
 def _clipped(rank, spike):
@@ -234,7 +236,7 @@ def _masked_and_unused(rank):
     mask, mine = torch.arange(4096) % 3 > 0, torch.rand(4096) < 0.9
     model = DDP(Given([4096, 4096]), find_unused_parameters=True)
     nn.init.ones_(masked := model.module.weights[0])
-    optimizer = torch.optim.AdamW(model.parameters(), 1e-2, weight_decay=0.1)
+    optimizer = torch.optim.SGD(model.parameters(), 1e-2, weight_decay=0.1)
     state = torch_acgd.register(model, optimizer, local_steps=4, **FORCED)
     for _ in range(24):
         optimizer.zero_grad()
@@ -246,6 +248,26 @@ def _masked_and_unused(rank):
 
 def test_a_masked_gradient_stays_zero_and_a_parameter_that_one_rank_skips_has_no_shift(ranks):
     ranks(2, _masked_and_unused)
+
+
+def _rare_rows(rank, rate):
+    task = tasks.recommender(users=300, items=2000, ratings=20_000)
+    torch.manual_seed(0)
+    model, own = DDP(task.build()), task.train[0][:, 0].argsort().tensor_split(2)[rank]
+    optimizer = torch.optim.Adagrad(model.parameters(), 0.2)
+    state = torch_acgd.register(model, optimizer, local_steps=8, shift_rate=rate)
+    with our_warnings():
+        for _ in range(200):
+            rows = own[torch.randint(len(own), (64,))]
+            optimizer.zero_grad()
+            task.loss(model(task.train[0][rows]), task.train[1][rows]).backward()
+            optimizer.step()
+        state.finish()
+    return task.loss(model.module(task.held_out[0]), task.held_out[1]).item()
+
+
+def test_an_adaptive_optimizer_does_not_blow_up_the_shifts_of_rows_that_a_batch_did_not_touch(ranks):
+    assert ranks(2, _rare_rows, 0.3)[0] < 1.05 * ranks(2, _rare_rows, 0)[0]
 
 
 def _statistics(rank, rate):

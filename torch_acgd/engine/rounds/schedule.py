@@ -197,6 +197,7 @@ class Schedule:
             return once_gradients_are_final(lambda: self._before_update(optimizer), args, kwargs)
         return None
 
+    @torch.compiler.disable
     def _before_update(self, optimizer: Optimizer) -> None:
         """A GradScaler leaves it to a fused optimizer to unscale the gradients, and tells it the scale."""
         rounds = self.rounds

@@ -23,7 +23,7 @@ from ...utils.arguments import is_dense
 from ...utils.tensors import all_finite
 from .anchor import Anchor
 from .unmoved import Unmoved, describe
-from .weights import Weights
+from .weights import Weights, is_linear
 
 _SAMPLE = 4096
 _MOST_SUM = 1e-3  # relative to the shifts' size. Rounding leaves far less.
@@ -40,13 +40,13 @@ class Shifts:
         self._weights, self._anchor, self._meter = weights, anchor, meter
         self.own: list[Tensor] = []
         self.sent: Tensor | None = None
-        # What the optimizers got in this round, and in how many steps. A clipped step counts as a part of one.
+        # The sum of this round's gradients, and the count of their steps. A clipped step counts as a part of one.
         self._sums: list[Tensor] = []
-        self._counts = anchor.points.new_zeros(len(weights.parameters))
+        self._counts, self._one = anchor.points.new_zeros(len(weights.parameters)), anchor.points.new_ones(())
         self._skipped: set[int] = set()
-        self._step: int | None = None  # in which the following parameters were corrected and clipped
-        self._corrected: set[int] = set()
-        self._clipped: dict[int, Tensor] = {}
+        self._step: int | None = None  # in which the following holds
+        self._corrected: dict[int, Tensor] = {}  # each with the factor by which it has been clipped since
+        self._spares_zeros = False
 
     @torch.inference_mode(False)
     def start(self) -> None:
@@ -59,29 +59,49 @@ class Shifts:
     @torch.no_grad()
     def correct(self, parameters: Iterable[Tensor], loss_scale: Tensor | None = None) -> None:
         """Subtract the shifts from the gradients, once in a step."""
-        if self._step != self._meter["steps"]:
-            self._step, self._corrected, self._clipped = self._meter["steps"], set(), {}
-        gradients = self._weights.dense_gradients(parameters)
-        if indices := [index for index in gradients if index not in self._corrected]:
-            self._corrected.update(indices)
-            own = [self.own[index] for index in indices]
-            own = own if loss_scale is None else compat.foreach.div(own, loss_scale.reciprocal())
-            compat.foreach.add_([gradients[index] for index in indices], own, alpha=-1)
+        corrected = self._corrected_in_this_step()
+        for index, gradient in self._weights.dense_gradients(parameters).items():
+            if index not in corrected:
+                corrected[index] = self._one
+                gradient.addcmul_(self.own[index], self._where_due(gradient, loss_scale), value=-1)
 
     def note_clipping(self, parameters: Iterable[Tensor], factor: Tensor) -> None:
-        """The corrected gradients are multiplied by this `factor`. So a spike does not fill the shifts."""
-        self._clipped.update(dict.fromkeys(self._weights.indices_of(parameters), factor.to(self._counts)))
+        """The corrected gradients are multiplied by this `factor`. They count as little, so a spike does no harm."""
+        self._corrected.update(dict.fromkeys(self._weights.dense_gradients(parameters), factor.to(self._one)))
 
     def before_update(self, parameters: Sequence[Tensor], loss_scale: Tensor | None) -> None:
         """An optimizer is about to use the gradients of its `parameters`. A fused one divides by `loss_scale`."""
-        self.correct(parameters, loss_scale)
         if not (found := self._weights.dense_gradients(parameters)):
             return
         self._skipped.update(set(self._weights.indices_of(parameters)).difference(found))
-        gradients, counts, one = list(found.values()), self._counts.unbind(), self._counts.new_ones(())
+        corrected, counts, gradients = (
+            self._corrected_in_this_step(),
+            self._counts.unbind(),
+            [*found.values()],
+        )
         gradients = gradients if loss_scale is None else compat.foreach.div(gradients, loss_scale)
         compat.foreach.add_([self._sums[index] for index in found], gradients)
-        compat.foreach.add_([counts[i] for i in found], [self._clipped.get(i, one) for i in found])
+        compat.foreach.add_([counts[i] for i in found], [corrected.get(i, self._one) for i in found])
+        for index in corrected.keys() & found.keys():  # the sums are of the gradients as they were before
+            self._sums[index].addcmul_(self.own[index], self._where_due(found[index], corrected[index]))
+        self.correct(parameters, loss_scale)
+
+    def _corrected_in_this_step(self) -> dict[int, Tensor]:
+        if self._step != self._meter["steps"]:
+            self._step, self._corrected = self._meter["steps"], {}
+            self._spares_zeros = not all(map(is_linear, self._weights.optimizers))
+        return self._corrected
+
+    def _where_due(self, gradient: Tensor, factor: Tensor | None) -> Tensor:
+        """The `factor` for each entry that takes its shift, and 0 for any other.
+
+        Adam and its like would blow a small shift up to a whole step where the gradient is zero, as in the rows of an
+        embedding that a batch did not touch. Under linear optimizers, the ranks' shifts cancel there.
+        """
+        if not self._spares_zeros:
+            return self._one if factor is None else factor
+        mask = torch.ne(gradient, 0, out=torch.empty_like(gradient))
+        return mask if factor is None else mask * factor
 
     # At the end of a round.
 
@@ -93,7 +113,7 @@ class Shifts:
         self.sent = torch.zeros_like(self._anchor.message)
         parts = zip(self._anchor.views(self.sent), self.own, self._sums, self._counts.tolist(), strict=True)
         for view, own, total, count in parts:
-            view.copy_(total.div_(count).nan_to_num_(0, 0, 0) if count else -own)
+            view.copy_(total.div_(count or 1).sub_(own).nan_to_num_(0, 0, 0))
             total.zero_()
         self._counts.zero_()
         skipped, self._skipped = [index in self._skipped for index in range(len(self.own))], set()
@@ -129,16 +149,11 @@ class Shifts:
             if (mask := zeros.by_all(self._anchor.velocity_views[index])) is not None:
                 change.masked_fill_(mask, 0)
             own = self.own[index]
-            self._add(index, -own if skipped[index] else change.view(own.shape).mul_(rate))
+            own.add_(change.view(own.shape), alpha=rate).mul_(not skipped[index])
 
     def restart(self) -> None:
-        for index, own in enumerate(self.own):
-            self._add(index, -own)
-
-    def _add(self, index: int, change: Tensor) -> None:
-        """With a delay, the next round has begun. Its sums become what they would have been with the new shift."""
-        self.own[index] += change
-        self._sums[index].addcmul_(change, self._counts[index], value=-1)
+        for own in self.own:
+            own.zero_()
 
     def drift(self, comm: Communicator) -> float:
         """All ranks of `comm` must call it."""
