@@ -71,7 +71,8 @@ def register(
             ``"balanced:4"`` for 200 steps and then ``"balanced:2"``. Local steps use 2 bits throughout.
         scaler: the ``GradScaler``, if there is one, so that the shifts stay free of the loss scale.
         shift_rate: how fast the shifts follow the gradients, up to 1 / (1 + omega). With 0 there are no shifts.
-            By default it is 0 for `balanced` under any optimizer but ours, and otherwise 0.05.
+            By default it is 0 for `balanced` under any optimizer but ours, and otherwise 0.05. In rounds of local
+            steps it is 0 until the ranks' data are found to differ, and then 0.3.
         exchange: ``"all_gather"``, ``"two_stage"``, or ``"auto"``, which takes two stages from three ranks on.
         min_numel: smaller tensors are sent uncompressed, except under an optimizer from `from_theory`. By default,
             it is 1024, but `balanced` also compresses the smaller ones if together they hold 1% of the values.
