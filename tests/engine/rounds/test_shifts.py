@@ -6,6 +6,7 @@ import itertools
 import pytest
 import torch
 import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelCheckpoint
 from local import OPTIMIZERS, everything, normed, our_warnings, set_up
 from models import DDP, Given, all_equal, digits, digits_mlp, flat, mlp, squared_error, train
 from sklearn.datasets import load_breast_cancer
@@ -15,9 +16,11 @@ import torch_acgd
 from tests.engine.gradients.test_fsdp import whole
 from tests.engine.gradients.test_hsdp import hybrid
 from tests.engine.rounds.test_round_checkpoints import PARTS, checkpoint_of, load
+from tests.integrations.test_lightning import Model, fit
 from torch_acgd.cli.benchmarks import tasks
 from torch_acgd.engine.policy.fixed import MOST_SKEW
 from torch_acgd.engine.skew import skew_of
+from torch_acgd.lightning import CompressedTraining
 from torch_acgd.logistic import Dataset, Problem
 from torch_acgd.logistic import rounds as simulated
 
@@ -357,3 +360,19 @@ def _damage(rank):
 
 def test_damaged_shifts_are_refused(ranks):
     ranks(2, _damage)
+
+
+def _lightning(rank, folder):
+    def run(name, resume=None):
+        saver = ModelCheckpoint(folder / name, "{step}", every_n_train_steps=6, save_top_k=-1)
+        callback = CompressedTraining(local_steps=4, delay=2, **FORCED)
+        fit(model := Model(), 2, [saver], resume, callback, gradient_clip_val=0.5)
+        assert callback.state.stats.bytes_of_shifts and sum_of_shifts(callback.state) < 1e-5
+        return flat(model.parameters())
+
+    assert torch.equal(run("whole"), run("resumed", folder / "whole" / "step=6.ckpt"))
+
+
+@pytest.mark.slow
+def test_under_lightning_they_are_learned_and_resume_exactly(ranks, tmp_path):
+    ranks(2, _lightning, tmp_path)

@@ -190,7 +190,7 @@ def _fits(part: Saved, points: Sequence[Tensor], rounds: Rounds) -> bool:
         isinstance(part[name], int) and part[name] >= 0 for name in ("steps", "accumulates", "at_anchor")
     ]
     checks += [isinstance(x, float) and math.isfinite(x) for x in Fit(*part["fit"])]
-    checks += [rounds.shifts.fit(part["shifts"]), rounds.parting.fits(part["parting"])]
+    checks += [rounds.shifts.fits(part["shifts"]), rounds.parting.fits(part["parting"])]
     checks += map(saved_optimizers.fits, part["optimizers"])
     if flight := part["flight"]:
         status = RankStatus(**flight["status"])

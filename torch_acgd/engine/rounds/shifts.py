@@ -66,7 +66,7 @@ class Shifts:
                 gradient.addcmul_(self.own[index], self._where_due(gradient, loss_scale), value=-1)
 
     def note_clipping(self, parameters: Iterable[Tensor], factor: Tensor) -> None:
-        """The corrected gradients are multiplied by this `factor`. They count as little, so a spike does no harm."""
+        """The corrected gradients are multiplied by this `factor`. So a spike counts for little."""
         self._corrected.update(dict.fromkeys(self._weights.dense_gradients(parameters), factor.to(self._one)))
 
     def before_update(self, parameters: Sequence[Tensor], loss_scale: Tensor | None) -> None:
@@ -74,11 +74,8 @@ class Shifts:
         if not (found := self._weights.dense_gradients(parameters)):
             return
         self._skipped.update(set(self._weights.indices_of(parameters)).difference(found))
-        corrected, counts, gradients = (
-            self._corrected_in_this_step(),
-            self._counts.unbind(),
-            [*found.values()],
-        )
+        corrected, counts = self._corrected_in_this_step(), self._counts.unbind()
+        gradients = list(found.values())
         gradients = gradients if loss_scale is None else compat.foreach.div(gradients, loss_scale)
         compat.foreach.add_([self._sums[index] for index in found], gradients)
         compat.foreach.add_([counts[i] for i in found], [corrected.get(i, self._one) for i in found])
@@ -143,9 +140,8 @@ class Shifts:
         count, velocity = len(self.own), self._anchor.velocity
         skipped = torch.stack([each[:count] for each in notes]).any(0).tolist()
         zeros = Unmoved([each[count:] for each in notes], velocity)
-        for index, change in enumerate(
-            self._anchor.views(deviation.to(velocity.device).nan_to_num_(0, 0, 0))
-        ):
+        changes = self._anchor.views(deviation.to(velocity.device).nan_to_num_(0, 0, 0))
+        for index, change in enumerate(changes):
             if (mask := zeros.by_all(self._anchor.velocity_views[index])) is not None:
                 change.masked_fill_(mask, 0)
             own = self.own[index]
@@ -168,32 +164,22 @@ class Shifts:
     def saved(self) -> dict[str, Any]:
         if not self.own:
             return {}
-        learned = {
-            "own": self.own,
-            "sums": self._sums,
-            "counts": self._counts,
-            "skipped": sorted(self._skipped),
-        }
-        return learned | {"sent": self.sent}
+        of_this_round = {"sums": self._sums, "counts": self._counts, "skipped": sorted(self._skipped)}
+        return {"own": self.own, "sent": self.sent, **of_this_round}
 
-    def fit(self, saved: dict[str, Any]) -> bool:
+    def fits(self, saved: dict[str, Any]) -> bool:
         """Whether `load` can take it. The sums and the counts may have overflowed."""
         if not saved:
             return True
-        finite, shards = (
-            [*saved["own"], *([] if saved["sent"] is None else [saved["sent"]])],
-            self._weights.shards,
-        )
+        shards, sent = self._weights.shards, [] if saved["sent"] is None else [saved["sent"]]
         pairs = [
-            *zip(
-                [*saved["own"], *saved["sums"], saved["counts"]],
-                [*shards, *shards, self._counts],
-                strict=True,
-            ),
-            *zip(finite[len(shards) :], [self._anchor.message], strict=False),
+            *zip([*saved["own"], *saved["sums"]], 2 * shards, strict=True),
+            (saved["counts"], self._counts),
         ]
-        shapes_fit = all(is_dense(tensor, like.shape) for tensor, like in pairs)
-        return shapes_fit and all_finite(finite) and set(saved["skipped"]) <= set(range(len(shards)))
+        checks = [is_dense(tensor, like.shape) for tensor, like in pairs]
+        checks += [is_dense(message, self._anchor.message.shape) for message in sent]
+        checks += [index in range(len(shards)) for index in saved["skipped"]]
+        return all(checks) and all_finite([*saved["own"], *sent])
 
     def load(self, saved: dict[str, Any]) -> None:
         self.own, self._sums, self.sent, self._step = [], [], None, None
