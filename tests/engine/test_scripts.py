@@ -93,6 +93,7 @@ CASES = {
     ),
     "one of two optimizers is built anew": PLAIN._replace(
         habits={"two optimizers"},
+        link=4 * SLOW,  # at SLOW an exchange takes about two steps, and a resume tips the choice of the delay
         events=[Event(25, "rebuild the first optimizer"), Event(34, "resume", ("gathered", None))],
     ),
     "a master copy in the weights' own precision": PLAIN._replace(

@@ -51,8 +51,8 @@ def save_figures(results: Results, folder: Path) -> None:
         f"{name}, split by label": [
             (results[Job(name, method, c)], {"label": f"{label}, {c}", "linestyle": line})
             for method, label, line in (
-                (WITHOUT_SHIFTS, "Rounds", "--"),
-                (WITH_SHIFTS, "Rounds with shifts", "-"),
+                (WITHOUT_SHIFTS, "No shifts", "--"),
+                (WITH_SHIFTS, "Shifts", "-"),
             )
             for c in ROUND_COMPRESSORS
         ]
