@@ -74,9 +74,7 @@ class Reducer:
         self._offers: list[tuple[Reduction, Future[Tensor]]] = []
         self._deviations: list[tuple[Tensor, Future[Tensor]]] = []  # this rank's part, and the average
         self._unfinished: list[Exchange] = []  # those whose second stage has not begun
-        self._latest: Future[Tensor] | None = (
-            None  # the result of this step's latest bucket, until `complete`
-        )
+        self._latest: Future[Tensor] | None = None  # the latest bucket's result, until `complete`
 
     def use(self, compressor: Compressor) -> None:
         """Change the compressor between steps. The shifts suit any."""

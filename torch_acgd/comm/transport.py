@@ -59,9 +59,8 @@ class Transport:
         self.layout_name = self._name_layout(layout_details)
         self._explain_if_all_are_small(specs)
         self._buckets: dict[str, Bucket] = {}
-        self.carries_shifts = (
-            False  # whether its latest round did; it is the same on all ranks, even after a load
-        )
+        # Whether its latest round did. That is the same on all ranks, even if only some have loaded a state since.
+        self.carries_shifts = False
         self._share_bytes = sum(p.numel() * p.element_size() for p in self.trainable)
         self._share_bytes //= topology.within.size if topology.within else 1
 

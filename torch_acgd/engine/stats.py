@@ -28,9 +28,7 @@ class Stats:
     bits: float = 32.0  # that a message takes for each value, under the compressor in use
     replicas: int = 1  # the workers that took part in the latest exchange
     bytes_of_weights: int = 0  # of FSDP2's all-gathers, which are uncompressed and part of both counts above
-    apart: bool = (
-        False  # whether the ranks' data are found to differ in kind, or in rounds a `shift_rate` says so
-    )
+    apart: bool = False  # whether the ranks' data differ in kind; in rounds, a given `shift_rate` says so
     delay: int = 0  # the steps that run while a round's exchange is under way
     shift_rate: float = 0.0  # it is 0 while there are no shifts
     bytes_of_shifts: int = 0  # the part of `bytes_sent` by which rounds have learned their shifts
@@ -47,10 +45,12 @@ class Stats:
     @property
     def setting(self) -> str:
         """The one in use, in words."""
-        reason = ", since the ranks' data differ" * (self.apart and self.local_steps == 1)
-        return setting_in_words(self.compressor, self.local_steps) + (
-            " with shifts" if self._has_round_shifts else reason
-        )
+        words = setting_in_words(self.compressor, self.local_steps) + " with shifts" * self._has_round_shifts
+        return words + ", since the ranks' data differ" * self._avoids_rounds
+
+    @property
+    def _avoids_rounds(self) -> bool:
+        return self.apart and self.local_steps == 1
 
     @property
     def _has_round_shifts(self) -> bool:
@@ -69,9 +69,7 @@ class Stats:
             else ""
         )
         verdict = "saved" if self.seconds_saved >= 0 else "lost"
-        notes = ". Rounds are held back, since the ranks' data differ" * (
-            self.apart and self.local_steps == 1
-        )
+        notes = ". Rounds are held back, since the ranks' data differ" * self._avoids_rounds
         if self._has_round_shifts:
             notes += f". Shifts are on, and have taken {with_unit(self.bytes_of_shifts, 'B')} of those bytes"
         if 2 * self.bytes_of_weights > self.bytes_sent:

@@ -234,6 +234,24 @@ def test_clipping_acts_on_the_corrected_gradient_and_keeps_a_spike_out_of_the_sh
     assert all(shift == pytest.approx(1, rel=0.05) for _, shift in ranks(2, _clipped, True))
 
 
+def _blown_up(rank):
+    model = DDP(Given([2000]))
+    optimizer = torch.optim.SGD(model.parameters())
+    state = torch_acgd.register(model, optimizer, local_steps=4, **FORCED)
+    with our_warnings():
+        for step in range(12):
+            size = 1e25 if (step, rank) == (7, 1) else 1.0
+            optimizer.param_groups[0]["lr"] = size
+            optimizer.zero_grad()
+            model([torch.full((2000,), size * (-1) ** rank)]).backward()
+            optimizer.step()
+    return state.shifts()["own_0"].abs().max().item()
+
+
+def test_the_gradients_of_a_rank_whose_weights_overflow_stay_out_of_the_shifts(ranks):
+    assert all(0 < size < 3 for size in ranks(2, _blown_up))
+
+
 def _masked_and_unused(rank):
     torch.manual_seed(rank)
     mask, mine = torch.arange(4096) % 3 > 0, torch.rand(4096) < 0.9

@@ -28,9 +28,8 @@ class Reduction(NamedTuple):
     out: Tensor  # takes the average; it may be `values`
     shifts: Mapping[str, Tensor]  # by their names in `Exchange.shifts`; empty if there are none
     step: Step
-    own: Tensor | None = (
-        None  # if it is wanted, this rank's part in the average; the ranks' parts have that mean
-    )
+    # If it is given, it takes this rank's part in the average. The mean of the ranks' parts is exactly `out`.
+    own: Tensor | None = None
 
 
 def start_collective(stage: Stage, comm: Communicator) -> Any:

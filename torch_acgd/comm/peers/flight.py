@@ -83,10 +83,8 @@ class Collectives(Flight):
             self._send_shifts()
 
     def _send_shifts(self) -> None:
-        seed, before = (
-            derive(self._transport.settings.seed, Purpose.SHIFTS_OF_ROUND),
-            self._meter["bytes_sent"],
-        )
+        seed = derive(self._transport.settings.seed, Purpose.SHIFTS_OF_ROUND)
+        before = self._meter["bytes_sent"]
         self._reduce(SHIFTS, self._offer.shifts(), seed)
         self._meter.add("bytes_of_shifts", self._meter["bytes_sent"] - before)
 

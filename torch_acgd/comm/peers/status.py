@@ -22,9 +22,7 @@ class RankStatus(NamedTuple):
     hidden_norm: int  # of its message for the hidden matrices, as the bits of a float
     linear: int  # whether its optimizers' steps are linear in the gradients, as SGD's are
     unmoved_bytes: int  # the length of its description of the entries that it did not move
-    note_bytes: (
-        int  # that of its notes, which go with its message for the shifts or else hold samples of gradients
-    )
+    note_bytes: int  # the length of its notes; see `engine/rounds/offer.py`
     shifted: int  # whether it has shifts
     shift_projection: int  # these two are the bits of floats; see `Shifts.sketch`
     shift_norm: int

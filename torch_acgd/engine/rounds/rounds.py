@@ -88,10 +88,8 @@ class Rounds:
             self.anchor = anchor = Anchor(weights, coarse=settings.main_compressor != UNCOMPRESSED)
             self.watch = EditWatch(weights.parameters, anchor.points.dtype)
             self.rest_at_anchor()
-            self.shifts, self.parting = (
-                Shifts(weights, anchor, meter),
-                Parting(weights, self.topology, counter),
-            )
+            self.shifts = Shifts(weights, anchor, meter)
+            self.parting = Parting(weights, self.topology, counter)
         self.parting.has_parted = policy.apart
         self.estimate, self._given_rate = Estimate(anchor), settings.shift_rate
         pairs = enumerate(zip(anchor.message_views, weights.shards, strict=True))
@@ -223,7 +221,7 @@ class Rounds:
         flatness = max(flatness, self._first_steps.flatness if self._first_steps else 0)
         self._write_message(steps, flatness)
         with self.meter.timing("encode"):
-            notes = self.shifts.write_message() if self.shifts.own else self.parting.notes()
+            notes = self.shifts.write_message(healthy) if self.shifts.own else self.parting.notes()
         buffers, (projection, norm) = self.buffers.snapshot(), self.shifts.sketch(self.number)
         self.counter.round_start += steps
         mine = RankStatus(
@@ -273,11 +271,8 @@ class Rounds:
         if announce and self.plan.estimates:  # any other round is finished at once
             self.estimate.begin()
         state = functools.partial(healing.state_to_give, self.weights, self.anchor, self.frozen)
-        self.flight = self.peers.exchange(
-            outgoing.offer(self.anchor, self.shifts, self.buffers.statistics(), state),
-            self.transport,
-            announce,
-        )
+        offered = outgoing.offer(self.anchor, self.shifts, self.buffers.statistics(), state)
+        self.flight = self.peers.exchange(offered, self.transport, announce)
         self.clock.begin_stage(self.transport.reducer.exchange_class.stage_count)
         return self.flight
 

@@ -102,15 +102,17 @@ class Shifts:
 
     # At the end of a round.
 
-    def write_message(self) -> Tensor:
+    def write_message(self, healthy: bool) -> Tensor:
         """It returns the notes: a byte for each parameter that tells whether it was skipped, and the places of zeros.
 
-        Without steps, the gradient counts as zero, as under DDP's `join`. An entry that has overflowed sends zero.
+        Without steps, the gradient counts as zero, as under DDP's `join`. An entry that has overflowed sends zero,
+        and so do all unless this rank's weights are `healthy`.
         """
         self.sent = torch.zeros_like(self._anchor.message)
         parts = zip(self._anchor.views(self.sent), self.own, self._sums, self._counts.tolist(), strict=True)
         for view, own, total, count in parts:
-            view.copy_(total.div_(count or 1).sub_(own).nan_to_num_(0, 0, 0))
+            if healthy:
+                view.copy_(total.div_(count or 1).sub_(own).nan_to_num_(0, 0, 0))
             total.zero_()
         self._counts.zero_()
         skipped, self._skipped = [index in self._skipped for index in range(len(self.own))], set()
