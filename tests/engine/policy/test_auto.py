@@ -382,3 +382,24 @@ def _frozen_later(rank):
 
 def test_a_layer_that_was_frozen_before_the_rounds_stays_so_and_their_state_fits_a_fresh_model(ranks):
     ranks(2, _frozen_later)
+
+
+def _fixed_halves(rank):
+    x, y = (each[rank:256:2] for each in digits())
+    with SimulatedLink(SLOW) as link, our_warnings():
+        model = DDP(digits_mlp())
+        optimizer = OPTIMIZERS["adamw"](model.parameters())
+        state = torch_acgd.register(model, optimizer, **AUTO)
+        torch.manual_seed(rank)
+        for _ in range(200):
+            rows = torch.randint(len(x), (32,))
+            link.now += 1
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
+            optimizer.step()
+        state.finish()
+    return state.stats.rounds > 10 and (model.module(x).argmax(1) == y).all().item()
+
+
+def test_few_rows_in_fixed_halves_are_learned_in_rounds(ranks):
+    assert ranks(2, _fixed_halves) == [True, True]

@@ -382,7 +382,7 @@ def test_damaged_shifts_are_refused(ranks):
 
 def _lightning(rank, folder):
     def run(name, resume=None):
-        saver = ModelCheckpoint(folder / name, "{step}", every_n_train_steps=6, save_top_k=-1)
+        saver = ModelCheckpoint(folder / name, "{step}", save_top_k=-1)
         callback = CompressedTraining(local_steps=4, delay=2, **FORCED)
         fit(model := Model(), 2, [saver], resume, callback, gradient_clip_val=0.5)
         assert callback.state.stats.bytes_of_shifts and sum_of_shifts(callback.state) < 1e-5
