@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-# A rank sends the others so many entries in all, but no more than one in 256. That is 3% of a message at 2 bits.
+# A rank sends the others so many entries in all, or one in 256 if that is fewer. A sample never has less than the last.
 _ENTRIES_SENT, _LEAST_STRIDE, _FEWEST_ENTRIES = 512, 256, 128
 RECENT = 32
 _ROUNDING = 1e-4  # of a square, with room to spare

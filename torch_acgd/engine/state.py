@@ -221,7 +221,7 @@ class RankState(GradientSource):
         return self._gradients.rate.value if self._gradients and self._gradients.shifts else 0.0
 
     def shifts(self) -> dict[str, Tensor]:
-        """The live shifts, for inspection, under their names in a checkpoint."""
+        """The live shifts, for inspection. The hook's have their names in a checkpoint."""
         if self._schedule:
             return {f"own_{index}": own for index, own in enumerate(self._schedule.rounds.shifts.own)}
         return dict(self._gradients.shifts) if self._gradients else {}

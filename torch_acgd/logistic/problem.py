@@ -67,9 +67,10 @@ class Problem:
 
     def with_workers(self, workers: int) -> "Problem":
         """The same f, split another way."""
-        if workers == self.workers:
-            return self
-        problem = Problem(self.data, workers, self.l2, self.l1)
+        return self if workers == self.workers else self._split_anew(self.data, workers)
+
+    def _split_anew(self, data: Dataset, workers: int) -> "Problem":
+        problem = Problem(data, workers, self.l2, self.l1)
         problem.optimum = self.optimum
         return problem
 
@@ -87,9 +88,7 @@ class Problem:
         """The same f, split so that all workers but one hold a single class."""
         order = np.argsort(self.data.labels, kind="stable")
         data = dataclasses.replace(self.data, rows=self.data.rows[order], labels=self.data.labels[order])
-        problem = Problem(data, self.workers, self.l2, self.l1)
-        problem.optimum = self.optimum
-        return problem
+        return self._split_anew(data, self.workers)
 
     def gradients_at_own_points(self, points: Array) -> Array:
         """Like `gradients`, where each worker has its own x in a row of `points`."""

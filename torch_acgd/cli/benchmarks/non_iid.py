@@ -23,7 +23,7 @@ def _cut_sorted(labels: Tensor, ranks: int) -> tuple[Tensor, ...]:
 
 
 def dirichlet(task: Task) -> Task:
-    """Each class is dealt out in shares that are drawn from a Dirichlet law, as in Yurochkin et al. (2019)."""
+    """Each class is dealt out in shares that are drawn from a Dirichlet law."""
     return task._replace(name=f"{task.name}, in Dirichlet({_ALPHA}) shares", shards=_deal_classes)
 
 

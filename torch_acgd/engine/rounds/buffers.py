@@ -17,15 +17,11 @@ class Buffers:
 
     def __init__(self, model: nn.Module, names: Sequence[str]) -> None:
         self._model, self.names = model, names
+        found = (i for i, name in enumerate(names) if name.endswith(("running_mean", "running_var")))
+        self.statistics: Statistics = {index: model.get_buffer(names[index]).dtype for index in found}
 
     def live(self) -> list[Tensor]:
         return [self._model.get_buffer(name) for name in self.names]
-
-    def statistics(self) -> Statistics:
-        pairs = enumerate(zip(self.names, self.live(), strict=True))
-        return {
-            i: buffer.dtype for i, (name, buffer) in pairs if name.endswith(("running_mean", "running_var"))
-        }
 
     def snapshot(self) -> list[Tensor]:
         """The bytes of each, on the CPU."""

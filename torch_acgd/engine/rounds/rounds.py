@@ -40,7 +40,7 @@ from .offer import Outgoing
 from .outer_step import NO_STEP, OuterRule, OuterStep, as_bits, as_float
 from .parting import Parting
 from .shifts import Shifts, add_up_to_zero
-from .weights import Weights, difference, is_linear
+from .weights import Weights, difference
 
 _REPAIRS_BEFORE_WARNING = 3
 _TABLE_COMPRESSOR = "balanced:4"  # a row is seldom moved, so later rounds do not average its error away
@@ -237,7 +237,7 @@ class Rounds:
             int(overflowed),
             flatness,
             hidden_norm=as_bits(self.rule.hidden_norm(self.anchor.message_views)),
-            linear=int(all(map(is_linear, self.weights.optimizers))),
+            linear=int(self.weights.optimizers_are_linear()),
             unmoved_bytes=0,
             note_bytes=0,
             shifted=int(bool(self.shifts.own)),
@@ -271,7 +271,7 @@ class Rounds:
         if announce and self.plan.estimates:  # any other round is finished at once
             self.estimate.begin()
         state = functools.partial(healing.state_to_give, self.weights, self.anchor, self.frozen)
-        offered = outgoing.offer(self.anchor, self.shifts, self.buffers.statistics(), state)
+        offered = outgoing.offer(self.anchor, self.shifts, self.buffers.statistics, state)
         self.flight = self.peers.exchange(offered, self.transport, announce)
         self.clock.begin_stage(self.transport.reducer.exchange_class.stage_count)
         return self.flight
@@ -302,7 +302,7 @@ class Rounds:
         offer.take_average(outcome, anchor)
         with self.meter.timing("decode"):
             self._read_notes(outcome)
-        self.buffers.write(received := outgoing.received_buffers(outcome, self.buffers.statistics()))
+        self.buffers.write(received := outgoing.received_buffers(outcome, self.buffers.statistics))
         others_ended = not outgoing.status.idle and any(rank.idle for rank in status.ranks)
         self.final_buffers = dict(enumerate(outgoing.buffers)) | received if others_ended else None
         self.rebased, self.repaired = set(), set(exact)

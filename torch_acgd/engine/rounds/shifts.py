@@ -1,7 +1,7 @@
 """The paper's shifts in rounds, which keep a rank from drifting toward its own data.
 
 As under the hook, h_i follows rank i's gradient, and h is the mean of the h_i. In rounds only c_i = h_i - h is kept,
-and the optimizer gets g - c_i. That is SCAFFOLD's correction (Karimireddy et al., 2020), learned by DIANA's update:
+and the optimizer gets g - c_i. That is SCAFFOLD's correction, learned by DIANA's update:
 
     q_i  = C(the round's mean of g - c_i)
     c_i += rate (q_i - mean of q)
@@ -23,7 +23,7 @@ from ...utils.arguments import is_dense
 from ...utils.tensors import all_finite
 from .anchor import Anchor
 from .unmoved import Unmoved, describe
-from .weights import Weights, is_linear
+from .weights import Weights
 
 _SAMPLE = 4096
 _MOST_SUM = 1e-3  # relative to the shifts' size. Rounding leaves far less.
@@ -86,7 +86,7 @@ class Shifts:
     def _corrected_in_this_step(self) -> dict[int, Tensor]:
         if self._step != self._meter["steps"]:
             self._step, self._corrected = self._meter["steps"], {}
-            self._spares_zeros = not all(map(is_linear, self._weights.optimizers))
+            self._spares_zeros = not self._weights.optimizers_are_linear()
         return self._corrected
 
     def _where_due(self, gradient: Tensor, factor: Tensor | None) -> Tensor:

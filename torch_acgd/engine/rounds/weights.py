@@ -101,6 +101,9 @@ class Weights:
     def stepped_by(self, optimizer: Optimizer) -> tuple[int, ...]:
         return self.indices_of(parameters_of(optimizer))
 
+    def optimizers_are_linear(self) -> bool:
+        return all(map(is_linear, self.optimizers))
+
     def without_optimizer(self) -> set[int]:
         return set(self._indices.values()).difference(*map(self.stepped_by, self.optimizers))
 
