@@ -11,6 +11,7 @@ from hypothesis import settings
 from ranks import Ranks
 
 from torch_acgd import compressors
+from torch_acgd.cli.benchmarks import lighthouse
 from torch_acgd.cli.benchmarks.data import digits
 from torch_acgd.cli.benchmarks.network import LOOPBACK
 
@@ -50,6 +51,14 @@ def ranks():
     pool = Ranks()
     yield pool
     pool.close()
+
+
+@pytest.fixture
+def address():
+    """That of a real Lighthouse on loopback."""
+    pytest.importorskip("torchft")
+    with lighthouse.running(address := lighthouse.free_address(), "--heartbeat_timeout_ms", "3000"):
+        yield address
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -19,22 +19,18 @@ from ..comm.communicator import Communicator
 from ..comm.overrides import Overrides
 from ..comm.peers.base import Peers
 from ..comm.peers.fixed_group import FixedGroup
-from ..comm.peers.replicas import Replicas
+from ..comm.replicas.replicas import Replicas
 from ..comm.transport import check_same_settings
 from ..compressors import Compressor
 from ..optim.unwrap import Optimizers, our_optimizers, unwrapped
 from ..utils import compat
 from ..utils.arguments import check_parameter
 from .optimizer_settings import fit_to_optimizers
-from .policy.fixed import Fixed
 from .rounds import checks, saved_optimizers
-from .rounds.frozen import Frozen
 from .rounds.onset import explain_no_rounds
 from .settings import Settings
 from .state import RankState, shift_hook
 from .wrappers import Replica, Replicated, Sharded, Wrapper, ddp_in
-
-_PROTOCOL = "2"  # of the messages between replicas
 
 
 def register(
@@ -94,7 +90,8 @@ def register(
         flatten: even out the singular values of each hidden matrix's progress before it is sent, and adapt the
             outer step to each tensor; on by default.
         lighthouse: the address of a torchft Lighthouse. The model is then one replica of a run whose replicas may die,
-            leave and join, and may be a plain module. It needs a number of `local_steps`. Go by ``state.step``.
+            leave and join, and may be a plain module. It needs `local_steps`. Go by ``state.step``. Unless the
+            address is on loopback, all replicas need the same secret in the variable ``TORCH_ACGD_SECRET``.
         min_replicas: with `lighthouse`, training waits while there are fewer.
         reply_compressor: takes the place of `compressor` in the second of two stages.
         node_size: so many consecutive ranks share a fast link, and only what goes between such nodes is compressed.
@@ -152,8 +149,11 @@ def _parameters_and_wrapper(params: object) -> tuple[list[Tensor], DistributedDa
     return parameters, ddp or (compat.find_ddp(parameters[0]) if parameters else None)
 
 
-def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> RankState:
-    """If it raises, it has changed neither the model nor the optimizers. The state has yet to `join` any run."""
+def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings, steps: int = 0) -> RankState:
+    """If it raises, it has changed neither the model nor the optimizers.
+
+    The state has yet to `join` any run. A trainer gives the `steps` of the checkpoint that it is about to load.
+    """
     wrapper, optimizers = _wrap(ddp, settings), unwrapped(optimizer)
     if type(wrapper) is Wrapper:
         return RankState(wrapper, optimizers, Settings())
@@ -168,8 +168,13 @@ def register_with(ddp: nn.Module, optimizer: Optimizers, settings: Settings) -> 
     # The manual promises a ShiftState here, but its constructor takes other arguments.
     is_shift_state = isinstance(wrapper, Replicated) and settings.local_steps == 1
     state = object.__new__(ShiftState if is_shift_state else RankState)
-    peers = None if obstacle else _peers(wrapper, optimizers, settings)
-    RankState.__init__(state, wrapper, optimizers, settings, peers)
+    peers = None if obstacle else _peers(wrapper, optimizers, settings, steps)
+    try:
+        RankState.__init__(state, wrapper, optimizers, settings, peers)
+    except BaseException:
+        if peers:
+            peers.leave()
+        raise
     if isinstance(wrapper, Replicated):
         wrapper.outer.register_comm_hook(state, shift_hook)
     if obstacle and wrapper.topology.everyone.rank == 0:
@@ -213,14 +218,14 @@ def _check_same_method(comm: Communicator, settings: Settings) -> None:
 
 
 def _obstacle_to_rounds(wrapper: Wrapper, optimizers: list[Optimizer], settings: Settings) -> str | None:
-    """What keeps "auto" from taking rounds. With a number of local steps, it is raised."""
+    """What keeps "auto" from taking rounds. With a number of local steps or a Lighthouse, it is raised."""
     if settings.local_steps == 1:
         return None
     try:
         wrapper.check_rounds()
         checks.check(wrapper.trainable, optimizers)
     except (ValueError, TypeError) as error:
-        if settings.local_steps != "auto":
+        if settings.local_steps != "auto" or settings.takes_newcomers:
             raise
         return str(error)
     if settings.local_steps != "auto" and settings.lighthouse is None:
@@ -244,22 +249,21 @@ def _fit_to_topology(settings: Settings, wrapper: Wrapper) -> Settings:
     return settings.without_compression() if topology.within else settings
 
 
-def _peers(wrapper: Wrapper, optimizers: list[Optimizer], settings: Settings) -> Peers | None:
+def _peers(wrapper: Wrapper, optimizers: list[Optimizer], settings: Settings, steps: int) -> Peers | None:
     """None if these settings take no rounds."""
     if isinstance(wrapper, Replica):
-        return _replicas(wrapper, optimizers, settings)
+        return _replicas(wrapper, optimizers, settings, steps)
     if settings.local_steps == 1 or (settings.local_steps == "auto" and wrapper.topology.across.size == 1):
         return None
     return FixedGroup(wrapper.topology)
 
 
-def _replicas(replica: Replica, optimizers: list[Optimizer], settings: Settings) -> Replicas:
+def _replicas(replica: Replica, optimizers: list[Optimizer], settings: Settings, steps: int) -> Replicas:
     def summary(items: list[Any]) -> str:
         return f"{len(items)} with the checksum {zlib.crc32(repr(items).encode()):08x}"
 
     shards, names = replica.topology.shards, [name for name, _ in replica.model.named_parameters()]
     in_common = {
-        "torch_acgd's protocol": _PROTOCOL,
         "the parameters' shapes and dtypes": summary(
             [(p.shape, p.dtype, p.requires_grad) for p in replica.parameters]
         ),
@@ -267,6 +271,7 @@ def _replicas(replica: Replica, optimizers: list[Optimizer], settings: Settings)
         "the buffers": len(replica.buffer_names),
         "the number of shards": shards.size if shards else 1,
         "the optimizers": list(map(saved_optimizers.kind, optimizers)),
+        **{name: value for item in enumerate(optimizers) for name, value in _hyperparameters(*item)},
         "compressor": settings.compressor and settings.main_compressor.name,
         "reply_compressor": settings.reply_compressor and compressors.get(settings.reply_compressor).name,
         "overrides": {name: compressors.get(each).name for name, each in (settings.overrides or {}).items()},
@@ -278,7 +283,17 @@ def _replicas(replica: Replica, optimizers: list[Optimizer], settings: Settings)
         replica.topology,
         replica.group,
         setup={name: str(value) for name, value in in_common.items()},
-        frozen=Frozen(replica.parameters, replica.trainable).checksums(),
         min_replicas=settings.min_replicas,
-        delay=Fixed(settings, warns=False).plan(0).delay,
+        steps=steps,
     )
+
+
+def _hyperparameters(index: int, optimizer: Optimizer) -> Iterator[tuple[str, object]]:
+    """The numbers that its constructor got, since schedules and checkpoints change those in its groups."""
+    whose = f"optimizer {index + 1}'s" if index else "the optimizer's"
+    for name, value in optimizer.defaults.items():
+        numbers = value if isinstance(value, tuple | list) else [value]
+        if all(isinstance(each, int | float | Tensor) and not isinstance(each, bool) for each in numbers):
+            yield f"{whose} {name}", ", ".join(f"{float(each):g}" for each in numbers)
+    decays = (float(group.get("weight_decay") or 0) for group in optimizer.param_groups)
+    yield f"{whose} weight_decay by group", ", ".join(f"{each:g}" for each in decays)

@@ -67,9 +67,9 @@ class Settings(CompressionSettings):
                 raise ValueError("min_replicas applies only with lighthouse. Pass that too, or leave it out.")
         elif not isinstance(self.lighthouse, str):
             raise TypeError(f'lighthouse cannot be {self.lighthouse!r}. Write it like "host:29510".')
-        elif self.local_steps in (1, "auto"):
+        elif self.local_steps == 1:
             raise ValueError(
-                "Replicas join and leave between rounds, so lighthouse needs local_steps of 2 or more."
+                'Replicas join and leave between rounds, so lighthouse needs local_steps of 2 or more, or "auto".'
             )
         elif self.node_size not in (None, 1):
             raise ValueError(

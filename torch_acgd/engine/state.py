@@ -17,7 +17,7 @@ from .. import compressors
 from ..comm.messages.layout import UNCOMPRESSED
 from ..comm.meter import Meter
 from ..comm.peers.base import Peers
-from ..comm.peers.replicas import Replicas
+from ..comm.replicas.replicas import Replicas
 from ..comm.report import Report
 from ..comm.transport import Transport
 from ..compressors import Compressor
@@ -74,6 +74,8 @@ class RankState(GradientSource):
         self._schedule: Schedule | None = None
         self._onset: Onset | None = None
         self._narrator = Narrator(self._meter, wrapper.model, speaks=is_first and self.workers > 1)
+        if peers and isinstance(self._policy, Auto):
+            self._onset = Onset(wrapper, self._weights, self._policy, self._counter, settings.flatten)
         if self._policy.length > 1:
             rounds = self._new_rounds()
             if not isinstance(peers, Replicas):
@@ -87,8 +89,6 @@ class RankState(GradientSource):
             self._gradients = FSDPGradients(wrapper, settings, self._policy, self._counter, self._meter)
         else:
             self._meter.plain_step_bytes = Fraction(0)
-        if peers and isinstance(self._policy, Auto):
-            self._onset = Onset(wrapper, self._weights, self._policy, self._counter, settings.flatten)
         self._ignores_step = False
         self._watch = OptimizerWatch(
             wrapper.trainable,
@@ -117,6 +117,8 @@ class RankState(GradientSource):
         ours = our_optimizers(optimizers, inside_zero=True)
         for optimizer in ours:
             optimizer.connect(self)
+        if isinstance(earlier := hook_on(self._wrapper.trainable[0]), RankState) and earlier._peers:
+            earlier._peers.leave()
         announce_hook(self, self._wrapper.trainable)
         if self._gradients:
             rate = ours[0].shift_rate(self.omega, self.workers) if ours else None
@@ -140,7 +142,7 @@ class RankState(GradientSource):
         """This frees the buffers and the shifts of the gradients' exchange."""
         self._gradients, self._schedule = None, Schedule(rounds, self._wrapper)
         weakref.finalize(self, self._policy.end_run)
-        weakref.finalize(self, rounds.peers.close)
+        weakref.finalize(self, rounds.peers.leave)
 
     # The settings in use, and the totals.
 
@@ -288,7 +290,17 @@ class RankState(GradientSource):
         """
         if self._schedule and isinstance(self._peers, Replicas):
             self._peers.may_shorten = not counts_own_steps
-            self._schedule.join()
+            try:
+                self._schedule.join()
+            except BaseException:  # the model trains on as if it had never been registered
+                self._schedule = None
+                self._peers.leave()
+                raise
+
+    @property
+    def skipped_steps(self) -> int:
+        """How far `step` has jumped ahead in this process, to catch up with other replicas."""
+        return self._counter.skipped
 
     def begin_batch(self) -> None:
         """It stands for a forward pass of the registered module, for a trainer that calls only the module's parts."""
@@ -397,6 +409,8 @@ class RankState(GradientSource):
         if self._schedule or (self._peers and "rounds" in saved):
             rounds = self._schedule.rounds if self._schedule else self._new_rounds()
             entry = round_checkpoint.checked(saved, rounds)
+            if self._schedule and self._schedule.keeps_state_of_run(saved["steps"]):
+                return
             self._policy.load(saved, exchanges=0)
             self._policy.begin_rounds(entry["local_steps"])
             if self._schedule is None:
@@ -436,8 +450,10 @@ class RankState(GradientSource):
         if onset and (timetable := onset.first_timetable()):
             self._policy.begin_rounds(*timetable)
             self._begin_rounds(self._new_rounds())
-        if self._schedule:
+        if not self._settings.takes_newcomers and self._schedule:
             self._schedule.before_forward(may_train, may_probe=onset is not None)
+        elif schedule := self._schedule_in_charge:  # a plain module keeps the hooks of an earlier state
+            schedule.before_forward(may_train, may_probe=False)
 
     def _after_forward(self, *_: object) -> None:
         self._counter.after_forward()

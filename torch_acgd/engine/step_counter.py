@@ -35,6 +35,7 @@ class StepCounter:
     def __init__(self, meter: Meter) -> None:
         self.step = 0  # the steps of the whole run that have begun
         self.has_begun = False  # whether this state has counted any step itself
+        self.skipped = 0  # those of them that it has jumped over, since others took them
         self.round_start = 0  # what `step` was when this round began
         self.accumulates = False  # whether the script has been seen to do that
         self.stepping: Optimizer | None = None  # the optimizer whose step is under way
@@ -72,6 +73,7 @@ class StepCounter:
     def skip(self, steps: int) -> None:
         """Other ranks have taken so many more steps."""
         self.step, self.round_start = self.step + steps, self.round_start + steps
+        self.skipped += steps
 
     def close(self) -> None:
         self._open = False

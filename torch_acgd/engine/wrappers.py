@@ -10,8 +10,8 @@ from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
+from ..comm.alone import Alone
 from ..comm.communicator import Communicator
-from ..comm.other_communicators import Alone
 from ..comm.topology import Topology
 from ..utils import compat
 from ..utils.shards import device_of, is_sharded, reshard

@@ -125,14 +125,17 @@ class Fit:
         self.validating, self._scaled = False, scaler is not None and scaler.is_enabled()
         registered = model if wrapper is None and settings.takes_newcomers else wrapper
         if registered is not None:
-            self.state = register_with(registered, optimizers, dataclasses.replace(settings, scaler=scaler))
+            steps = saved.get("steps", 0) if saved else 0
+            self.state = register_with(
+                registered, optimizers, dataclasses.replace(settings, scaler=scaler), steps
+            )
             if saved is not None:
                 self.state.load_state_dict(saved)
         elif saved is not None:
             warn_of_dropped_shifts(saved)
         self._knows_length, self._total_steps = settings.total_steps is not None, math.inf
         self._joins, self._node_size = settings.takes_newcomers, settings.node_size or 1
-        self.everyone, self._shards = None, None
+        self.everyone, self._shards, self._skipped = None, None, 0
         if wrapper is not None:
             parameter = next(p for p in wrapper.parameters() if p.requires_grad)
             self.everyone = Communicator(None, device_of(parameter))
@@ -155,22 +158,21 @@ class Fit:
 
     @property
     def run_has_ended(self) -> bool:
-        """With a Lighthouse, a replica that was left behind has taken fewer steps, but must stop with the others."""
+        """With a Lighthouse, a replica that has jumped ahead must stop with the others."""
         return self.state is not None and self._joins and self.state.step >= self._total_steps
 
-    def join(self) -> None:
-        """With a Lighthouse, join the run. A trainer cannot move its count of steps."""
-        if self.state is None:
-            return
-        step = self.state.step
-        self.state.join(counts_own_steps=True)
-        if abs(self.state.step - step) >= (self.state.local_steps or 1):
-            self.state.finish()
-            raise RuntimeError(
-                f"The run at this Lighthouse is at step {self.state.step}, and this trainer is at step {step}. A "
-                "trainer cannot move its count of steps and its schedules. Start all replicas from the same step, "
-                "with min_replicas set to their number, or join from a loop of your own that calls register."
-            )
+    def join(self, step: int) -> None:
+        """With a Lighthouse, join the run. The trainer may have its `step` from a checkpoint without our state."""
+        if self.state is not None and self._joins:
+            self.state.step = self.state.step or step
+            self.state.join(counts_own_steps=True)
+
+    def steps_to_skip(self, step: int) -> int:
+        """How far the run has jumped ahead since the last call. It takes no trainer at this `step` past its end."""
+        if self.state is None or not self._joins:
+            return 0
+        steps, self._skipped = self.state.skipped_steps - self._skipped, self.state.skipped_steps
+        return int(max(0, min(steps, self._total_steps - step)))
 
     def new_stamp(self) -> str:
         """For the files of one save. It is the same on all ranks, which must all call it."""

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers.trainer_utils import has_length
 
 from ..comm.communicator import Communicator
 from ..comm.overrides import Overrides
@@ -20,6 +22,8 @@ from ..optim.unwrap import our_optimizers
 from ..utils import compat
 from ..utils.shards import is_sharded
 from . import trainer_checkpoints
+from .catching_up import skip_in_huggingface
+from .data_order import new_offset, shift_seeds
 from .fit import Fit, restore_training_weights
 from .trl_metrics import DeferredMetrics, trl_modules
 
@@ -108,6 +112,7 @@ class Compression(TrainerCallback):
         self._resumed: dict[str, Any] | None = None  # our part of the checkpoint, until the first step
         self._everyone = Communicator(None, trainer.args.device) if trainer.args.world_size > 1 else None
         self._metrics: DeferredMetrics | None = None
+        self._has_skipped = False  # the Trainer's own count of epochs is then behind the run's
         self._averages_tokens: bool = trainer.args.average_tokens_across_devices
         wrappers: dict[str, Callable[..., Any]] = {
             "train": self.train,
@@ -183,8 +188,19 @@ class Compression(TrainerCallback):
         )
         self.state = self._fit.state
         self._fit.expect(state.max_steps)
-        self._fit.join()
+        self._fit.join(state.global_step)
+        self._catch_up()
+        if self._settings.takes_newcomers:
+            offsets = self._everyone.all_gather_objects(new_offset()) if self._everyone else [new_offset()]
+            shift_seeds(trainer.callback_handler.train_dataloader, offsets[0])
         self._follow_rounds()
+
+    def _catch_up(self, is_stepping: bool = False) -> None:
+        """Follow `state.step` where it has jumped. The Trainer counts a step only after `on_optimizer_step`."""
+        trainer, fit = self._trainer, self._fit
+        if fit is not None and (steps := fit.steps_to_skip(trainer.state.global_step + is_stepping)):
+            skip_in_huggingface(trainer, steps)
+            self._has_skipped = True
 
     def _save_model(
         self, save: Callable[..., None], output_dir: str | None = None, *args: Any, **kwargs: Any
@@ -203,6 +219,8 @@ class Compression(TrainerCallback):
         if self._metrics:
             self._metrics.merge()
         fit.begin_validation()
+        self._catch_up()
+        self._trainer.control.should_training_stop |= fit.run_has_ended
         self._follow_rounds()
         try:
             return evaluate(*args, **kwargs)
@@ -230,11 +248,16 @@ class Compression(TrainerCallback):
         if self._fit is not None and self._skip_nonfinite:
             self._fit.skip_unless_finite(self._trainer.optimizer, state.global_step)
 
+    def on_optimizer_step(self, *_: Any, **__: Any) -> None:
+        self._catch_up(is_stepping=True)
+
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
     ) -> None:
         self._resumed = None
         self._follow_rounds()
+        if self._has_skipped and has_length(loader := self._trainer.callback_handler.train_dataloader):
+            state.epoch = state.global_step / math.ceil(len(loader) / args.gradient_accumulation_steps)
         control.should_training_stop |= self._fit is not None and self._fit.run_has_ended
         if self._fit is not None and control.should_training_stop:
             self._fit.synchronize()  # before the last checkpoint is saved

@@ -28,6 +28,8 @@ from ..engine.state import RankState
 from ..optim.unwrap import our_optimizers
 from ..utils import compat, migrations
 from . import rank_files
+from .catching_up import LightningPosition
+from .data_order import new_offset, shift_seeds
 from .fit import Fit, drop_gradients, restore_training_weights
 
 KEY = "torch_acgd"  # our entry in a checkpoint
@@ -54,6 +56,18 @@ def _remove(strategy: Strategy, filepath: Any) -> None:
     type(strategy).remove_checkpoint(strategy, filepath)
 
 
+def _in_own_order(trainer: Trainer, offset: int, loader: Any) -> Any:
+    """No callback gets a loader before its first batches are drawn."""
+    if trainer.training:
+        shift_seeds(loader, offset)
+    return type(trainer.strategy).process_dataloader(trainer.strategy, loader)
+
+
+def _own_steps(trainer: Trainer) -> int:
+    """Under manual optimization, Lightning counts the step of each optimizer."""
+    return trainer.global_step // max(1, len(trainer.optimizers))
+
+
 def _no_fit() -> Fit:
     return Fit(None, None, None, Settings(), None, None)
 
@@ -78,6 +92,7 @@ class CompressedTraining(Callback):
     """
 
     _patches: ExitStack | None = None  # closing it undoes our changes to the trainer
+    _position: LightningPosition | None = None  # while a replica trains
 
     def __init__(
         self,
@@ -119,6 +134,9 @@ class CompressedTraining(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.state, self._fit = None, _no_fit()
+        if self._settings.takes_newcomers:
+            offset = trainer.strategy.broadcast(new_offset())
+            vars(trainer.strategy)["process_dataloader"] = functools.partial(_in_own_order, trainer, offset)
         if not trainer.strategy.restore_checkpoint_after_setup:
             self._begin(trainer, pl_module)
 
@@ -193,6 +211,7 @@ class CompressedTraining(Callback):
         rank_zero_info(f"CompressedTraining: {text}")
 
     def _restore_lightning(self) -> None:
+        self._position = None
         if self._patches is not None:
             self._patches.close()
 
@@ -202,9 +221,17 @@ class CompressedTraining(Callback):
         for optimizer in our_optimizers(trainer.optimizers):  # also beside weight averaging
             optimizer.train()
         self._fit.expect(trainer.estimated_stepping_batches)
-        self._fit.join()
+        self._fit.join(_own_steps(trainer))
+        self._position = LightningPosition(trainer) if self._settings.takes_newcomers else None
+        self._catch_up(trainer)
         self._watch_requeues(trainer, pl_module)
         self._may_save_alone = False
+
+    def _catch_up(self, trainer: Trainer) -> None:
+        """Follow `state.step` where it has jumped."""
+        if self._position:
+            self._position.skip(self._fit.steps_to_skip(_own_steps(trainer)))
+            trainer.should_stop |= self._fit.run_has_ended
 
     def _watch_requeues(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Wrap the handler of SLURM's requeue signal, which saves wherever in its step each rank happens to be."""
@@ -224,6 +251,7 @@ class CompressedTraining(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == TrainerFn.FITTING:
             self._fit.begin_validation()
+            self._catch_up(trainer)
         else:
             self._watch_requeues(trainer, pl_module)
 
@@ -249,6 +277,8 @@ class CompressedTraining(Callback):
         self._fit.let_go()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        if self._position:
+            self._position.begin_batch()
         # `training_step` need not call `forward`.
         if self.state is not None and trainer.strategy.model is pl_module:
             self.state.begin_batch()
@@ -266,8 +296,7 @@ class CompressedTraining(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if self._paused_clipping is not None:
             trainer.gradient_clip_val, self._paused_clipping = self._paused_clipping, None
-        if self._fit.run_has_ended:
-            trainer.should_stop = True
+        self._catch_up(trainer)
         last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
         if trainer.global_step == trainer.max_steps or (trainer.is_last_batch and last_epoch):
             self._fit.synchronize()  # before the last checkpoint is saved

@@ -109,6 +109,21 @@ def timeout_of(group: Any, device: torch.device) -> timedelta:
     return _private(_private(group, "_get_backend")(device), "options._timeout")
 
 
+def torchft_gloo(host: str, timeout: timedelta) -> Any:
+    """torchft's gloo group, on the interface that has this address. It would take that of the machine's name."""
+    from torchft import ProcessGroupGloo
+
+    def create(store: Any, rank: int, size: int) -> Any:
+        options = _private(torch.distributed.ProcessGroupGloo, "_Options")()
+        options._devices = [torch.distributed.ProcessGroupGloo.create_device(hostname=host)]
+        options._timeout = timeout
+        return torch.distributed.ProcessGroupGloo(store, rank, size, options)
+
+    _private(group := ProcessGroupGloo(timeout), "_create_pg")  # it raises if the name is gone
+    group._create_pg = create
+    return group
+
+
 def after_backward(callback: Callable[[], None]) -> None:
     """Call this at the very end of the backward pass, when DDP too has written its gradients."""
     if (
@@ -264,6 +279,48 @@ def thin_out_sigterm_broadcasts(trainer: Any, interval: Callable[[], int]) -> Ca
     broadcast = _private(loop, name)
     setattr(loop, name, lambda: None if next(batches) % interval() else broadcast())
     return lambda: delattr(loop, name)
+
+
+def skip_steps_in_lightning(trainer: Any, steps: int) -> None:
+    """Under manual optimization, `global_step` counts the step of each optimizer."""
+    loop = _private(trainer, "fit_loop.epoch_loop")
+    if trainer.lightning_module.automatic_optimization:
+        _count_up(_private(loop, "automatic_optimization.optim_progress.optimizer.step.total"), steps)
+    else:
+        _count_up(
+            _private(loop, "manual_optimization.optim_step_progress.total"), steps * len(trainer.optimizers)
+        )
+    loop._batches_that_stepped = _private(loop, "_batches_that_stepped") + steps
+    _count_up(_private(loop, "batch_progress.total"), steps * trainer.accumulate_grad_batches)
+
+
+def skip_epochs_in_lightning(trainer: Any, epochs: int) -> None:
+    for part in ("total", "current"):
+        _count_up(_private(trainer, f"fit_loop.epoch_progress.{part}"), epochs)
+
+
+def skip_batches_in_lightning(trainer: Any, batches: int) -> None:
+    """Call it at the start of a batch. A negative number leads into a later epoch, so the data begin anew."""
+    progress, fetcher = (
+        _private(trainer.fit_loop, name) for name in ("epoch_loop.batch_progress", "_data_fetcher")
+    )
+    _count_up(progress.current, batches)
+    if batches < 0:
+        iter(fetcher)
+        fetcher.fetched += progress.current.ready
+    else:
+        fetcher.fetched += batches
+    fetcher.done = progress.is_last_batch = progress.current.ready == trainer.num_training_batches
+
+
+def _count_up(tracker: Any, amount: int) -> None:
+    vars(tracker).update({name: count + amount for name, count in vars(tracker).items()})
+
+
+def leave_steps_out_of_logs(trainer: Any, steps: int) -> None:
+    """Hugging Face's Trainer divides the sum of its losses by the steps since these two."""
+    for name in ("_globalstep_last_logged", "_initial_global_step"):
+        setattr(trainer, name, _private(trainer, name) + steps)
 
 
 def saves_folders(strategy: Any) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...comm.peers.lighthouse import import_torchft
+from ...comm.replicas.lighthouse import import_torchft
 
 _PORTS = 20_000, 32_000
 

@@ -80,14 +80,20 @@ def using(link: Link) -> Iterator[None]:
     dist.barrier()
 
 
-def _delay(seconds: float, stack: ExitStack) -> None:
-    """Route loopback's traffic through a relay on a tun device. Nearly every kernel has tun, but many lack netem."""
+def start_relay(stack: ExitStack, seconds: float, *arguments: str) -> subprocess.Popen[bytes]:
+    """It makes tun devices. Nearly every kernel has those, but many lack netem."""
     if not network.in_own_namespace():
         raise OSError(network.REQUIREMENTS)
-    command = [sys.executable, "-I", relay.__file__, RELAY, str(seconds)]
+    command = [sys.executable, "-I", relay.__file__, str(seconds), *arguments]
     process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
     if not process.stdout or not process.stdout.readline():
         raise OSError("Adding latency needs /dev/net/tun. Leave the latency out of --links.")
+    return process
+
+
+def _delay(seconds: float, stack: ExitStack) -> None:
+    """Route loopback's traffic through a relay."""
+    start_relay(stack, seconds, RELAY)
     ip(f"link set {RELAY} up")
     for setting in ("route_localnet", "accept_local"):
         Path(f"/proc/sys/net/ipv4/conf/{RELAY}/{setting}").write_text("1")

@@ -1,1 +1,1 @@
-"""The peers with which a rank exchanges a round of local steps: a fixed process group, or replicas that come and go."""
+"""The peers with which a rank exchanges a round of local steps: here a fixed process group. See also `replicas`."""

@@ -1,6 +1,7 @@
 """What a rank offers to its peers at the end of a round, and what it gets back."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -9,6 +10,15 @@ from ..topology import Topology
 from ..transport import Transport
 from .payloads import Compressed, Payload
 from .status import GroupStatus, RankStatus
+
+
+class Holdings(NamedTuple):
+    """What replicas need beside an offer's payloads, since they may not all have come the same way."""
+
+    velocity: Tensor  # it must be equal on all, like the anchors that the status describes
+    frozen: Sequence[Tensor]  # the live parameters
+    timetable: Sequence[int]  # the round's length and delay, on which its outer step depends
+    state: Callable[[], dict[str, Any]]  # for a peer that is behind
 
 
 class Offer(NamedTuple):
@@ -20,10 +30,7 @@ class Offer(NamedTuple):
     shifts: Callable[[], Compressed]
     # These depend on the statuses, and are sent after them.
     exact: Callable[[GroupStatus], dict[str, Payload]]
-    # Only replicas use the rest.
-    shared: Sequence[Tensor]  # what must be equal on all peers, beside the anchors that the status describes
-    # The state for a peer that is behind, with or without the frozen parameters.
-    state: Callable[[bool], dict[str, Any]]
+    holdings: Holdings
 
 
 class Outcome(NamedTuple):
@@ -33,6 +40,7 @@ class Outcome(NamedTuple):
     rank: int  # in this round
     results: dict[str, Tensor]  # by the payloads' names
     state: dict[str, Any] | None = None  # a peer's, if this replica was behind
+    timetable: Sequence[int] = ()  # that which all replicas must use for this outer step
 
 
 class Flight(Protocol):
@@ -43,6 +51,9 @@ class Flight(Protocol):
     @property
     def status(self) -> GroupStatus:
         """It waits for the statuses of all ranks."""
+
+    def has_arrived(self) -> bool:
+        """Whether the average is there. It never waits."""
 
     def reply(self) -> None:
         """Start the collectives that depend on the first ones."""
@@ -67,14 +78,15 @@ class Attender(Protocol):
 
 
 class Peers:
-    """The rounds' transport is built on this `topology`. Call `start` when the rounds begin."""
+    """The rounds' transport is built on this `topology`."""
 
     topology: Topology
     workers: int  # in the latest round
     pace = 1.0  # the share of a round's steps that this worker takes
+    come_and_go = False  # whether they are replicas
 
     def start(self, attender: Attender) -> None:
-        raise NotImplementedError
+        """The rounds begin."""
 
     def exchange(self, offer: Offer, transport: Transport, announce: bool) -> Flight:
         """Start an exchange. Do not `announce` one that all ranks already know of."""
@@ -99,8 +111,16 @@ class Peers:
     def note_step(self) -> None:
         """This rank is still training."""
 
-    def leave(self) -> None:
-        """This rank has finished its run."""
+    def note_load(self, steps: int) -> None:
+        """This rank has loaded a state whose anchor has so many steps."""
 
-    def close(self) -> None:
-        """End any threads."""
+    def working(self) -> AbstractContextManager[None]:
+        """Inside, this rank works on a round, however long that takes."""
+        return nullcontext()
+
+    def all_know_latest_round(self) -> bool:
+        """Whether each live peer has the latest round, or has heard that it may have been the run's last."""
+        return True
+
+    def leave(self) -> None:
+        """This rank has finished its run. Any threads end, until it trains again."""

@@ -72,8 +72,11 @@ class Collectives(Flight):
     @property
     def is_arriving(self) -> bool:
         """Whether its average is still to come, and needs nothing more of this rank."""
-        reducer = self._transport.reducer
-        return (self.replied or reducer.exchange_class.stage_count == 1) and not reducer.has_arrived()
+        is_last_stage = self.replied or self._transport.reducer.exchange_class.stage_count == 1
+        return is_last_stage and not self.has_arrived()
+
+    def has_arrived(self) -> bool:
+        return self._transport.reducer.has_arrived()
 
     def _send_compressed(self) -> None:
         self._transport.entry.begin_step()

@@ -14,7 +14,7 @@ from ... import compressors
 from ...comm.link_probe import Link
 from ...comm.messages.layout import UNCOMPRESSED
 from ...compressors import Compressor
-from ..settings import Settings
+from ..settings import LONGEST_AUTO_ROUND, Settings
 from .fixed import FINE_STEPS, MOST_SKEW, Fixed, Plan, RoundTimes
 from .timetable import Timetable, best_timetable, longest_span
 from .timings import Measurement, StepTimes, Timings, Trial, differ
@@ -50,7 +50,7 @@ class Auto(Fixed):
 
     def __init__(self, settings: Settings, warns: bool, workers: int) -> None:
         super().__init__(settings, warns)
-        self._workers = workers
+        self.workers, self._takes_newcomers = workers, settings.takes_newcomers
         self.flattening_seconds: float | None = None  # the engine measures it before it begins rounds
         self._link, self._plain_seconds, self._since_probe = Link(), math.inf, 0.0
         self._suspects_change, self._false_alarms = False, 0
@@ -58,6 +58,13 @@ class Auto(Fixed):
         self._recent: collections.deque[RoundTimes] = collections.deque(maxlen=_RECENT_ROUNDS)
         self._usual_wire: float | None = None
         self.load({"auto": ""}, exchanges=0)
+        self._begin_untimed()
+
+    def _begin_untimed(self) -> None:
+        """Replicas take rounds from the start. Until those are timed, they hide as much of the link as they may."""
+        if self._takes_newcomers and not self.timings:
+            half = min(longest_span(0, self.total_steps, self.workers) // 2, LONGEST_AUTO_ROUND)
+            self.begin_rounds(half, half)
 
     def plan(self, exchanges: int) -> Plan:
         if self.length > 1:
@@ -74,6 +81,7 @@ class Auto(Fixed):
 
     def expect(self, total_steps: int) -> None:
         self.total_steps = total_steps
+        self._begin_untimed()
 
     def saved(self) -> dict[str, Any]:
         timings = self.timings._asdict() if self.timings else {}
@@ -249,5 +257,5 @@ class Auto(Fixed):
         self.wants_probe |= self._probe_is_due(self.length * compute + times.work, has_changed)
 
     def _best_timetable(self, steps: int, timings: Timings) -> Timetable:
-        span = longest_span(steps, self.total_steps, self._workers, self.apart)
+        span = longest_span(steps, self.total_steps, self.workers, self.apart)
         return best_timetable(timings, span, self._delay)

@@ -55,6 +55,7 @@ class Fixed:
     apart = False  # whether the ranks' data are found to differ in kind, or a `shift_rate` says so
     avoids_rounds_if_apart = False  # only "auto" can
     total_steps: int | None = None
+    workers = 1  # in the latest round
     choice: str | None = None  # the compressor that timings have chosen
 
     def __init__(self, settings: Settings, warns: bool) -> None:

@@ -216,8 +216,7 @@ class Loaded:
         with rounds.weights.writing():
             for parameter, x in zip(rounds.weights.shards, own["weights"], strict=True):
                 parameter.copy_(x)
-            for index, x in own["frozen"].items():
-                rounds.frozen.shards[index].copy_(x)
+            rounds.frozen.write(own["frozen"])
             rounds.buffers.write(dict(enumerate(own["buffers"])))
             self._restore_optimizers()
             rounds.watch.load(own["watch"])
@@ -265,7 +264,7 @@ def load(saved: Saved, steps: int, rounds: Rounds) -> Loaded | None:
     rank, worker = rounds.topology.receivers.rank, rounds.topology.across.rank
     rounds.abandon_flight()
     if saved["number"] != rounds.number:  # peers that have ended their run did so on another anchor
-        rounds.final_buffers = None
+        rounds.ending = None
     rounds.number, rounds.rule.flatness = saved["number"], saved["flatness"]
     parts = saved.get("ranks")
     part = parts and (parts.get(rank) or parts.get(first) or list(parts.values())[worker % len(parts)])

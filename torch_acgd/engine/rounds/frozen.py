@@ -26,6 +26,10 @@ class Frozen:
     def checksums(self) -> list[int]:
         return [checksums([shard.flatten()])[0] for shard in self.shards]
 
+    def write(self, by_index: dict[int, Tensor]) -> None:
+        for index, values in by_index.items():
+            local_part(self._parameters[index]).detach().copy_(values)
+
     def before_step(self) -> None:
         if any(parameter.requires_grad for parameter in self._all):
             raise RuntimeError(

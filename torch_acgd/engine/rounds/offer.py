@@ -1,18 +1,19 @@
 """The payloads of a round, by their names: how each is offered to the peers, and how its result is read."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...comm.peers.base import Offer, Outcome
+from ...comm.peers.base import Holdings, Offer, Outcome
 from ...comm.peers.payloads import Broadcast, Compressed, ExactAverage, Gathered, Payload
 from ...comm.peers.status import GroupStatus, RankStatus
 from .anchor import Anchor
 from .buffers import Statistics, as_bytes
 from .shifts import Shifts
 from .unmoved import Unmoved, describe
+
+_SMALL_NOTES = 1 << 24
 
 
 class Outgoing(NamedTuple):
@@ -22,13 +23,11 @@ class Outgoing(NamedTuple):
     buffers: list[Tensor]  # the bytes of each
     notes: Tensor  # bytes from `Shifts.write_message` if it has shifts, or else from `Parting.notes`
 
-    def offer(
-        self, anchor: Anchor, shifts: Shifts, statistics: Statistics, state: Callable[[bool], dict[str, Any]]
-    ) -> Offer:
+    def offer(self, anchor: Anchor, shifts: Shifts, statistics: Statistics, holdings: Holdings) -> Offer:
         unmoved = describe(anchor.sent, anchor.velocity) if self.status.steps else self.notes[:0]
 
         def exact(status: GroupStatus) -> dict[str, Payload]:
-            longest = max(rank.unmoved_bytes + rank.note_bytes for rank in status.ranks)
+            longest = _longest_notes(status, anchor)
             payloads: dict[str, Payload] = {"notes": Gathered(torch.cat([unmoved, self.notes]), longest)}
             taken, averaged = _differing_buffers(status, statistics)
             if taken:
@@ -43,14 +42,7 @@ class Outgoing(NamedTuple):
 
         progress = {"progress": Compressed(anchor.message, anchor.offsets)}
         mine = self.status._replace(unmoved_bytes=len(unmoved), note_bytes=len(self.notes))
-        return Offer(
-            mine,
-            progress,
-            lambda: Compressed(shifts.to_send(), anchor.offsets),
-            exact,
-            [anchor.velocity],
-            state,
-        )
+        return Offer(mine, progress, lambda: Compressed(shifts.to_send(), anchor.offsets), exact, holdings)
 
     def received_buffers(self, outcome: Outcome, statistics: Statistics) -> dict[int, Tensor]:
         """The bytes of the buffers that this rank must take from others, by their index."""
@@ -64,6 +56,16 @@ class Outgoing(NamedTuple):
             pairs = zip(averaged, outcome.results["statistics"].split(sizes), strict=True)
             found |= {i: as_bytes(values.to(statistics[i])) for i, values in pairs}
         return found
+
+
+def _longest_notes(status: GroupStatus, anchor: Anchor) -> int:
+    """A peer states these sizes, so they are checked before anything is allocated."""
+    sizes = [(rank.unmoved_bytes, rank.note_bytes) for rank in status.ranks]
+    if (longest := max(map(sum, sizes))) > anchor.points.nbytes + _SMALL_NOTES or min(map(min, sizes)) < 0:
+        raise ValueError(
+            f"A peer states notes of {longest} bytes, which cannot be. Give all the same torch-acgd."
+        )
+    return longest
 
 
 def _differing_buffers(status: GroupStatus, statistics: Statistics) -> tuple[list[int], list[int]]:
@@ -94,6 +96,12 @@ def notes_of(outcome: Outcome) -> list[Tensor]:
 def exact_anchors(outcome: Outcome) -> dict[int, Tensor]:
     """The average weights of the parameters whose anchors differed."""
     return {index: outcome.results[f"anchor {index}"] for index in outcome.status.differing_anchors()}
+
+
+def averaged_frozen(outcome: Outcome) -> dict[int, Tensor]:
+    """In a round with which some replicas may end, the frozen parameters that differed."""
+    found = (name.split() for name in outcome.results if name.startswith("frozen "))
+    return {int(index): outcome.results[f"frozen {index}"] for _, index in found}
 
 
 def unmoved_entries(outcome: Outcome, anchor: Anchor) -> Unmoved:

@@ -31,7 +31,7 @@ class Onset:
         # It goes by the optimizers' own steps, which are surely the same on all ranks, since the gradients are.
         self._steps = 0
         self.load({})
-        policy.may_take_rounds = True
+        policy.may_take_rounds = policy.length == 1  # replicas have begun theirs
         self._give_up_if(checks.reason_to_avoid(wrapper.model, weights.optimizers))
 
     def saved(self) -> dict[str, Any]:

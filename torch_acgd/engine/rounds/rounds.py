@@ -6,6 +6,7 @@ import glob
 import itertools
 import warnings
 from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -14,13 +15,13 @@ from torch import Tensor
 from ...comm.messages.layout import UNCOMPRESSED, TensorSpec
 from ...comm.messages.shifts import ROUND_RATE, choose_rate
 from ...comm.meter import Meter, all_reduce_bytes
-from ...comm.peers.base import Flight, Outcome, Peers
+from ...comm.peers.base import Flight, Holdings, Outcome, Peers
 from ...comm.peers.payloads import SHIFTS
 from ...comm.peers.status import FULL_FLATNESS, MODULUS, GroupStatus, RankStatus
 from ...comm.transport import Transport
 from ...kernels.bands import matrix_width
 from ...utils.shards import local_part, sharded_like
-from ..policy.fixed import Fixed, RoundTimes
+from ..policy.fixed import Fixed, Plan, RoundTimes
 from ..savings import measure_link
 from ..settings import Settings
 from ..step_counter import StepCounter
@@ -55,6 +56,14 @@ def _for_progress(settings: Settings, wrapper: Wrapper) -> Settings:
     finer = {glob.escape(found[p]): _TABLE_COMPRESSOR for p in wrapper.trainable if p in found}
     # The first match wins.
     return dataclasses.replace(settings, overrides={**given, **finer, **given} or None)
+
+
+class Ending(NamedTuple):
+    """The latest round, if peers may have ended their run with it and this rank did not."""
+
+    buffers: dict[int, Tensor]
+    frozen: dict[int, Tensor]
+    delay: int
 
 
 class Rounds:
@@ -110,8 +119,8 @@ class Rounds:
         self.owed: set[int] = set()  # their outer update is computed, but not yet applied
         self.outgoing: Outgoing | None = None  # of the round whose outer step is still to come
         self.flight: Flight | None = None
-        # The buffers of the latest round, if peers ended their run with it and this rank did not.
-        self.final_buffers: dict[int, Tensor] | None = None
+        self.ending: Ending | None = None
+        self.arrival: healing.Arrival | None = None
         self._abandoned: Flight | None = None
         self._repairs, self._first_steps = 0, first_steps
 
@@ -206,6 +215,8 @@ class Rounds:
         self, steps: int, times: Sequence[int] = (0, 0, 0), *, announce: bool = True, overflowed: bool = False
     ) -> Flight:
         """End a round of so many steps. The `times` come from `RoundClock.lap`."""
+        if self.arrival and steps:
+            self.arrival.note_training()
         self.land(self.owed)
         self._follow_edits()
         figures = [not self.anchor.measure(), *times]
@@ -270,8 +281,10 @@ class Rounds:
     def _exchange(self, outgoing: Outgoing, announce: bool) -> Flight:
         if announce and self.plan.estimates:  # any other round is finished at once
             self.estimate.begin()
-        state = functools.partial(healing.state_to_give, self.weights, self.anchor, self.frozen)
-        offered = outgoing.offer(self.anchor, self.shifts, self.buffers.statistics, state)
+        state = functools.partial(healing.state_to_give, self.weights, self.anchor)
+        timetable = self.plan.length, self.plan.delay
+        holdings = Holdings(self.anchor.velocity, self.frozen.shards, timetable, state)
+        offered = outgoing.offer(self.anchor, self.shifts, self.buffers.statistics, holdings)
         self.flight = self.peers.exchange(offered, self.transport, announce)
         self.clock.begin_stage(self.transport.reducer.exchange_class.stage_count)
         return self.flight
@@ -286,8 +299,12 @@ class Rounds:
     ) -> None:
         """Wait for the round in flight, and take its outer step. It lands later on any parameters beyond `only_on`."""
         assert self.flight is not None and self.outgoing is not None
-        with self.clock.waiting_for_average():
-            outcome = self.flight.wait()
+        try:
+            with self.clock.waiting_for_average():
+                outcome = self.flight.wait()
+        except Exception:
+            self.flight = None  # the round counts as unsent, so the state can still be saved
+            raise
         outgoing, status, anchor, exact = (
             self.outgoing,
             outcome.status,
@@ -296,15 +313,20 @@ class Rounds:
         )
         self.flight = self.outgoing = None
         self.estimate.hand_over()
+        delay = self.delay
+        if outcome.timetable:
+            self.plan = Plan(self.plan.compressor, *outcome.timetable)
         if outcome.state:
-            healing.take_state(self.weights, anchor, self.frozen, outcome.state)
-            self.watch.load({})
+            self._take_state(outcome.state)
         offer.take_average(outcome, anchor)
         with self.meter.timing("decode"):
             self._read_notes(outcome)
         self.buffers.write(received := outgoing.received_buffers(outcome, self.buffers.statistics))
         others_ended = not outgoing.status.idle and any(rank.idle for rank in status.ranks)
-        self.final_buffers = dict(enumerate(outgoing.buffers)) | received if others_ended else None
+        self.frozen.write(frozen := offer.averaged_frozen(outcome))
+        self.ending = (
+            Ending(dict(enumerate(outgoing.buffers)) | received, frozen, delay) if others_ended else None
+        )
         self.rebased, self.repaired = set(), set(exact)
         self.rule.flatness = max(rank.flatness for rank in status.ranks)
         for index, average in closing.averages() if closing else ():
@@ -333,6 +355,17 @@ class Rounds:
         self.counter.skip(status.step - outgoing.status.step)
         self._plan_next_round(status)
         self._warn_of_repairs(status)
+        if outcome.state and self.arrival and not self.counter.has_begun:
+            self.arrival.note_taken(self.counter.step)
+
+    def _take_state(self, state: healing.State) -> None:
+        if not self.counter.has_begun:
+            self.arrival = healing.Arrival(self.weights, self.frozen, self.buffers, list(state["frozen"]))
+        healing.take_state(self.weights, self.anchor, self.frozen, state)
+        self.watch.load({})
+        self.policy.begin_rounds(self.plan.length, self.plan.delay)
+        if self._first_steps:  # they have not moved the weights so far
+            self._first_steps.load(flatness=0)
 
     def _read_notes(self, outcome: Outcome) -> None:
         """Call it before the outer step. If any rank has shifts, all start them."""
@@ -353,6 +386,7 @@ class Rounds:
         ranks = status.ranks
         self.number = ranks[status.leader].number + status.anyone_stepped
         if status.anyone_stepped:
+            self.policy.workers = self.peers.workers
             self.meter.add("rounds", 1)
             # A rank that is ahead also waits for the others, so the longest time may overstate the transfer. The
             # shortest may understate it by half, where the ranks share a link and one's message gets through first.

@@ -6,6 +6,7 @@ under way. A round without a delay is the exception. It is sent in its last step
 gradients have overflowed. All ranks then finish that round at the next forward pass.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,6 +26,7 @@ from ..wrappers import Wrapper
 from . import checkpoint, checks, clipping
 from .anchor import Landing
 from .closing import Closing, Freshness
+from .healing import Arrival
 from .rounds import Rounds
 from .weights import is_familiar
 
@@ -38,7 +40,7 @@ class Schedule:
         self._sizes = {parameter: local_part(parameter).nbytes for parameter in wrapper.trainable}
         self._savings = RoundSavings(rounds.meter, sum(self._sizes.values()))
         self._closed_at = self._counter.step  # the last step synchronizes only if it comes after this one
-        self._loaded: checkpoint.Loaded | None = None
+        self._loaded: checkpoint.Loaded | Arrival | None = None
         self._counter.begin_round()
         rounds.follow_policy()
         rounds.peers.start(self)
@@ -47,7 +49,7 @@ class Schedule:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        with self._clock.working(), self._weights.writing():
+        with self.rounds.peers.working(), self._clock.working(), self._weights.writing():
             yield
 
     # Between steps.
@@ -83,7 +85,7 @@ class Schedule:
         rounds = self.rounds
         rounds.catch_up()
         rounds.at_anchor = rounds.idle = False
-        if rounds.flight and not rounds.transport.reducer.has_arrived():
+        if rounds.flight and not rounds.flight.has_arrived():
             self._clock.note_under_way()
         if self._counter.finished >= rounds.delay:
             self._finish_for_later()
@@ -228,8 +230,10 @@ class Schedule:
         if self._is_last_step() and not any(map(self._counter.expects_step, self._weights.optimizers)):
             self._closed_at = self._counter.step
             self._leave_loop()
-            if self.rounds.peers.wait_for_all(in_last_step=True):
-                self._close(together=True)
+            if (
+                together := self.rounds.peers.wait_for_all(in_last_step=True)
+            ) or self.rounds.peers.come_and_go:
+                self._close(together)
 
     def _land_in_step(self, optimizer: Optimizer) -> None:
         rounds = self.rounds
@@ -257,9 +261,23 @@ class Schedule:
                 self._finish_for_later()
             checkpoint.recover_if_spoiled(self.rounds)
 
+    def keeps_state_of_run(self, steps: int) -> bool:
+        """Whether this replica has just joined a run that is ahead of a checkpoint of so many steps."""
+        arrival = self.rounds.arrival
+        if arrival is None or steps >= arrival.steps or self._counter.has_begun:
+            return False
+        self._loaded = arrival
+        return True
+
     def load(self, entry: dict[str, Any], steps: int) -> None:
-        self._loaded = checkpoint.load(entry, steps, self.rounds)
+        rounds = self.rounds
+        if rounds.arrival:
+            with self._weights.writing():
+                rounds.arrival.restore_own()
+                rounds.anchor.velocity.zero_()
+        rounds.arrival, self._loaded = None, checkpoint.load(entry, steps, rounds)
         self._closed_at = self._counter.step
+        rounds.peers.note_load(self._counter.round_start)
 
     def _finish_loading(self) -> None:
         loaded, self._loaded = self._loaded, None
@@ -308,7 +326,7 @@ class Schedule:
             self._watch.observe(self._watch.everything)
             if together:
                 self._close_together()
-            elif not self.rounds.at_anchor:
+            else:
                 self._close_alone()
             self.rounds.rest_at_anchor()
         self.rounds.idle, self._closed_at = False, self._counter.step
@@ -331,14 +349,20 @@ class Schedule:
         bounds = {index: tensor.aminmax() for index, tensor in held.items() if tensor.numel()}
         if rounds.flight:
             rounds.finish(Landing.KEEPING_STEPS)
-        if rounds.final_buffers is not None and self._counter.finished <= rounds.delay:
+        total, ending = rounds.policy.total_steps or math.inf, rounds.ending
+        if ending and (self._counter.finished <= max(1, ending.delay) or self._counter.round_start >= total):
             # Discard the steps that were taken during the peers' final exchange, since the peers may have left.
             rounds.anchor.recover()
-            rounds.buffers.write(rounds.final_buffers)
-            rounds.owed, rounds.final_buffers = set(), None
+            rounds.buffers.write(ending.buffers)
+            rounds.frozen.write(ending.frozen)
+            rounds.owed, rounds.ending, is_due = set(), None, False
             self._counter.go_to(self._counter.round_start)
         else:
-            rounds.idle = True
+            is_due = not rounds.at_anchor or (
+                self._closed_at < self._counter.step and bool(rounds.frozen.changed())
+            )
+        while is_due or not rounds.peers.all_know_latest_round():
+            rounds.idle, is_due = True, False
             self._end_round(Landing.FINAL)
         for index, (low, high) in bounds.items():
             self._weights.put(index, slice(None), held[index].clamp(low, high), shared=True)

@@ -50,7 +50,8 @@ class Unmoved:
         return counts
 
     def _unpack(self, description: Tensor) -> Tensor:
-        contents = zlib.decompress(description.cpu().numpy().tobytes()) if len(description) else b""
+        most = 2 * self._before.nbytes  # all words and their gaps
+        contents = zlib.decompressobj().decompress(description.cpu().numpy().tobytes(), most)
         numbers = np.frombuffer(contents, np.int64).reshape(2, -1)
         return torch.from_numpy(numbers.copy()).to(self._before.device)
 

@@ -51,6 +51,8 @@ class Attacher:
         models, self._called_in_step, self._stepping = self._called_in_step, [], None
         for model in models:
             self._attach(model)
+        if steps == 1 and not (notices.has_decided or any(map(hook_on, parameters_of(optimizer)))):
+            _refuse_lighthouse(keywords())  # a replica may be a plain module, which nothing else would notice
         if steps == _STEPS_BEFORE_NOTICE and not notices.has_decided:
             if any(map(hook_on, parameters_of(optimizer))):
                 notices.leaving_alone("The script has registered it.")
@@ -85,11 +87,7 @@ class Attacher:
     def _attach(self, model: nn.Module) -> None:
         if reason := notices.reason_to_leave_alone(model):
             return notices.leaving_alone(reason)
-        if (given := keywords()).get("lighthouse"):
-            raise ValueError(
-                "With a Lighthouse, a loop of your own must go by state.step, so the launcher cannot serve it. Add "
-                "state = torch_acgd.register(model, optimizer, local_steps=..., lighthouse=...) to the script."
-            )
+        _refuse_lighthouse(given := keywords())
         if dist.get_world_size() == 1:
             return notices.leaving_alone("There is one process, so there are no gradients to send.")
         scalers = [scaler for scaler in self._alive(torch.amp.GradScaler) if scaler.is_enabled()]
@@ -115,6 +113,17 @@ class Attacher:
                 reshard(model)
                 if state in map(hook_on, model.parameters()):
                     state.finish()
+
+
+def _refuse_lighthouse(given: dict[str, Any]) -> None:
+    if address := given.get("lighthouse"):
+        notices.note_decision()
+        raise ValueError(
+            "With a Lighthouse, a loop of your own must go by state.step, so the launcher cannot serve it. Add state = "
+            f"torch_acgd.register(model, optimizer, local_steps={given['local_steps']!r}, lighthouse={address!r}) "
+            "before the loop, and state.finish() after it. Let the loop and the learning rate go by state.step, and "
+            "give each replica its own batches."
+        )
 
 
 def _steps_taken(optimizer: Optimizer) -> int:

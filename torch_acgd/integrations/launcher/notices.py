@@ -30,18 +30,18 @@ def _show_summaries() -> None:
 
 def attaching() -> None:
     """Call it before a model is registered."""
-    _note_decision()
+    note_decision()
     _show_summaries()
     narration.logger.disabled = False  # logging's dictConfig turns off the loggers that it finds
 
 
 def leaving_alone(reason: str) -> None:
-    _note_decision()
+    note_decision()
     if not dist.is_initialized() or dist.get_rank() == 0:
         print(f"torch_acgd: the launcher leaves this model alone. {reason}", file=sys.stderr, flush=True)
 
 
-def _note_decision() -> None:
+def note_decision() -> None:
     global has_decided
     has_decided = True
     leave_mark(os.environ.get(MARK, ""))

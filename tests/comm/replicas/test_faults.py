@@ -1,7 +1,6 @@
 """Replicas that die, hang and join, as real processes under a real Lighthouse on loopback."""
 
 import itertools
-import logging
 import os
 import signal
 import subprocess
@@ -14,63 +13,29 @@ import psutil
 import pytest
 import torch
 import torch.distributed as dist
-from local import OPTIMIZERS, everything, held_out_loss, normed, our_warnings, set_up
-from models import DDP, all_equal, flat, loss_at, mlp, squared_error
+from local import everything, held_out_loss, normed, our_warnings, set_up
+from models import DDP, all_equal, flat, mlp, squared_error
+from replicas import (
+    at_one_pace,
+    logged,
+    replica,
+    run_until,
+    start_together,
+    tuned,
+    wait_for,
+)
 from torch import nn
 from torch.distributed.fsdp import fully_shard
-from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import torch_acgd
 from tests.engine.gradients.test_fsdp import whole
 from tests.engine.rounds.test_shifts import train_apart
 from torch_acgd.cli.benchmarks import lighthouse
-from torch_acgd.comm.peers import replicas
 from torch_acgd.comm.peers.flight import Collectives
-from torch_acgd.comm.peers.group import Group
-from torch_acgd.comm.peers.quorum import Member, Quorum
+from torch_acgd.comm.replicas.channel import LinkError
+from torch_acgd.comm.replicas.group import Group
 
 pytest.importorskip("torchft")
-
-
-@pytest.fixture
-def address():
-    with lighthouse.running(address := lighthouse.free_address(), "--heartbeat_timeout_ms", "3000"):
-        yield address
-
-
-def replica(address, net=None, optimizer="adamw", **settings):
-    model = net or mlp()
-    optimizer = OPTIMIZERS[optimizer]([p for p in model.parameters() if p.requires_grad])
-    return (
-        model,
-        optimizer,
-        torch_acgd.register(model, optimizer, **{"local_steps": 8, "lighthouse": address, **settings}),
-    )
-
-
-def run_until(end, model, optimizer, state, rank, each=lambda: None):
-    """The steps that this replica took."""
-    steps = []
-    while state.step < end:
-        steps.append(state.step)
-        optimizer.zero_grad()
-        loss_at(model, steps[-1], rank).backward()
-        optimizer.step()
-        each()
-    return steps
-
-
-def wait_for(file):
-    while not file.exists():
-        time.sleep(0.05)
-
-
-def start_together(address, count, **settings):
-    """All attend empty rounds until they have met, and after that one is enough."""
-    parts = replica(address, **settings)
-    while parts[2].stats.replicas < count:
-        parts[2].join()
-    return parts
 
 
 def _undisturbed(rank, address, size, settings):
@@ -81,7 +46,7 @@ def _undisturbed(rank, address, size, settings):
             parts = replica(address, normed(), min_replicas=size, **settings)
     else:
         parts = set_up(normed(), "adamw", local_steps=8, **settings)
-    with mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
+    with at_one_pace():
         assert run_until(35, *parts, rank) == list(range(35))
         parts[2].finish()
     assert parts[2].stats.replicas == size and parts[2].stats.ratio > (
@@ -103,7 +68,7 @@ def _apart(rank, address, folder):
     if rank == 2:
         wait_for(folder / "started")
     model, optimizer, state = start_together(address, 2, net=normed(), local_steps=4, delay=2)
-    with our_warnings(), mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
+    with our_warnings(), at_one_pace():
         found, together = {}, 0
         while together < (24 if rank == 0 else 60):
             train_apart(model, optimizer, [state.step], rank)
@@ -125,40 +90,25 @@ def test_the_shifts_add_up_to_zero_after_a_replica_has_joined_or_left(ranks, add
         assert shifts.any(1).all() and shifts.sum(0).norm() < 1e-5 * shifts.norm()
 
 
-def _deadlines(rank, address):
-    parts = replica(address, min_replicas=2)
-    rates = [parts[2]._peers._seconds_a_byte]
-    run_until(8, *parts, rank)
-    parts[2].finish()
-    return [*rates, parts[2]._peers._seconds_a_byte]
-
-
-def test_the_deadline_learns_only_from_rounds_that_send_progress(ranks, address):
-    for at_the_start, later in ranks(2, _deadlines, address, backend=None):
-        assert at_the_start == replicas._FIRST_SECONDS_A_BYTE != later
-
-
-def _broken_device(rank, address, error):
-    parts = replica(address)
-    with mock.patch.object(Group, "exchange", side_effect=error("broken")), pytest.raises(error):
+def _broken(rank, address, error):
+    """The peer goes on alone."""
+    parts = start_together(address, 2)
+    if rank:
+        broken = mock.patch("torch_acgd.comm.messages.stage.Stage.encode", side_effect=error("my own"))
+        with broken, pytest.raises(error, match="my own"):
+            run_until(16, *parts, rank)
+        assert parts[2].state_dict()["steps"] == 8
+    else:
         run_until(16, *parts, rank)
+        parts[2].finish()
 
 
-@pytest.mark.parametrize("error", [torch.OutOfMemoryError, torch.AcceleratorError])
-def test_a_replica_whose_device_fails_stops_and_does_not_hold_the_others_up(ranks, address, error):
-    ranks(1, _broken_device, address, error, backend=None)
-
-
-def _data_parallel(rank, folder):
-    from tests.integrations.test_huggingface import compress, trainer_for
-
-    trainer = trainer_for(rank, folder)
-    with mock.patch.object(type(trainer.args), "n_gpu", 2), pytest.raises(ValueError, match="torchrun"):
-        compress(trainer, local_steps=8, lighthouse="127.0.0.1:1")
-
-
-def test_a_trainer_under_data_parallel_is_refused(ranks, tmp_path):
-    ranks(1, _data_parallel, tmp_path, backend=None)
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("error", [RuntimeError, torch.OutOfMemoryError, torch.AcceleratorError])
+def test_an_error_that_is_not_the_links_reaches_the_user_and_does_not_hold_the_others_up(
+    ranks, address, error
+):
+    ranks(2, _broken, address, error, backend=None)
 
 
 def _fault(rank, address, fault):
@@ -187,9 +137,9 @@ def _fault(rank, address, fault):
     counts = []
     with (
         mock.patch.object(Collectives, "_send_compressed", sending),
-        mock.patch.object(replicas, "_LEAST_SECONDS", 3.0),
-        mock.patch("torch_acgd.comm.peers.lighthouse._LEAST_PATIENCE", 1.0),
-        mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf),
+        tuned("channel", SILENCE_SECONDS=3.0),
+        tuned("presence", _LEAST_PATIENCE=3.0),
+        at_one_pace(),
     ):
         steps = run_until(240, model, optimizer, state, rank, each)
         state.finish()
@@ -328,22 +278,6 @@ def test_a_replica_with_another_model_or_other_settings_is_turned_away(ranks, ad
     ranks(2, _strangers, address, tmp_path, backend=None)
 
 
-def member(name, number, anchor, setup="a", established=True):
-    return name, "", Member({"setup": setup}, established, number, anchor, 0, 0, "", name, 0.0, 0.0)._asdict()
-
-
-@pytest.mark.quick
-def test_the_furthest_state_wins_and_among_those_the_commonest():
-    for versions, behind in (
-        ([(3, 1), (4, 2), (3, 1)], [0, 2]),
-        ([(4, 1), (4, 2), (4, 2)], [0]),
-        ([(0, 1), (0, 2)], [1]),
-    ):
-        assert Quorum([member(str(i), *each) for i, each in enumerate(versions)], "0").behind == behind
-    crowd = [member("0", 1, 1), *(member(name, 9, 9, "b", False) for name in "12"), ("3", "", None)]
-    assert len(Quorum(crowd, "0").members) == 1
-
-
 def _one_side_commits(rank, address):
     model, optimizer, state = start_together(address, 2)
     calls, exchange = itertools.count(), Group.exchange
@@ -351,7 +285,7 @@ def _one_side_commits(rank, address):
     def failing_at_the_end(*args):
         outcome = exchange(*args)
         if rank == 1 and next(calls) == 1:
-            raise RuntimeError("the last packet was lost")
+            raise LinkError("the last packet was lost")
         return outcome
 
     with mock.patch.object(Group, "exchange", failing_at_the_end):
@@ -366,7 +300,7 @@ def test_a_replica_that_missed_a_commit_takes_the_others_state(ranks, address):
 
 
 def _outage(rank, address, folder):
-    with mock.patch.object(logging.getLogger("torch_acgd"), "warning") as warning:
+    with logged() as lines:
         model, optimizer, state = start_together(address, 2)
 
         def each():
@@ -374,11 +308,11 @@ def _outage(rank, address, folder):
                 (folder / f"{rank} is there").touch()
                 wait_for(folder / "killed")
 
-        with mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
+        with at_one_pace():
             assert run_until(40, model, optimizer, state, rank, each) == list(range(40))
         assert (folder / "back").exists() and state.stats.replicas == 2
         state.finish()
-    texts = " ".join(call.args[0] for call in warning.call_args_list)
+    texts = " ".join(lines)
     assert "does not answer. Training waits" in texts and "answers again" in texts
     return flat(model.parameters())
 
@@ -415,7 +349,7 @@ def _split(rank, address, folder):
         while state.stats.replicas == 1:
             run_until(state.step + 1, model, optimizer, state, rank, lambda: time.sleep(0.02))
     else:
-        link = state._peers._lighthouse
+        link = state._peers._presence._lighthouse
         link._url, link._client, url = f"http://{lighthouse.free_address()}", None, link._url
         reached = []
 
@@ -438,7 +372,7 @@ def test_of_a_split_network_only_the_half_with_the_lighthouse_goes_on(ranks, add
 
 def _save(rank, address, folder):
     model, optimizer, state = replica(address, min_replicas=2, delay=2)
-    with mock.patch("torch_acgd.comm.peers.replicas._SLOWER", torch.inf):
+    with at_one_pace():
         run_until(41, model, optimizer, state, rank)  # an exchange is under way
         torch.save(state.gathered_state_dict(), folder / f"{rank}.pt")
         state.finish()
@@ -495,54 +429,6 @@ def test_a_replica_may_be_a_ddp_or_an_fsdp2_world(ranks, address, tmp_path, shar
     assert all_equal(ranks(4, _worlds, address, tmp_path, sharded, backend=None))
 
 
-def _trainers(rank, address, folder, kind):
-    def fit(least):
-        settings = {"local_steps": 4, "lighthouse": address, "min_replicas": least}
-        if kind == "lightning":
-            from tests.integrations.test_lightning import CompressedTraining, Model, fit
-
-            fit(model := Model("adamw"), compression=(callback := CompressedTraining(**settings)))
-        else:
-            from tests.integrations.test_huggingface import compress, trainer_for
-
-            trainer = trainer_for(0, folder / str(rank), save_strategy="steps", save_steps=6, data_seed=rank)
-            callback, model = compress(trainer, **settings), trainer.model
-            trainer.train()
-        return callback.state, flat(model.parameters())
-
-    slowly = register_optimizer_step_pre_hook(lambda *_: time.sleep(0.1 * rank))
-    state, weights = fit(2)
-    slowly.remove()
-    assert state.stats.replicas == 2 and state.step == 12
-    if rank == 1:
-        wait_for(folder / "started")
-        with pytest.raises(RuntimeError, match="cannot move its count"):
-            fit(1)
-        (folder / "done").touch()
-    else:
-        from tests.integrations.test_huggingface import trainer_for
-        from tests.integrations.test_lightning import Model
-
-        model = Model() if kind == "lightning" else (trainer := trainer_for(0, folder)).model
-        optimizer = (
-            torch.optim.AdamW(model.parameters()) if kind == "lightning" else trainer.create_optimizer()
-        )
-        state = torch_acgd.register(model, optimizer, local_steps=4, lighthouse=address)
-        while not (folder / "done").exists():
-            optimizer.step()
-            time.sleep(0.02)
-            if state.step == 20:
-                (folder / "started").touch()
-    return weights
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["lightning", "huggingface"])
-def test_trainers_start_together_and_say_that_they_cannot_join_later(ranks, address, tmp_path, kind):
-    assert all_equal(ranks(2, _trainers, address, tmp_path, kind, backend=None))
-    ranks.close()
-
-
 def _listening(rank, address):
     state = replica(address)[2]
     return state.step, {c.laddr.ip for c in psutil.Process().net_connections() if c.status == "LISTEN"}
@@ -558,7 +444,6 @@ def test_nothing_listens_beyond_the_interface_that_leads_to_the_lighthouse(ranks
     ("settings", "message"),
     [
         ({"lighthouse": "127.0.0.1:1"}, "needs local_steps"),
-        ({"lighthouse": "127.0.0.1:1", "local_steps": "auto"}, "needs local_steps"),
         ({"lighthouse": "127.0.0.1:1", "local_steps": 4, "node_size": 2}, "Leave node_size out"),
         ({"lighthouse": "127.0.0.1", "local_steps": 4}, "host:29510"),
         ({"lighthouse": 29510, "local_steps": 4}, "host:29510"),
