@@ -5,6 +5,7 @@
 runs further seeds for so long, and prints each script that fails. Add its seed to FOUND once it is fixed.
 """
 
+import importlib.util
 import itertools
 import os
 import sys
@@ -16,8 +17,9 @@ import pytest
 import torch
 from drawn_scripts import FAST, SLOW, STEPS, Event, Script, draw_script
 from ranks import Ranks
-from script_runs import run
+from script_runs import run, run_as_replicas
 
+from torch_acgd.cli.benchmarks import lighthouse
 from torch_acgd.engine.settings import SHORT_ROUND
 
 FOUND = [1037]  # seeds that once showed a fault
@@ -50,7 +52,11 @@ def check(ranks, script, folder):
     if isinstance(results, str):
         return None
     plain, straight, resumed = results
-    for ours in (straight, resumed):
+    as_replicas = []
+    if "also as replicas" in script.habits and importlib.util.find_spec("torchft"):
+        with lighthouse.running(address := lighthouse.free_address(), "--heartbeat_timeout_ms", "1500"):
+            as_replicas = ranks(script.ranks, run_as_replicas, script, folder, address, timeout=30)[:1]
+    for ours in (straight, resumed, *as_replicas):
         assert ours.first_loss - ours.loss >= LEAST_PROGRESS * (plain.first_loss - plain.loss), (
             ours.loss,
             plain.loss,

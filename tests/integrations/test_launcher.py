@@ -146,16 +146,17 @@ def test_it_says_once_why_it_leaves_a_model_alone(ranks, size, case, words):
     assert words in first and len(first.splitlines()) == 1 and not any(others)
 
 
-def _with_a_lighthouse(rank):
+def _with_a_lighthouse(rank, wrap):
     with (
         launched(local_steps=4, lighthouse="localhost:1"),
         pytest.raises(ValueError, match=r"go by state\.step"),
     ):
-        train(model := DDP(mlp()), torch.optim.SGD(model.parameters()), range(1), rank)
+        train(model := wrap(mlp()), torch.optim.SGD(model.parameters()), range(1), rank)
 
 
-def test_a_plain_loop_is_told_what_a_lighthouse_needs(ranks):
-    ranks(2, _with_a_lighthouse)
+@pytest.mark.parametrize("wrap", [DDP, torch.nn.Sequential])
+def test_a_plain_loop_is_told_what_a_lighthouse_needs(ranks, wrap):
+    ranks(2, _with_a_lighthouse, wrap)
 
 
 def _resumed_at(rank, **keywords):

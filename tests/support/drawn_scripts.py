@@ -148,6 +148,8 @@ def draw_script(seed):
     habits |= _some(draw, {"differing data": 0.4 * ("launched" not in habits)})
     if "local_steps" in script.setting and draw.random() < 0.25:
         script = script._replace(setting=script.setting | {"shift_rate": 0.3})
+    may_be_replicas = wrapper == "ddp" and "local_steps" in script.setting and "launched" not in habits
+    habits |= _some(draw, {"also as replicas": 0.5 * may_be_replicas})
     if "launched" in habits:  # such a script cannot save our state
         events = [
             Event(e.step, "resume by its own code") if e.kind.startswith("resume") else e for e in events

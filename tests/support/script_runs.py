@@ -4,6 +4,7 @@ import contextlib
 import copy
 import io
 import random
+import types
 import warnings
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from drawn_scripts import STEPS
 from launched import launched, state_of
 from local import OPTIMIZERS, OTHER_OPTIMIZERS, same_on_all_ranks
 from models import DDP, flat
+from replicas import at_one_pace
 from simulated_link import SimulatedLink
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
@@ -368,6 +370,9 @@ class Run:
         if self.stopped_at is not None:
             self.settles_by = step + 2 * 8 if self.kind in ("sgd", "adamw") else STEPS
 
+    def check_shifts(self):
+        assert self.state.drift() < 1e-3, "the shifts do not add up"
+
     def play(self, link):
         first_loss, settings, settled = self.held_out_loss(), [], None
         fixed = [self.net.spare] * ("unused" in self.script.model)
@@ -398,13 +403,50 @@ class Run:
         if self.state:
             self.state.finish()
             assert self.state.step + self.unknown_steps == STEPS
-            assert self.state.drift() < 1e-3, "the shifts do not add up"
+            self.check_shifts()
         self.synchronize()
         if settled is not None and self.settles_by < STEPS and self.script.events[-1].step <= self.settles_by:
             assert torch.equal(settled, self.weights(self.net.first)), "a stopped layer has moved"
         if before and not any(event.kind == "edit" for event in self.script.events):
             assert torch.equal(before[0], self.weights(self.net.spare)), "an unused layer has moved"
         return Result(self.weights(), first_loss, self.held_out_loss(), settings)
+
+
+class ReplicaRun(Run):
+    """Each rank is a replica, and a world by itself. A resume restarts them all."""
+
+    def __init__(self, script, folder, address):
+        self.address, self.state = address, None
+        script = script._replace(options=script.options | {"process_group": dist.new_subgroups(1)[0]})
+        super().__init__(script, None, folder, ours=True, interrupted=True)
+
+    def build(self):
+        if self.state:
+            self.state._peers.leave()
+        dist.barrier()
+        self.setting = self.setting | {"lighthouse": self.address, "min_replicas": self.script.ranks}
+        super().build()
+
+    def resume(self, step, route, setting):
+        """Replicas need rounds, and torch.distributed.checkpoint would take them for the ranks of one world."""
+        super().resume(
+            step, route.replace("dcp", "own"), setting if "local_steps" in (setting or {}) else None
+        )
+
+    def synchronize(self):
+        self.state.synchronize()
+        self.check_constraints()
+        assert same_on_all_ranks(self.weights()), "the replicas' weights differ"
+
+    def check_shifts(self):
+        dist.all_reduce(total := (own := flat([torch.zeros(1), *self.state.shifts().values()])).clone())
+        assert total.norm() <= 1e-2 * own.norm(), "the shifts do not add up"
+
+
+def run_as_replicas(rank, script, folder, address):
+    warnings.simplefilter("ignore")
+    with at_one_pace():
+        return ReplicaRun(script, folder, address).play(types.SimpleNamespace(now=0))
 
 
 def run(rank, script, folder):

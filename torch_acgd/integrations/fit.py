@@ -156,10 +156,9 @@ class Fit:
         if self.state is not None and not self._knows_length and self._total_steps < math.inf:
             self.state.expect(int(total_steps))
 
-    @property
-    def run_has_ended(self) -> bool:
-        """With a Lighthouse, a replica that has jumped ahead must stop with the others."""
-        return self.state is not None and self._joins and self.state.step >= self._total_steps
+    def has_ended(self, step: int) -> bool:
+        """With a Lighthouse, a trainer that has skipped to this `step` must stop with the others."""
+        return self._joins and step >= self._total_steps
 
     def join(self, step: int) -> None:
         """With a Lighthouse, join the run. The trainer may have its `step` from a checkpoint without our state."""

@@ -220,7 +220,7 @@ class Compression(TrainerCallback):
             self._metrics.merge()
         fit.begin_validation()
         self._catch_up()
-        self._trainer.control.should_training_stop |= fit.run_has_ended
+        self._trainer.control.should_training_stop |= fit.has_ended(self._trainer.state.global_step)
         self._follow_rounds()
         try:
             return evaluate(*args, **kwargs)
@@ -258,7 +258,6 @@ class Compression(TrainerCallback):
         self._follow_rounds()
         if self._has_skipped and has_length(loader := self._trainer.callback_handler.train_dataloader):
             state.epoch = state.global_step / math.ceil(len(loader) / args.gradient_accumulation_steps)
-        control.should_training_stop |= self._fit is not None and self._fit.run_has_ended
         if self._fit is not None and control.should_training_stop:
             self._fit.synchronize()  # before the last checkpoint is saved
 

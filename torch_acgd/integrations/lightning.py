@@ -231,7 +231,7 @@ class CompressedTraining(Callback):
         """Follow `state.step` where it has jumped."""
         if self._position:
             self._position.skip(self._fit.steps_to_skip(_own_steps(trainer)))
-            trainer.should_stop |= self._fit.run_has_ended
+            trainer.should_stop |= self._fit.has_ended(_own_steps(trainer))
 
     def _watch_requeues(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Wrap the handler of SLURM's requeue signal, which saves wherever in its step each rank happens to be."""
@@ -279,8 +279,9 @@ class CompressedTraining(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if self._position:
             self._position.begin_batch()
-        # `training_step` need not call `forward`.
-        if self.state is not None and trainer.strategy.model is pl_module:
+        # `training_step` need not call `forward`. A batch that adds to earlier gradients begins no step.
+        begins_step = trainer.fit_loop.batch_idx % trainer.accumulate_grad_batches == 0
+        if self.state is not None and trainer.strategy.model is pl_module and begins_step:
             self.state.begin_batch()
 
     def on_before_optimizer_step(

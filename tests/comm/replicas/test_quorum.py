@@ -88,7 +88,7 @@ class Replica:
         self.presence, self.notices = Presence("", "", world.keys, setup, world.least), Notices()
         self.presence.update(name=f"{next(world.count):05d}", shared_steps=steps)
         self.model, self.own_steps, self.role = model, 0, Role.WAITING
-        self.is_cut_off = self.has_missed = self.was_told = False
+        self.is_cut_off = self.was_told = False
         self.has_to_know = set()  # the final models of others that were in its run
 
     @property
@@ -105,6 +105,7 @@ class World:
         self.draw, self.count, self.seen = random.Random(seed), itertools.count(), collections.Counter()
         self.least, self.most = self.draw.choice([1, 1, 1, 2]), self.draw.choice([2, 2, 3, 5])
         self.replicas, self.checkpoints, self.finished = [], [], []
+        self.number, self.names = 0, set()  # of the latest roll call
 
     def happen(self):
         draw, kinds = self.draw, ["start", "kill", "load", "save", "cut", "rest", "finish", *["go on"] * 12]
@@ -150,10 +151,10 @@ class World:
             me.name: {"admitted": me.admitted, "sealed": self.keys.seal(me, me.name)}
             for me in stated.values()
         }
+        if data and data.keys() != self.names:
+            self.number, self.names = self.number + 1, set(data)
         with logged():
-            found = {each: each.presence._hear(data, each.has_missed).verdict for each in present}
-        for replica in self.replicas:
-            replica.has_missed = replica.is_cut_off and (replica.has_missed or bool(present))
+            found = {each: each.presence._hear(data, self.number).verdict for each in present}
         for replica, verdict in found.items():
             me, self.seen[type(verdict)] = stated[replica], self.seen[type(verdict)] + 1
             run = [other for other in stated.values() if other.setup == me.setup]
@@ -189,12 +190,14 @@ class World:
         model = source.model + (next(self.count),) * bool(own_steps)
         fails = may_fail and len(members) > 1 and self.draw.random() < 0.2
         committing = [each for each in members if not fails or self.draw.random() < 0.5]
-        for replica in committing:
+        for replica in sorted(committing, key=lambda each: each is not source):
             steps, presence = quorum.leader.shared_steps + own_steps, replica.presence
             with logged() as lines:
                 replica.notices.after_round(
                     quorum, members.index(replica), steps, presence.note_anchor(steps)
                 )
+            if members.index(replica) in quorum.behind:
+                replica.has_to_know, replica.was_told = set(source.has_to_know), source.was_told
             replica.was_told |= any("gone" in line for line in lines)
             replica.model, replica.own_steps = model, 0
             if not presence.me.closing:
@@ -207,8 +210,9 @@ class World:
         if not replica.was_told:
             assert replica.has_to_know <= set(replica.model), "two models came out of one run in silence"
         self.seen["told" if replica.was_told else "finished"] += 1
-        for other in self.replicas:
-            if replica.me.name in other.presence.others:
+        for other in [] if replica.was_told else self.replicas:
+            # One that has the final model may go on from it, and take a state with more steps like any replica.
+            if replica.me.name in other.me.others and replica.model[-1] not in other.model:
                 other.has_to_know.add(replica.model[-1])
 
     def settle(self):

@@ -6,6 +6,7 @@ which it was sealed. An empty frame says that its sender is alive.
 """
 
 import collections
+import mmap
 import struct
 import threading
 from collections.abc import Iterator
@@ -42,8 +43,10 @@ class Channel:
         self._under_way: collections.deque[tuple[Any, Tensor]] = collections.deque()
         self._sent = self._received = self._acknowledged = 0
         self._lock, self.quorum = threading.Lock(), b""
-        for _ in range(_WINDOW):
-            self._post(torch.empty(_HEADER.size + FRAME_BYTES + TAG_BYTES, dtype=torch.uint8, device="cpu"))
+        # Mapped memory is taken only as far as frames fill it, and goes back to the system with the channel.
+        room = mmap.mmap(-1, _WINDOW * (_HEADER.size + FRAME_BYTES + TAG_BYTES), mmap.MAP_PRIVATE)
+        for frame in torch.frombuffer(room, dtype=torch.uint8).chunk(_WINDOW):
+            self._post(frame)
 
     def send(self, contents: Tensor, paced: bool = False) -> None:
         """`contents` are bytes on the CPU. If it is `paced`, it waits for the peer, which must send nothing itself."""

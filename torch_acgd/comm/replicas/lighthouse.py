@@ -38,18 +38,13 @@ def import_torchft() -> None:
 
 
 class Lighthouse(Generic[Result]):
-    """It sends heartbeats until it is closed.
+    """It sends heartbeats until it is closed. Of each roll call, `hear` gets all replicas' data and its number."""
 
-    It calls `hear` for each roll call, with each replica's data by name, and with whether there were roll calls without
-    this replica since the one before.
-    """
-
-    def __init__(self, address: str, name: str, hear: Callable[[dict[str, Any], bool], Result]) -> None:
+    def __init__(self, address: str, name: str, hear: Callable[[dict[str, Any], int], Result]) -> None:
         self._url, self._name, self._hear = as_url(address), name, hear
         self._client: Any = None
         self._usable_at, self.is_down = math.inf, False
-        self._latest: tuple[int, list[str]] | None = None
-        self._lock, self.closed = threading.Lock(), threading.Event()
+        self.closed = threading.Event()
         in_thread(self._beat)
 
     def roll_call(self, data: dict[str, Any], gives_up: Callable[[], bool]) -> Result | None:
@@ -75,12 +70,7 @@ class Lighthouse(Generic[Result]):
             except (TimeoutError, RuntimeError):
                 self.closed.wait(_BEAT_SECONDS)
                 return None
-            entries = {each.replica_id: each.data for each in answer.participants}
-            with self._lock:
-                # The Lighthouse numbers its roll calls from 1, and counts up whenever their members change.
-                latest, self._latest = self._latest, (answer.quorum_id, list(entries))
-                expected = (1, latest[0] + (latest[1] != list(entries))) if latest else (answer.quorum_id,)
-                return self._hear(entries, answer.quorum_id not in expected)
+            return self._hear({each.replica_id: each.data for each in answer.participants}, answer.quorum_id)
 
         return in_thread(ask)
 

@@ -16,9 +16,9 @@ class Notices:
         self._names: set[str] | None = None
         self._rounds_alike = 0
 
-    def after_round(self, quorum: Quorum, rank: int, step: int, most_steps: int) -> None:
-        """The run is now at this `step`. A replica of it was heard to be at `most_steps`."""
-        me, names, count = quorum.members[rank], set(quorum.names), len(quorum.members)
+    def after_round(self, quorum: Quorum, rank: int, step: int, steps_heard: dict[str, int]) -> None:
+        """The run is now at this `step`. Since the round before, its replicas were heard to have those steps."""
+        names, count = set(quorum.names), len(quorum.members)
         before, self._names = self._names, names
         if before is None:
             events = ["this replica joined"] * (count > 1)
@@ -27,14 +27,15 @@ class Notices:
             events = [f"{n} replica{'s' * (n > 1)} {verb}" for verb, n in changes.items() if n]
         if rank in quorum.behind:
             events.append(f"{'it' if before is None else 'this replica'} took the state of another")
-        if most_steps > step:
+        most_steps = max((steps for name, steps in steps_heard.items() if name not in names), default=0)
+        if most_steps > quorum.leader.shared_steps:
             events.append(
                 f"a replica that was at step {most_steps} is gone, so this model may differ from its own"
             )
-        elif set(me.missing) - names:
-            events.append(
-                "a replica that is gone may have finished with another model while this one was cut off"
-            )
+        elif all(
+            set(each.missing) - names for each in quorum.members if each.version == quorum.leader.version
+        ):
+            events.append("a replica that is gone may have finished with another model")
         if events:
             logger.warning(
                 "torch_acgd: at step %d, %s. The run has %d now.", step, ", and ".join(events), count

@@ -24,8 +24,10 @@ from .quorum import (
     Stranger,
     Verdict,
     Wait,
+    after_hearing,
     decide,
-    missing_after,
+    mark,
+    with_missed,
 )
 from .sealing import Keys
 from .threads import in_thread
@@ -55,8 +57,7 @@ class Presence:
     def __init__(self, address: str, host: str, keys: Keys, setup: dict[str, str], min_replicas: int) -> None:
         self._address, self._host, self._keys, self._min_replicas = address, host, keys, min_replicas
         self._me = Member(f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}", setup)
-        self._most_steps = 0  # that any replica of the run was heard to have shared
-        self.others: list[str] = []  # the run's other replicas in the latest roll call
+        self._steps_heard: dict[str, int] = {}  # each replica's shared steps, as it last stated them
         self.seconds_to_heal = 0.0  # waiting so long for a replica costs no more than leaving it behind
         self._lighthouse: Lighthouse[_Heard] | None = None
         self._store: dist.TCPStore | None = None
@@ -74,12 +75,12 @@ class Presence:
         with self._lock:
             self._me = self._me._replace(**changes)
 
-    def note_anchor(self, steps: int) -> int:
-        """After a round or a load, it has so many steps. It returns the most that a replica was heard to have before."""
+    def note_anchor(self, steps: int) -> dict[str, int]:
+        """A round or a load has brought it to so many steps. It returns those that it has heard of since the last."""
         with self._lock:
             self.update(shared_steps=steps, missing=[])
-            most_steps, self._most_steps = self._most_steps, 0
-        return most_steps
+            heard, self._steps_heard = self._steps_heard, {}
+        return heard
 
     def _role(self) -> Role:
         patience = max(_LEAST_PATIENCE, _PATIENCE_IN_STEPS * self._step_seconds, self.seconds_to_heal)
@@ -130,6 +131,7 @@ class Presence:
         lighthouse, self._lighthouse, self._store = self._lighthouse, None, None
         if lighthouse:
             lighthouse.closed.set()
+            self.update(heard=(), others=())
             self._wake.set()
 
     # Roll calls.
@@ -161,20 +163,21 @@ class Presence:
         data = {"admitted": me.admitted, "sealed": self._keys.seal(me, me.name)}
         return lambda: lighthouse.roll_call(data, lambda: self._statements != count or gives_up())
 
-    def _hear(self, entries: dict[str, Any], has_missed: bool) -> _Heard:
+    def _hear(self, entries: dict[str, Any], number: int) -> _Heard:
         read = [self._read(name, data) for name, data in entries.items()]
-        members = [each for each in read if isinstance(each, Member)]
+        now = mark(number, entries)
+        members = [with_missed(each, now) for each in read if isinstance(each, Member)]
         strangers = [each for each in read if isinstance(each, Stranger)]
         me = next((member for member in members if member.name == self._me.name), None)
         verdict = decide(me, members, strangers, self._min_replicas) if me else Wait()
         run = [member for member in members if member.setup == self._me.setup]
         with self._lock:
-            self.update(missing=missing_after(self._me, members, verdict, self.others if has_missed else ()))
-            self.others = [member.name for member in run if member is not me and member.admitted]
-            self._most_steps = max([self._most_steps, *(member.shared_steps for member in run)])
+            self._me = after_hearing(self._me, members, now, self._min_replicas)
+            self._steps_heard |= {member.name: member.shared_steps for member in run}
             self._heard_at = time.monotonic()
             self._heard_an_offer = any(member.role >= Role.READY for member in members)
-        if self._me.admitted and not self._has_rivals and any(e.admitted for e in read if e not in run):
+        rivals = (each for each in (*members, *strangers) if each.admitted and each not in run)
+        if self._me.admitted and not self._has_rivals and any(rivals):
             self._has_rivals = True
             logger.warning(
                 "torch_acgd: this Lighthouse also has replicas with another model, other settings or another secret. "

@@ -5,7 +5,8 @@ In a *roll call*, the Lighthouse hands each live replica the statements of all. 
 
 import enum
 import hashlib
-from collections.abc import Sequence
+import zlib
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from .sealing import VARIABLE
@@ -33,6 +34,8 @@ class Member(NamedTuple):
         False  # it has called `synchronize` and has taken no step since, so it may be about to leave
     )
     missing: Sequence[str] = ()  # the replicas that may have finished the run without this one
+    heard: Sequence[int] = ()  # the `mark` of the latest roll call that it has heard
+    others: Sequence[str] = ()  # the run's other replicas in that one
     # The rest is stated only with an offer.
     own_steps: int = 0  # that it offers
     stopping: bool = False  # a signal has asked its script to stop
@@ -195,12 +198,24 @@ def _quorum(ready: Sequence[Member]) -> Quorum | Wait:
     return Wait() if source is None else Quorum(ready, source, behind)
 
 
-def missing_after(
-    me: Member, members: Sequence[Member], verdict: Verdict, unheard: Sequence[str]
-) -> list[str]:
-    """What `me` should state as `missing` after a roll call. The `unheard` had roll calls without it."""
+def mark(number: int, names: Iterable[str]) -> list[int]:
+    """The Lighthouse numbers its roll calls from 1, and counts up whenever their members change."""
+    return [number, zlib.crc32(" ".join(sorted(names)).encode())]
+
+
+def with_missed(member: Member, now: Sequence[int]) -> Member:
+    """If there were roll calls without it, as when it was paused or cut off, the others may have finished meanwhile."""
+    if not member.heard or now[0] in (1, member.heard[0] + (member.heard[1] != now[1])):
+        return member
+    return member._replace(missing=sorted({*member.missing, *member.others}))
+
+
+def after_hearing(me: Member, members: Sequence[Member], now: Sequence[int], min_replicas: int) -> Member:
+    """What `me` should state after a roll call with this mark."""
     others = [member for member in members if member.setup == me.setup and member.name != me.name]
+    verdict = decide(me._replace(admitted=True), members, (), min_replicas)
     going_on = verdict.names if isinstance(verdict, Quorum) and me.name not in verdict.names else []
+    missing = with_missed(me, now).missing
     if ahead := [each for each in others if each.shared_steps > me.shared_steps or each.name in going_on]:
-        return [member.name for member in ahead if member.closing and not member.stopping]
-    return sorted({*me.missing, *unheard})
+        missing = [member.name for member in ahead if member.closing and not member.stopping]
+    return me._replace(missing=missing, heard=now, others=[each.name for each in others if each.admitted])

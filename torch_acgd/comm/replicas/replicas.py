@@ -61,7 +61,7 @@ def _leave_at_exit() -> None:
 class _Success(NamedTuple):
     quorum: Quorum
     outcome: Outcome
-    most_steps: int  # that a replica of the run was heard to have before this round
+    steps_heard: dict[str, int]  # by replica, since the round before
 
 
 class Replicas(Peers):
@@ -279,16 +279,16 @@ class Replicas(Peers):
         except Exception:
             self.leave()  # the others can go on only without this replica
             raise
-        (quorum, outcome, most_steps), presence = found, self._presence
+        (quorum, outcome, steps_heard), presence = found, self._presence
         ranks, step = outcome.status.ranks, outcome.status.step
         self._rounds, self._frozen, self.workers = self._rounds + 1, quorum.leader.frozen, len(ranks)
-        self._all_know = quorum.members[outcome.rank].closing or set(presence.others) <= set(quorum.names)
+        self._all_know = quorum.members[outcome.rank].closing or set(presence.me.others) <= set(quorum.names)
         mine = ranks[outcome.rank].step_time
         if self.may_shorten and mine and all(rank.step_time for rank in ranks if rank.steps):
             fastest = min(rank.step_time for rank in ranks if rank.step_time)
             self.pace = fastest / mine if mine > _SLOWER * fastest else 1.0
         if self._speaks:
-            self._notices.after_round(quorum, outcome.rank, step, most_steps)
+            self._notices.after_round(quorum, outcome.rank, step, steps_heard)
         return outcome
 
 
