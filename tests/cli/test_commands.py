@@ -448,7 +448,7 @@ def test_a_short_soak_of_replicas_keeps_their_anchors_alike(tmp_path, image_fold
     pytest.importorskip("torchft")
     result = replica_soak.soak(tmp_path, replicas=3, steps=1500, events=2, seed=0, images=image_folder)
     assert sum(result.events.values()) == 2 and result.rounds > 30 and result.differing_rounds == 0
-    assert 0 < max(result.losses) < 0.5
+    assert 0 < max(result.losses) < 0.5 and result.models == 1 and not result.setbacks
 
 
 @quick

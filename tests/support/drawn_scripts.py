@@ -148,7 +148,9 @@ def draw_script(seed):
     habits |= _some(draw, {"differing data": 0.4 * ("launched" not in habits)})
     if "local_steps" in script.setting and draw.random() < 0.25:
         script = script._replace(setting=script.setting | {"shift_rate": 0.3})
-    may_be_replicas = wrapper == "ddp" and "local_steps" in script.setting and "launched" not in habits
+    # A replica's checkpoint or edit stands for its own weights alone, which on differing data are a poor model.
+    may_be_replicas = wrapper == "ddp" and "local_steps" in script.setting
+    may_be_replicas &= not habits & {"launched", "differing data"}
     habits |= _some(draw, {"also as replicas": 0.5 * may_be_replicas})
     if "launched" in habits:  # such a script cannot save our state
         events = [

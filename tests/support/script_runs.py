@@ -398,7 +398,8 @@ class Run:
                 settings.append((self.state.compressor.name, self.state.local_steps, self.state.stats.delay))
             settled = self.weights(self.net.first) if step == self.settles_by else settled
         overflows_at_the_end = (STEPS - 1, "overflow") in [event[:2] for event in self.script.events]
-        if self.state and "total_steps" in self.setting and not (self.unknown_steps or overflows_at_the_end):
+        is_told = "total_steps" in self.setting and "lighthouse" not in self.setting
+        if self.state and is_told and not (self.unknown_steps or overflows_at_the_end):
             assert same_on_all_ranks(self.weights()), "the last step did not synchronize"
         if self.state:
             self.state.finish()
@@ -417,7 +418,8 @@ class ReplicaRun(Run):
 
     def __init__(self, script, folder, address):
         self.address, self.state = address, None
-        script = script._replace(options=script.options | {"process_group": dist.new_subgroups(1)[0]})
+        options = script.options | {"process_group": dist.new_subgroups(1)[0]}
+        script = script._replace(options=options, habits=script.habits - {"own collective"})
         super().__init__(script, None, folder, ours=True, interrupted=True)
 
     def build(self):

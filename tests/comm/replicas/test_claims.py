@@ -309,6 +309,25 @@ def test_a_second_register_takes_the_place_of_the_first(ranks, address):
     assert all_equal(ranks(2, _second_register, address, backend=None))
 
 
+def _refused_in_mid_round(rank, address):
+    """Replica 0's round is still under way, since the other is late for it."""
+    with at_one_pace():
+        parts = replica(address, min_replicas=2, delay=4)
+        run_until(9 - 2 * rank, *parts, rank)
+        if rank == 0:
+            with pytest.raises(ValueError, match="differ in local_steps"):
+                replica(address, local_steps=9, min_replicas=2, delay=4)
+        time.sleep(6 * rank)
+        run_until(24, *parts, rank)
+        parts[2].finish()
+    return flat(parts[0].parameters())
+
+
+@pytest.mark.slow
+def test_a_second_register_that_is_refused_leaves_the_first_in_charge(ranks, address):
+    assert all_equal(ranks(2, _refused_in_mid_round, address, backend=None))
+
+
 def _two_models(rank, address):
     first, second = replica(address), replica(address)
     with pytest.raises(RuntimeError, match="a Lighthouse of its own"):
@@ -319,18 +338,6 @@ def _two_models(rank, address):
 @pytest.mark.slow
 def test_two_models_of_one_script_are_not_taken_for_replicas_of_each_other(ranks, address):
     ranks(1, _two_models, address, backend=None)
-
-
-def _told_its_length(rank, address):
-    parts = replica(address, min_replicas=2, total_steps=21, delay=2)
-    run_until(21, *parts, rank)
-    weights = flat(parts[0].parameters())
-    parts[2].finish()
-    return weights
-
-
-def test_with_total_steps_the_last_step_synchronizes(ranks, address):
-    assert all_equal(ranks(2, _told_its_length, address, backend=None))
 
 
 def _automatic(rank, address, folder):

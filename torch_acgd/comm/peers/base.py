@@ -1,6 +1,6 @@
 """What a rank offers to its peers at the end of a round, and what it gets back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
@@ -18,6 +18,8 @@ class Holdings(NamedTuple):
     velocity: Tensor  # it must be equal on all, like the anchors that the status describes
     frozen: Sequence[Tensor]  # the live parameters
     timetable: Sequence[int]  # the round's length and delay, on which its outer step depends
+    points: Sequence[Tensor]  # each parameter's anchor
+    constrained: Mapping[int, Tensor]  # those that a closing replica wants averaged exactly; see `closing.py`
     state: Callable[[], dict[str, Any]]  # for a peer that is behind
 
 
@@ -83,7 +85,6 @@ class Peers:
     topology: Topology
     workers: int  # in the latest round
     pace = 1.0  # the share of a round's steps that this worker takes
-    come_and_go = False  # whether they are replicas
 
     def start(self, attender: Attender) -> None:
         """The rounds begin."""
@@ -118,9 +119,9 @@ class Peers:
         """Inside, this rank works on a round, however long that takes."""
         return nullcontext()
 
-    def all_know_latest_round(self) -> bool:
-        """Whether each live peer has the latest round, or has heard that it may have been the run's last."""
-        return True
+    def needs_closing_round(self, wanted: bool) -> bool:
+        """Whether any rank of this replica has `wanted` one, or a live peer may not know of the latest round."""
+        return wanted
 
     def leave(self) -> None:
         """This rank has finished its run. Any threads end, until it trains again."""

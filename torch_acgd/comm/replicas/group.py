@@ -12,7 +12,7 @@ from torch import Tensor
 from ...kernels.hashing import checksums
 from ...utils import compat
 from ...utils.tensors import true_indices
-from ..peers.base import Offer, Outcome
+from ..peers.base import Holdings, Offer, Outcome
 from ..peers.flight import Collectives
 from ..peers.payloads import ExactAverage
 from ..peers.status import MODULUS
@@ -86,6 +86,7 @@ class Group:
             outcome = self._average(quorum, offer)
             if any(member.closing for member in quorum.members):
                 outcome.results.update(self._average_frozen(quorum, offer.holdings.frozen, sums))
+                outcome.results.update(self._average_constrained(quorum, offer.holdings))
         wait_for(self._comm.device)
         for each in self._channels.values():
             with suppress(LinkError):  # this member has the whole round all the same
@@ -137,7 +138,9 @@ class Group:
 
     def _average(self, quorum: Quorum, offer: Offer) -> Outcome:
         # The quorum has compared the anchors, and a replica whose own differs takes a peer's.
-        status, copy = offer.status._replace(anchors=[0] * len(offer.status.anchors)), torch.clone
+        replaced = set(quorum.leader.replaced)
+        anchors = [int(index in replaced) for index in range(len(offer.status.anchors))]
+        status, copy = offer.status._replace(anchors=anchors), torch.clone
         if self._rank in quorum.behind:
             number, step = quorum.leader.number, quorum.leader.shared_steps
             status = status._replace(number=number, step=step, steps=0, healthy=0, flatness=0)
@@ -157,3 +160,14 @@ class Group:
             f"frozen {index}": ExactAverage(frozen[index], sources).send(self._comm, self._meter)()
             for index in true_indices((sums[sources] != sums[quorum.source]).any(0))
         }
+
+    def _average_constrained(self, quorum: Quorum, holdings: Holdings) -> dict[str, Tensor]:
+        """Over the members that offer them, since only those are known to hold them within their constraints."""
+        mine = {} if self._rank in quorum.behind else holdings.constrained
+        flags = torch.tensor([index in mine for index in range(len(holdings.points))], device="cpu")
+        self._comm.all_gather(offered := flags.repeat(self._comm.size, 1), flags)
+        found = {}
+        for index in true_indices(offered.any(0)):
+            average = ExactAverage(mine.get(index, holdings.points[index]), true_indices(offered[:, index]))
+            found[f"constrained {index}"] = average.send(self._comm, self._meter)()
+        return found

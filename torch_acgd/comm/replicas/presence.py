@@ -176,7 +176,8 @@ class Presence:
             self._steps_heard |= {member.name: member.shared_steps for member in run}
             self._heard_at = time.monotonic()
             self._heard_an_offer = any(member.role >= Role.READY for member in members)
-        rivals = (each for each in (*members, *strangers) if each.admitted and each not in run)
+        rivals = [member.admitted for member in members if member not in run]
+        rivals += [stranger.admitted for stranger in strangers]
         if self._me.admitted and not self._has_rivals and any(rivals):
             self._has_rivals = True
             logger.warning(
@@ -201,18 +202,18 @@ class Presence:
 
         One that is stopping goes on alone if the Lighthouse is away, or if its last try `has_failed`.
         """
-        lighthouse, told, self._is_asking = self._enter(), Wait(), True
-        since = time.monotonic()
+        told, since, self._is_asking = Wait(), time.monotonic(), True
+
+        def gives_up() -> bool:
+            return lighthouse.is_down and (is_cancelled() or offer().get("stopping", False))
+
         try:
-            while not (is_cancelled() or lighthouse.closed.is_set()):
+            while not is_cancelled():
+                lighthouse = self._enter()
                 me = self.me._replace(**offer(), store=self._store_address, nonce=uuid.uuid4().hex)
                 if me.stopping and (has_failed or lighthouse.is_down):
                     return Quorum([me], 0, [])
-                heard = self._statement(
-                    lighthouse,
-                    me,
-                    lambda: lighthouse.is_down and (is_cancelled() or offer().get("stopping", False)),
-                )()
+                heard = self._statement(lighthouse, me, gives_up)()
                 if not (heard and heard.me and heard.me.nonce == me.nonce):
                     continue
                 verdict = heard.verdict
@@ -230,9 +231,7 @@ class Presence:
                 if isinstance(verdict, LeftBehind) and time.monotonic() - since > _SECONDS_TO_RETURN:
                     self.update(missing=[])
                     raise RuntimeError(_LEFT_BEHIND.format(me.steps))
-                if not any(
-                    member.role == Role.TRAINING for member in heard.members if member is not heard.me
-                ):
+                if Role.TRAINING not in (member.role for member in heard.members):  # else the next one waits
                     time.sleep(_PAUSE_SECONDS)
             return None
         finally:

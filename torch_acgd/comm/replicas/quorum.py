@@ -41,6 +41,7 @@ class Member(NamedTuple):
     stopping: bool = False  # a signal has asked its script to stop
     number: int = 0  # of the round
     anchor: int = 0  # a checksum of the anchor and its momentum
+    replaced: Sequence[int] = ()  # the parameters whose anchor its script has replaced, by a load or an edit
     frozen: int = 0  # one of the frozen parameters with which that anchor's run began
     timetable: Sequence[int] = ()  # the length and the delay that it has planned for the round
     sums: Sequence[float] = ()  # of some stretches of its progress

@@ -71,8 +71,6 @@ class Replicas(Peers):
     all replicas must have in common. The constructor raises if the run refuses this replica, which has so many `steps`.
     """
 
-    come_and_go = True
-
     def __init__(
         self,
         address: str,
@@ -144,6 +142,7 @@ class Replicas(Peers):
 
     def note_load(self, steps: int) -> None:
         if self._flight:
+            self._flight.is_obsolete = True
             self._flight.cancelled.set()
         self._presence.note_anchor(steps)
         self._frozen = None
@@ -155,9 +154,9 @@ class Replicas(Peers):
         self._presence.update(closing=True)
         return False
 
-    def all_know_latest_round(self) -> bool:
-        all_know = self._confirm() and self._all_know
-        return self._within.true_on_all(all_know) if self._within else all_know
+    def needs_closing_round(self, wanted: bool) -> bool:
+        is_settled = not wanted and self._confirm() and self._all_know
+        return not (self._within.true_on_all(is_settled) if self._within else is_settled)
 
     def _confirm(self) -> bool:
         try:
@@ -194,6 +193,7 @@ class Replicas(Peers):
             "own_steps": status.steps,
             "number": status.number,
             "anchor": self._checksum_of_all_shards([*anchors, *checksums([holdings.velocity])]),
+            "replaced": [index for index, each in enumerate(status.anchors) if each % 2],
             "frozen": self._frozen,
             "timetable": holdings.timetable,
             "knows_link": transport.meter.link.seconds_to_measure > 0,
@@ -238,9 +238,8 @@ class Replicas(Peers):
                     functools.partial(self._try, *answer, offer, transport, flight)
                 )
                 if isinstance(outcome, Outcome):
-                    if flight.cancelled.is_set():
-                        return None
-                    return _Success(quorum, outcome, self._presence.note_anchor(outcome.status.step))
+                    heard = {} if flight.is_obsolete else self._presence.note_anchor(outcome.status.step)
+                    return _Success(quorum, outcome, heard)
             self._drop_group()
             failed.append(quorum.names)
             if not self._rounds and failed.count(quorum.names) == _MEETINGS_OF_A_NEWCOMER:
@@ -272,10 +271,9 @@ class Replicas(Peers):
         except LinkError as error:
             return str(error)
 
-    def _commit(self, result: Callable[[], _Success | None]) -> Outcome:
+    def _commit(self, result: Callable[[], _Success]) -> Outcome:
         try:
-            if not (found := result()):
-                raise RuntimeError("This replica has left the run.")
+            found = result()
         except Exception:
             self.leave()  # the others can go on only without this replica
             raise
@@ -311,12 +309,14 @@ class _Tries(Flight):
     """A thread makes the tries behind the steps of the delay. Only one that moves a state must wait for their end."""
 
     replied = True
+    is_obsolete = False  # whether a load has replaced the state that it offers
 
     def __init__(
         self, keep_trying: Callable[["_Tries"], Any], commit: Callable[[Callable[[], Any]], Outcome]
     ) -> None:
         self.is_waiting, self.cancelled, self._commit = threading.Event(), threading.Event(), commit
         self._outcome: Outcome | None = None
+        self._keep_trying = keep_trying
         self._tries = in_thread(lambda: keep_trying(self))
 
     @property
@@ -333,10 +333,17 @@ class _Tries(Flight):
         if self._outcome is None:
             self.is_waiting.set()
             try:
-                self._outcome = self._commit(self._tries.result)
+                self._outcome = self._commit(self._success)
             finally:
                 self.is_waiting.clear()
         return self._outcome
+
+    def _success(self) -> _Success:
+        """A replica that has left in mid-round, and trains on after all, offers that round again."""
+        if (found := self._tries.result()) is None:
+            self.cancelled.clear()
+            self._tries = in_thread(lambda: self._keep_trying(self))
+        return found or self._success()
 
     def abandon(self) -> None:
         self._tries.exception()

@@ -46,7 +46,7 @@ class SealedCommunicator(Communicator):
         return _Done(tensor.copy_(flat.view(tensor.shape)))
 
     def all_gather(self, out: Tensor, tensor: Tensor, *, async_op: bool = False) -> Any:
-        self._trip([tensor] * self.size, out.view(self.size, -1).unbind())
+        self._trip([tensor] * self.size, out.view(self.size, tensor.numel()).unbind())
         return _Done(out)
 
     def all_to_all(

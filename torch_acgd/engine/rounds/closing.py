@@ -2,6 +2,8 @@
 
 So each tensor stays within the range that its entries had on the ranks. One that the script is seen to constrain
 gets the ranks' plain average, which lies in any convex set that holds them all. So do frozen parameters that differ.
+
+Replicas do not close together, so they average only the constrained and the frozen ones, within the round.
 """
 
 import enum
@@ -93,6 +95,13 @@ def equalize(modules: Sequence[nn.Module], comm: Communicator, meter: Meter) -> 
             if len(set(versions)) > 1:
                 sources = range(comm.size if tensor.is_floating_point() else 1)
                 tensor.copy_(ExactAverage(tensor, sources).send(comm, meter)())
+
+
+def copies_of_constrained(weights: Weights, constrained: set[int]) -> dict[int, Tensor]:
+    """For a replica's offer, while its weights are still as the script left them."""
+    projected = weights.projected()
+    found = {index: projected.get(index, weights.held(index)) for index in constrained | projected.keys()}
+    return {index: values.clone() for index, values in found.items()}
 
 
 def _ranges(tensors: Sequence[Tensor], device: torch.device) -> Tensor:

@@ -98,10 +98,10 @@ def exact_anchors(outcome: Outcome) -> dict[int, Tensor]:
     return {index: outcome.results[f"anchor {index}"] for index in outcome.status.differing_anchors()}
 
 
-def averaged_frozen(outcome: Outcome) -> dict[int, Tensor]:
-    """In a round with which some replicas may end, the frozen parameters that differed."""
-    found = (name.split() for name in outcome.results if name.startswith("frozen "))
-    return {int(index): outcome.results[f"frozen {index}"] for _, index in found}
+def averaged(outcome: Outcome, kind: str) -> dict[int, Tensor]:
+    """The "frozen" or the "constrained" parameters, by index, of a round with which some replicas may end."""
+    found = ((name.partition(" "), values) for name, values in outcome.results.items())
+    return {int(index): values for (name, _, index), values in found if name == kind}
 
 
 def unmoved_entries(outcome: Outcome, anchor: Anchor) -> Unmoved:

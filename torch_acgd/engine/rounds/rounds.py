@@ -119,6 +119,7 @@ class Rounds:
         self.owed: set[int] = set()  # their outer update is computed, but not yet applied
         self.outgoing: Outgoing | None = None  # of the round whose outer step is still to come
         self.flight: Flight | None = None
+        self.constrained: dict[int, Tensor] = {}  # what a replica adds to the round with which it closes
         self.ending: Ending | None = None
         self.arrival: healing.Arrival | None = None
         self._abandoned: Flight | None = None
@@ -281,10 +282,12 @@ class Rounds:
     def _exchange(self, outgoing: Outgoing, announce: bool) -> Flight:
         if announce and self.plan.estimates:  # any other round is finished at once
             self.estimate.begin()
-        state = functools.partial(healing.state_to_give, self.weights, self.anchor)
-        timetable = self.plan.length, self.plan.delay
-        holdings = Holdings(self.anchor.velocity, self.frozen.shards, timetable, state)
-        offered = outgoing.offer(self.anchor, self.shifts, self.buffers.statistics, holdings)
+        anchor, timetable = self.anchor, (self.plan.length, self.plan.delay)
+        state = functools.partial(healing.state_to_give, self.weights, anchor)
+        holdings = Holdings(
+            anchor.velocity, self.frozen.shards, timetable, anchor.point_views, self.constrained, state
+        )
+        offered = outgoing.offer(anchor, self.shifts, self.buffers.statistics, holdings)
         self.flight = self.peers.exchange(offered, self.transport, announce)
         self.clock.begin_stage(self.transport.reducer.exchange_class.stage_count)
         return self.flight
@@ -323,13 +326,14 @@ class Rounds:
             self._read_notes(outcome)
         self.buffers.write(received := outgoing.received_buffers(outcome, self.buffers.statistics))
         others_ended = not outgoing.status.idle and any(rank.idle for rank in status.ranks)
-        self.frozen.write(frozen := offer.averaged_frozen(outcome))
+        self.frozen.write(frozen := offer.averaged(outcome, "frozen"))
         self.ending = (
             Ending(dict(enumerate(outgoing.buffers)) | received, frozen, delay) if others_ended else None
         )
         self.rebased, self.repaired = set(), set(exact)
         self.rule.flatness = max(rank.flatness for rank in status.ranks)
-        for index, average in closing.averages() if closing else ():
+        averages = closing.averages() if closing else offer.averaged(outcome, "constrained").items()
+        for index, average in ((index, each.to(anchor.points.device)) for index, each in averages):
             if difference(average, anchor.point_views[index]).isfinite().all() and not status.is_lopsided(
                 index
             ):

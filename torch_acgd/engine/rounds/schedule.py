@@ -25,7 +25,7 @@ from ..savings import RoundSavings, measure_link
 from ..wrappers import Wrapper
 from . import checkpoint, checks, clipping
 from .anchor import Landing
-from .closing import Closing, Freshness
+from .closing import Closing, Freshness, copies_of_constrained
 from .healing import Arrival
 from .rounds import Rounds
 from .weights import is_familiar
@@ -230,10 +230,8 @@ class Schedule:
         if self._is_last_step() and not any(map(self._counter.expects_step, self._weights.optimizers)):
             self._closed_at = self._counter.step
             self._leave_loop()
-            if (
-                together := self.rounds.peers.wait_for_all(in_last_step=True)
-            ) or self.rounds.peers.come_and_go:
-                self._close(together)
+            if self.rounds.peers.wait_for_all(in_last_step=True):
+                self._close(together=True)
 
     def _land_in_step(self, optimizer: Optimizer) -> None:
         rounds = self.rounds
@@ -312,6 +310,7 @@ class Schedule:
     def join(self) -> None:
         """Attend a round of replicas, with any steps that a loaded state holds, and so take the state of the run."""
         self._leave_loop()
+        self.rounds.peers.note_step()
         with self._working():
             self._end_round(Landing.FINAL)
             self.rounds.rest_at_anchor()
@@ -343,10 +342,11 @@ class Schedule:
         closing.equalize_the_rest()
 
     def _close_alone(self) -> None:
-        """Replicas do not synchronize together, so each clamps the constrained tensors to its own range."""
+        """Replicas do not synchronize together. Before one may leave, the others must know of its last round."""
         rounds = self.rounds
-        held = {index: self._weights.held(index) for index in self._watch.constrained()}
-        bounds = {index: tensor.aminmax() for index, tensor in held.items() if tensor.numel()}
+        constrained = (
+            {} if rounds.at_anchor else copies_of_constrained(self._weights, self._watch.constrained())
+        )
         if rounds.flight:
             rounds.finish(Landing.KEEPING_STEPS)
         total, ending = rounds.policy.total_steps or math.inf, rounds.ending
@@ -361,11 +361,10 @@ class Schedule:
             is_due = not rounds.at_anchor or (
                 self._closed_at < self._counter.step and bool(rounds.frozen.changed())
             )
-        while is_due or not rounds.peers.all_know_latest_round():
-            rounds.idle, is_due = True, False
+        while rounds.peers.needs_closing_round(is_due):
+            rounds.idle, rounds.constrained = True, constrained if is_due else {}
             self._end_round(Landing.FINAL)
-        for index, (low, high) in bounds.items():
-            self._weights.put(index, slice(None), held[index].clamp(low, high), shared=True)
+            rounds.constrained, is_due = {}, False
         self._watch.accept(self._watch.everything)
 
     def _end_round(self, landing: Landing, closing: Closing | None = None) -> None:
