@@ -1,9 +1,9 @@
 """One replica of a run that goes on while replicas die and join. Start the Lighthouse, and then a few of these.
 
 torchft_lighthouse --min_replicas 1 --bind 127.0.0.1:29510
-GLOO_SOCKET_IFNAME=lo python examples/replicas.py
+python examples/replicas.py
 
-Kill any of them, or the Lighthouse, and start it again.
+Kill any of them, or the Lighthouse, and start it again. On several machines, also set TORCH_ACGD_SECRET.
 """
 
 import argparse

@@ -84,6 +84,7 @@ def test_a_circle_would_be_found(code):
     ("folder", "pattern"),
     [
         ("comm", r"ddp|fsdp|parallel|optim"),
+        ("comm.replicas", r"pickle|checkpointing"),
         ("engine.gradients", r"torch\.optim\b|\.rounds\b"),
         ("engine.policy", r"^(torch|time)\b|\.gradients\b|\.rounds\b"),
     ],

@@ -1,11 +1,13 @@
 """Whose state goes on, when real replicas restart, rest, stop and finish."""
 
 import copy
+import gc
 import os
 import signal
 import subprocess
 import threading
 import time
+import weakref
 from unittest import mock
 
 import pytest
@@ -326,6 +328,22 @@ def _refused_in_mid_round(rank, address):
 @pytest.mark.slow
 def test_a_second_register_that_is_refused_leaves_the_first_in_charge(ranks, address):
     assert all_equal(ranks(2, _refused_in_mid_round, address, backend=None))
+
+
+def _dropped(rank, address):
+    parts = replica(address, delay=8)
+    run_until(12, *parts, rank)
+    model = weakref.ref(parts[0])
+    del parts
+    time.sleep(1)  # its round is under way
+    gc.collect()
+    assert model() is None
+    assert_no_threads()
+
+
+def test_a_model_that_the_script_drops_is_freed_and_leaves_the_run(ranks, address):
+    ranks.close()
+    ranks(1, _dropped, address, backend=None)
 
 
 def _two_models(rank, address):

@@ -3,7 +3,6 @@
 import collections
 import json
 import os
-import pickle
 from unittest import mock
 
 import numpy as np
@@ -191,7 +190,6 @@ def test_a_state_arrives_whole_or_is_refused_before_it_is_allocated(ranks, how):
 def _secrets(rank, address, folder):
     """Replica 1 has another secret at first."""
     os.environ[VARIABLE] = SECRET
-    unpickles = mock.Mock(side_effect=AssertionError)
     if rank == 0:
         parts = replica(address)
         run_until(40, *parts, rank)
@@ -206,10 +204,7 @@ def _secrets(rank, address, folder):
         ):
             replica(address, net := mlp())
         assert torch.equal(flat(net.parameters()), flat(mlp().parameters()))
-        with (
-            mock.patch.multiple(pickle, loads=unpickles, load=unpickles),
-            mock.patch("torch.load", unpickles),
-        ):
+        with mock.patch("torch_acgd.comm.communicator.pickle", None), mock.patch("torch.load", None):
             parts = replica(address)
         assert parts[2].step >= 40
     parts[2].finish()

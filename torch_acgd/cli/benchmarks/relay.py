@@ -16,7 +16,7 @@ import time
 from typing import BinaryIO
 
 _TUNSETIFF, _TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001  # from linux/if_tun.h
-_LARGEST_PACKET, _END_OF_DESTINATION, _QUEUE_SECONDS = 1 << 16, 19, 0.5
+_LARGEST_PACKET, _IP_VERSION, _END_OF_DESTINATION, _QUEUE_SECONDS = 1 << 16, 4, 19, 0.5
 
 
 def _open(device: str) -> int:
@@ -43,6 +43,9 @@ def relay(devices: list[str], seconds: float, rate: float, capture: BinaryIO | N
             cuts = [set(pair) for pair in json.loads(lines[-1])]
         for source in (index for index, tun in enumerate(tuns) if tun in readable):
             packet, now = os.read(tuns[source], _LARGEST_PACKET), time.monotonic()
+            # A new device announces itself by IPv6, perhaps to one that is still down.
+            if packet[0] >> 4 != _IP_VERSION:
+                continue
             target, on_wire = (packet[_END_OF_DESTINATION] - 1) % len(tuns), 8 * len(packet) / rate
             sent = max(now, sent_at[source]) + on_wire
             received = max(sent, received_at[target] + on_wire)

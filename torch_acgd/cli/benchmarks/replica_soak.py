@@ -98,9 +98,8 @@ class _Faults:
         early += [""] * (events // 2 - len(early))
         self._chance.shuffle(early)
         self._plan = early + [""] * (events - len(early))
-        self._mends: dict[
-            int, tuple[float, Callable[[], object]]
-        ] = {}  # by slot: when and how its fault ends
+        # For each slot, when and how its fault ends.
+        self._mends: dict[int, tuple[float, Callable[[], object]]] = {}
         self.history: list[tuple[str, float]] = []
         self.longest_pause = 0.0
         for slot in self._slots:
@@ -136,9 +135,8 @@ class _Faults:
             self._restart()
         elif kind.endswith("pause"):
             self._pause(chance.choice(awake), _LONG_PAUSE if planned else chance.uniform(1, _SHORT_FAULT))
-        elif (
-            machines := fleet.machines
-        ):  # one loses all others, or two lose each other but not the Lighthouse
+        elif machines := fleet.machines:
+            # In a cut, one loses all others. In a split, two lose each other but not the Lighthouse.
             first, second = chance.sample(awake, 2)
             machines.cut((first, other) for other in ((0, *self._slots) if kind == "cut" else (second,)))
             self._mends[_NETWORK] = time.time() + _SHORT_FAULT, lambda: machines.cut(())

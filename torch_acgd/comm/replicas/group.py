@@ -56,7 +56,8 @@ class Group:
 
     def __init__(self, quorum: Quorum, rank: int, host: str, keys: Keys, transport: Transport) -> None:
         self.name, self._rank, self._meter = quorum.group, rank, transport.meter
-        peers, name = set(range(len(quorum.members))) - {rank}, f"{self.name}/{transport.topology.column}"
+        # The channels' keys follow from this name, and no other group has ever had it.
+        peers, name = set(range(len(quorum.members))) - {rank}, f"{quorum.digest}/{transport.topology.column}"
         group = peers and _connect(quorum, rank, host, name)
         self._channels = {peer: Channel(group, rank, peer, keys, name) for peer in peers}
         self._comm = SealedCommunicator(self._channels, rank, transport.topology.across.device)

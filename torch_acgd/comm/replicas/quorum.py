@@ -30,9 +30,8 @@ class Member(NamedTuple):
     admitted: bool = False  # a replica is refused at its start, or never
     role: int = Role.AWAY
     shared_steps: int = 0  # of the whole run, up to its anchor
-    closing: bool = (
-        False  # it has called `synchronize` and has taken no step since, so it may be about to leave
-    )
+    # It has called `synchronize` and has taken no step since, so it may be about to leave.
+    closing: bool = False
     missing: Sequence[str] = ()  # the replicas that may have finished the run without this one
     heard: Sequence[int] = ()  # the `mark` of the latest roll call that it has heard
     others: Sequence[str] = ()  # the run's other replicas in that one

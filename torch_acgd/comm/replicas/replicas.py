@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -21,7 +21,6 @@ import torch.distributed as dist
 from ...kernels.hashing import checksums
 from ..communicator import Communicator
 from ..peers.base import Flight, Offer, Outcome, Peers
-from ..peers.status import GroupStatus
 from ..streams import wait_for
 from ..topology import Topology
 from ..transport import Transport
@@ -34,15 +33,15 @@ from .presence import Presence
 from .quorum import Quorum, Role
 from .sealing import Keys
 from .signals import StopSignals
-from .threads import Result, in_thread, join_all
+from .threads import Result, join_all
+from .tries import Success, Tries
 
 logger = logging.getLogger("torch_acgd")
 _SLOWER = 1.25  # a replica whose step takes so many times as long as the fastest one's takes fewer steps
 _WAIT_FOR_RANK_ZERO = timedelta(days=7)  # since rank 0 waits as long as the Lighthouse is away
 _MEETINGS_OF_A_NEWCOMER = 3  # it gives up after so many failed tries with the same members
-_ROUNDS_TO_STOP = (
-    3  # a signal counts for the round that waits, one that may follow at once, and a closing one
-)
+# A signal counts for the round that waits, for one that may follow at once, and for a closing one.
+_ROUNDS_TO_STOP = 3
 _STATE_IN_MODELS, _STRETCHES, _SECONDS_AT_EXIT = 3.5, 16, 6.0
 # The latest that each thread has registered at each Lighthouse.
 _registered: "weakref.WeakValueDictionary[tuple[str, int], Replicas]" = weakref.WeakValueDictionary()
@@ -56,12 +55,6 @@ def _leave_at_exit() -> None:
         join_all(_SECONDS_AT_EXIT)
 
     atexit.register(leave)
-
-
-class _Success(NamedTuple):
-    quorum: Quorum
-    outcome: Outcome
-    steps_heard: dict[str, int]  # by replica, since the round before
 
 
 class Replicas(Peers):
@@ -96,7 +89,7 @@ class Replicas(Peers):
         self._presence = Presence(address, self._host, self._keys, setup, min_replicas)
         self._signals, self._notices = StopSignals(), Notices()
         self._group: Group | None = None
-        self._flight: _Tries | None = None
+        self._flights: weakref.WeakSet[Tries] = weakref.WeakSet()  # an offer must not keep its model alive
         self._frozen: int | None = None
         self._rounds, self._stops_until, self._all_know, self._is_replaced = 0, 0, True, False
         self._admit((address, threading.get_ident()), steps)
@@ -141,9 +134,9 @@ class Replicas(Peers):
             self._presence.note_step()
 
     def note_load(self, steps: int) -> None:
-        if self._flight:
-            self._flight.is_obsolete = True
-            self._flight.cancelled.set()
+        for flight in self._flights:
+            flight.is_obsolete = True
+            flight.cancelled.set()
         self._presence.note_anchor(steps)
         self._frozen = None
 
@@ -168,9 +161,9 @@ class Replicas(Peers):
         return True
 
     def leave(self) -> None:
-        if self._flight and not self._flight.has_arrived():
-            self._flight.cancelled.set()
-        else:
+        for flight in (under_way := [each for each in self._flights if not each.has_arrived()]):
+            flight.cancelled.set()
+        if not under_way:
             self._confirm()  # what it has sent last may still be on its way
         self._presence.leave()
         self._drop_group()
@@ -201,8 +194,9 @@ class Replicas(Peers):
         }
         wait_for(self.topology.across.device)  # another thread reads the payloads
         self._presence.seconds_to_heal = transport.meter.link.seconds(_STATE_IN_MODELS * 4 * len(progress))
-        self._flight = _Tries(functools.partial(self._keep_trying, offer, transport, stated), self._commit)
-        return self._flight
+        flight = Tries(functools.partial(self._keep_trying, offer, transport, stated), self._commit)
+        self._flights.add(flight)
+        return flight
 
     def _checksum_of_all_shards(self, sums: Iterable[int]) -> int:
         mine = zlib.crc32(repr(list(sums)).encode())
@@ -210,8 +204,8 @@ class Replicas(Peers):
         return zlib.crc32(repr(rows).encode())
 
     def _keep_trying(
-        self, offer: Offer, transport: Transport, stated: dict[str, Any], flight: "_Tries"
-    ) -> _Success | None:
+        self, offer: Offer, transport: Transport, stated: dict[str, Any], flight: Tries
+    ) -> Success | None:
         """None if the flight was cancelled."""
         if (device := self.topology.across.device).type != "cpu":
             torch.accelerator.set_device_index(device)
@@ -239,7 +233,7 @@ class Replicas(Peers):
                 )
                 if isinstance(outcome, Outcome):
                     heard = {} if flight.is_obsolete else self._presence.note_anchor(outcome.status.step)
-                    return _Success(quorum, outcome, heard)
+                    return Success(quorum, outcome, heard)
             self._drop_group()
             failed.append(quorum.names)
             if not self._rounds and failed.count(quorum.names) == _MEETINGS_OF_A_NEWCOMER:
@@ -259,7 +253,7 @@ class Replicas(Peers):
         return max(causes) or outcome
 
     def _try(
-        self, quorum: Quorum, rank: int, offer: Offer, transport: Transport, flight: "_Tries"
+        self, quorum: Quorum, rank: int, offer: Offer, transport: Transport, flight: Tries
     ) -> Outcome | str:
         """The outcome, or why the link has failed. Any other error would come again, so it is raised."""
         try:
@@ -271,7 +265,7 @@ class Replicas(Peers):
         except LinkError as error:
             return str(error)
 
-    def _commit(self, result: Callable[[], _Success]) -> Outcome:
+    def _commit(self, result: Callable[[], Success]) -> Outcome:
         try:
             found = result()
         except Exception:
@@ -303,47 +297,3 @@ def _cannot_meet(quorum: Quorum, rank: int, cause: str) -> str:
         "address of the interface that leads it to the Lighthouse, and must be reached there on any TCP port. Open the "
         f"firewall between them, or put them in one VPN, since NAT cannot work. In the last try, {cause}"
     )
-
-
-class _Tries(Flight):
-    """A thread makes the tries behind the steps of the delay. Only one that moves a state must wait for their end."""
-
-    replied = True
-    is_obsolete = False  # whether a load has replaced the state that it offers
-
-    def __init__(
-        self, keep_trying: Callable[["_Tries"], Any], commit: Callable[[Callable[[], Any]], Outcome]
-    ) -> None:
-        self.is_waiting, self.cancelled, self._commit = threading.Event(), threading.Event(), commit
-        self._outcome: Outcome | None = None
-        self._keep_trying = keep_trying
-        self._tries = in_thread(lambda: keep_trying(self))
-
-    @property
-    def status(self) -> GroupStatus:
-        return self.wait().status
-
-    def has_arrived(self) -> bool:
-        return self._tries.done()
-
-    def reply(self) -> None:
-        return
-
-    def wait(self) -> Outcome:
-        if self._outcome is None:
-            self.is_waiting.set()
-            try:
-                self._outcome = self._commit(self._success)
-            finally:
-                self.is_waiting.clear()
-        return self._outcome
-
-    def _success(self) -> _Success:
-        """A replica that has left in mid-round, and trains on after all, offers that round again."""
-        if (found := self._tries.result()) is None:
-            self.cancelled.clear()
-            self._tries = in_thread(lambda: self._keep_trying(self))
-        return found or self._success()
-
-    def abandon(self) -> None:
-        self._tries.exception()
