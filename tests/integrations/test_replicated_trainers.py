@@ -10,6 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from launched import launched
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from local import our_warnings
 from models import all_equal, flat, loss_at, mlp
 from recorded import RunningRanks
@@ -60,7 +61,6 @@ def _lightning(interval, keywords, each, folder):
         callbacks=callbacks,
         enable_checkpointing=False,
         check_val_every_n_epoch=5,
-        num_sanity_val_steps=0,
     )
     trainer.fit(model, DataLoader(range(20 * trainer.world_size), shuffle=True), DataLoader(range(2)))
     assert trainer.global_step == model.validated[-1] == STEPS
@@ -156,6 +156,34 @@ def test_a_trainer_joins_a_run_at_its_step_and_rate_with_its_own_order_of_the_da
     ranks.close()
     assert all_equal(ends) and len(set(map(tuple, orders))) == size
     assert size == 2 or set(orders[0]).isdisjoint(orders[1])
+
+
+def _saved_after_a_jump(rank, address, folder):
+    """The run jumps by 13 steps in a validation, and a checkpoint follows at once."""
+
+    def fit(resume):
+        callback, model = CompressedTraining(local_steps=4, lighthouse=address), Model("epoch")
+
+        def jump(trainer, _):
+            if not resume and trainer.global_step == 10:
+                callback.state._counter.skip(13)
+
+        saver = ModelCheckpoint(folder, "{step}", save_top_k=-1, save_on_train_epoch_end=False)
+        callbacks = [LambdaCallback(on_validation_start=jump), callback, saver]
+        trainer = L.Trainer(**QUIET, max_epochs=4, callbacks=callbacks, reload_dataloaders_every_n_epochs=1)
+        model.train_dataloader = lambda: DataLoader(range(10), shuffle=True)
+        model.val_dataloader = lambda: DataLoader(range(1))
+        trainer.fit(model, ckpt_path=resume, weights_only=True)
+        return model
+
+    whole, resumed = fit(None), fit(folder / "step=23.ckpt")
+    assert {step: epoch for step, (_, epoch) in resumed.seen.items()} == {s: s // 10 for s in range(23, 40)}
+    assert resumed.seen.items() <= whole.seen.items() and whole.batches[:10] != whole.batches[-10:]
+
+
+@pytest.mark.slow
+def test_lightning_resumes_at_the_place_to_which_it_has_jumped(ranks, address, tmp_path):
+    ranks(1, _saved_after_a_jump, address, tmp_path, backend=None)
 
 
 def _manual(rank, address, folder):

@@ -75,6 +75,11 @@ class StepCounter:
         self.step, self.round_start = self.step + steps, self.round_start + steps
         self.skipped += steps
 
+    def give_up_round(self) -> None:
+        """The steps of this round no longer count."""
+        self.skipped -= self.begun
+        self.go_to(self.round_start)
+
     def close(self) -> None:
         self._open = False
 

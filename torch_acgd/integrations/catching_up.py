@@ -28,8 +28,8 @@ def skip_in_huggingface(trainer: Any, steps: int) -> None:
 class LightningPosition:
     """Steps and whole epochs are skipped at once. The rest of an epoch is skipped when the next step begins."""
 
-    def __init__(self, trainer: Any) -> None:
-        self._trainer, self._within_epoch = trainer, 0
+    def __init__(self, trainer: Any, within_epoch: int) -> None:
+        self._trainer, self.within_epoch = trainer, within_epoch  # a checkpoint keeps those steps
 
     @property
     def _steps_an_epoch(self) -> float:
@@ -49,15 +49,15 @@ class LightningPosition:
             )
         self._step_schedulers("step", trainer.global_step, steps)
         compat.skip_steps_in_lightning(trainer, steps)
-        self._within_epoch = self._skip_epochs(self._within_epoch + steps)
+        self.within_epoch = self._skip_epochs(self.within_epoch + steps)
 
     def begin_batch(self) -> None:
         trainer, batches_a_step = self._trainer, self._trainer.accumulate_grad_batches
-        if not self._within_epoch:
+        if not self.within_epoch:
             return
         done, is_accumulating = divmod(trainer.fit_loop.batch_idx, batches_a_step)
         if not is_accumulating:
-            place, self._within_epoch = self._skip_epochs(done + self._within_epoch), 0
+            place, self.within_epoch = self._skip_epochs(done + self.within_epoch), 0
             compat.skip_batches_in_lightning(trainer, (place - done) * batches_a_step)
 
     def _skip_epochs(self, steps: int) -> int:

@@ -2,7 +2,8 @@
 
 In format 1, Lightning's ``checkpoint["torch_acgd"]`` and the Trainer's `torch_acgd.pt` have `format`, `x` (the training
 weights, by parameter name) and `hook` (a hook's state, or None). Each `torch_acgd_rank_R.pt` is a hook's state.
-Beside such files, `stamp` and `has_ranks` say that they belong together; see `rank_files`.
+Beside such files, `stamp` and `has_ranks` say that they belong together; see `rank_files`. Under Lightning, a
+replica also has `steps_to_skip`, which it has yet to move on within its epoch.
 """
 
 import dataclasses
@@ -170,7 +171,8 @@ class Fit:
         """How far the run has jumped ahead since the last call. It takes no trainer at this `step` past its end."""
         if self.state is None or not self._joins:
             return 0
-        steps, self._skipped = self.state.skipped_steps - self._skipped, self.state.skipped_steps
+        steps = max(0, self.state.skipped_steps - self._skipped)  # a trainer cannot go back
+        self._skipped += steps
         return int(max(0, min(steps, self._total_steps - step)))
 
     def new_stamp(self) -> str:

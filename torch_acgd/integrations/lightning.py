@@ -59,7 +59,7 @@ def _remove(strategy: Strategy, filepath: Any) -> None:
 def _in_own_order(trainer: Trainer, offset: int, loader: Any) -> Any:
     """No callback gets a loader before its first batches are drawn."""
     if trainer.training:
-        shift_seeds(loader, offset)
+        shift_seeds(loader, offset + trainer.current_epoch)  # a script may make a new loader for each epoch
     return type(trainer.strategy).process_dataloader(trainer.strategy, loader)
 
 
@@ -181,6 +181,8 @@ class CompressedTraining(Callback):
             swaps=not averaging,
         )
         self.state = state = self._fit.state
+        if settings.takes_newcomers:
+            self._position = LightningPosition(trainer, (saved or {}).get("steps_to_skip", 0))
         if state is None:
             self._say("one device, so there are no gradients to send or compress.")
             return
@@ -222,7 +224,6 @@ class CompressedTraining(Callback):
             optimizer.train()
         self._fit.expect(trainer.estimated_stepping_batches)
         self._fit.join(_own_steps(trainer))
-        self._position = LightningPosition(trainer) if self._settings.takes_newcomers else None
         self._catch_up(trainer)
         self._watch_requeues(trainer, pl_module)
         self._may_save_alone = False
@@ -251,7 +252,8 @@ class CompressedTraining(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == TrainerFn.FITTING:
             self._fit.begin_validation()
-            self._catch_up(trainer)
+            if not trainer.sanity_checking:
+                self._catch_up(trainer)
         else:
             self._watch_requeues(trainer, pl_module)
 
@@ -320,6 +322,8 @@ class CompressedTraining(Callback):
             hook_state = self.state.state_dict(shifts=self._save_shifts)
         checkpoint[KEY] = fit.weights.checkpoint(pl_module, hook_state, keep=trainer.local_rank == 0)
         checkpoint[KEY]["has_ranks"] = in_files
+        if self._position:
+            checkpoint[KEY]["steps_to_skip"] = self._position.within_epoch
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
         if trainer.state.fn == TrainerFn.FITTING and KEY in checkpoint:

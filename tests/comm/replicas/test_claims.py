@@ -193,6 +193,48 @@ def test_a_replica_that_missed_the_end_is_told_that_it_lacks_the_final_model(ran
     assert torch.is_tensor(first) and "lacks the final model" in late
 
 
+def _validating_apart(rank, address, delay, end):
+    """Replica 1 synchronizes in the other's last whole round, and then trains on."""
+    with at_one_pace():
+        parts = model, _, state = replica(address, min_replicas=2, delay=delay)
+        if rank:
+            run_until(20, *parts, rank)
+            state.synchronize()
+        run_until(end, *parts, rank)
+        state.finish()
+    assert state.step == end
+    return flat(model.parameters())
+
+
+@pytest.mark.parametrize(("delay", "end"), [(0, 25), (4, 27)])
+def test_a_peer_that_only_validates_is_not_taken_for_one_that_has_finished(ranks, address, delay, end):
+    assert all_equal(ranks(2, _validating_apart, address, delay, end, backend=None))
+
+
+def _rolling_back(rank, address, folder):
+    """The newcomer builds its scheduler after `register`, and later returns to a checkpoint of its own."""
+    if rank:
+        wait_for(folder / "started")
+    parts = model, optimizer, state = replica(address, with_backbone(rank))
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.99)
+    if rank == 0:
+        run_until(40, *parts, rank, scheduler.step)
+        (folder / "started").touch()
+        run_slowly_until(lambda: state.stats.replicas == 2, *parts, rank)
+        return state.finish()
+    assert optimizer.param_groups[0]["lr"] == 3e-3
+    run_until(state.step + 1, *parts, rank)
+    state.load_state_dict(state.state_dict())
+    assert torch.equal(model[0].weight, with_backbone(0)[0].weight)
+    return state.finish()
+
+
+def test_a_newcomer_keeps_the_runs_backbone_and_the_rate_that_its_schedule_starts_from(
+    ranks, address, tmp_path
+):
+    ranks(2, _rolling_back, address, tmp_path, backend=None)
+
+
 def _long_work(rank, address, owner, name):
     """Such as flattening a large model, or compiling a kernel. It takes longer than any of the timers."""
     original, calls = getattr(owner, name), []

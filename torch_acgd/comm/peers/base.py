@@ -119,6 +119,10 @@ class Peers:
         """Inside, this rank works on a round, however long that takes."""
         return nullcontext()
 
+    def closers_go_on(self) -> bool:
+        """Wait until the peers that synchronized in the latest round have trained on, or have left. It tells which."""
+        return False
+
     def needs_closing_round(self, wanted: bool) -> bool:
         """Whether any rank of this replica has `wanted` one, or a live peer may not know of the latest round."""
         return wanted

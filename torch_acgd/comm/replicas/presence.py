@@ -195,6 +195,19 @@ class Presence:
                 return member
         return Stranger(name, bool(data.get("admitted", True)))
 
+    def wait_for_a_step(self, names: list[str]) -> bool:
+        """Whether any of these replicas, which have synchronized, trains on before all of them are gone or away."""
+        lighthouse, self._is_asking = self._enter(), True
+        try:
+            while heard := self._statement(lighthouse, self.me, lambda: lighthouse.is_down)():
+                found = [each for each in heard.members if each.name in names and each.role != Role.AWAY]
+                if not found or any(each.role >= Role.READY or not each.closing for each in found):
+                    return bool(found)
+                time.sleep(_PAUSE_SECONDS)
+            return False
+        finally:
+            self._is_asking = False
+
     def ask(
         self, offer: Callable[[], dict[str, Any]], is_cancelled: Callable[[], bool], has_failed: bool = False
     ) -> Quorum | None:

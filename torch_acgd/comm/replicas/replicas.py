@@ -91,6 +91,7 @@ class Replicas(Peers):
         self._group: Group | None = None
         self._flights: weakref.WeakSet[Tries] = weakref.WeakSet()  # an offer must not keep its model alive
         self._frozen: int | None = None
+        self._closers: list[str] = []
         self._rounds, self._stops_until, self._all_know, self._is_replaced = 0, 0, True, False
         self._admit((address, threading.get_ident()), steps)
 
@@ -146,6 +147,9 @@ class Replicas(Peers):
     def wait_for_all(self, in_last_step: bool = False) -> bool:
         self._presence.update(closing=True)
         return False
+
+    def closers_go_on(self) -> bool:
+        return self._on_first_rank(lambda: self._presence.wait_for_a_step(self._closers))
 
     def needs_closing_round(self, wanted: bool) -> bool:
         is_settled = not wanted and self._confirm() and self._all_know
@@ -275,6 +279,7 @@ class Replicas(Peers):
         ranks, step = outcome.status.ranks, outcome.status.step
         self._rounds, self._frozen, self.workers = self._rounds + 1, quorum.leader.frozen, len(ranks)
         self._all_know = quorum.members[outcome.rank].closing or set(presence.me.others) <= set(quorum.names)
+        self._closers = [name for name, rank in zip(quorum.names, ranks, strict=True) if rank.idle]
         mine = ranks[outcome.rank].step_time
         if self.may_shorten and mine and all(rank.step_time for rank in ranks if rank.steps):
             fastest = min(rank.step_time for rank in ranks if rank.step_time)

@@ -63,7 +63,7 @@ def _restore_optimizers(weights: Weights, state: State) -> None:
     groups = [(group, each) for each in weights.optimizers for group in each.param_groups]
     for (group, optimizer), given in zip(groups, state["groups"], strict=False):
         for name, value in given.items():
-            if name == "lr" and "initial_lr" in group:
+            if name == "lr" and "initial_lr" in (*group, *given):
                 continue
             if torch.is_tensor(value):
                 like = (
@@ -89,7 +89,7 @@ class Arrival:
     def __init__(self, weights: Weights, frozen: Frozen, buffers: Buffers, indices: Sequence[int]) -> None:
         self._weights, self._frozen, self._buffers = weights, frozen, buffers
         self._own_frozen = copy_to_cpu({index: frozen.shards[index] for index in indices})
-        self._own: _Snapshot | None = self._snapshot()
+        self._own = self._snapshot()
 
     def _snapshot(self) -> _Snapshot:
         weights, buffers = copy_to_cpu(self._weights.shards), self._buffers.snapshot()
@@ -102,26 +102,20 @@ class Arrival:
     def note_taken(self, steps: int) -> None:
         """The state is in place, and the run has so many steps."""
         self.steps, self._taken_frozen = steps, self._frozen_checksums()
-        self._taken: _Snapshot | None = self._snapshot()
-
-    def note_training(self) -> None:
-        """Only the frozen parameters are still kept, since no checkpoint of ours holds them."""
-        self.steps, self._own, self._taken = 0, None, None
+        self._taken = self._snapshot()
 
     def restore_own(self) -> None:
         """For a checkpoint that is ahead of the run. What the script has loaded since `register` stays."""
         same = (index for index, now in self._frozen_checksums().items() if now == self._taken_frozen[index])
         self._frozen.write({index: self._own_frozen[index] for index in same})
-        if (own := self._own) and (taken := self._taken):
-            now = self._snapshot()
-            _write(self._weights.shards, _where_unchanged(own.weights, taken.weights, now.weights))
-            self._buffers.write(_where_unchanged(own.buffers, taken.buffers, now.buffers))
-            if _are_same(now.optimizers["optimizers"], taken.optimizers["optimizers"]):
-                _restore_optimizers(self._weights, own.optimizers)
+        own, taken, now = self._own, self._taken, self._snapshot()
+        _write(self._weights.shards, _where_unchanged(own.weights, taken.weights, now.weights))
+        self._buffers.write(_where_unchanged(own.buffers, taken.buffers, now.buffers))
+        if _are_same(now.optimizers["optimizers"], taken.optimizers["optimizers"]):
+            _restore_optimizers(self._weights, own.optimizers)
 
     def restore_again(self) -> None:
         """For a checkpoint that is behind the run. Call it before training goes on, to undo all that was loaded."""
-        assert self._taken is not None
         with self._weights.writing():
             _write(self._weights.shards, self._taken.weights)
             self._buffers.write(self._taken.buffers)

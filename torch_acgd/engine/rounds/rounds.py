@@ -216,8 +216,8 @@ class Rounds:
         self, steps: int, times: Sequence[int] = (0, 0, 0), *, announce: bool = True, overflowed: bool = False
     ) -> Flight:
         """End a round of so many steps. The `times` come from `RoundClock.lap`."""
-        if self.arrival and steps:
-            self.arrival.note_training()
+        if self.counter.has_begun:
+            self.arrival = None
         self.land(self.owed)
         self._follow_edits()
         figures = [not self.anchor.measure(), *times]

@@ -269,7 +269,7 @@ class Schedule:
 
     def load(self, entry: dict[str, Any], steps: int) -> None:
         rounds = self.rounds
-        if rounds.arrival:
+        if rounds.arrival and not self._counter.has_begun:
             with self._weights.writing():
                 rounds.arrival.restore_own()
                 rounds.anchor.velocity.zero_()
@@ -349,14 +349,13 @@ class Schedule:
         )
         if rounds.flight:
             rounds.finish(Landing.KEEPING_STEPS)
-        total, ending = rounds.policy.total_steps or math.inf, rounds.ending
-        if ending and (self._counter.finished <= max(1, ending.delay) or self._counter.round_start >= total):
-            # Discard the steps that were taken during the peers' final exchange, since the peers may have left.
+        if (ending := rounds.ending) and self._peers_have_ended(ending.delay):
+            # Discard the steps that were taken during their final exchange, so that all end with the same model.
             rounds.anchor.recover()
             rounds.buffers.write(ending.buffers)
             rounds.frozen.write(ending.frozen)
             rounds.owed, rounds.ending, is_due = set(), None, False
-            self._counter.go_to(self._counter.round_start)
+            self._counter.give_up_round()
         else:
             is_due = not rounds.at_anchor or (
                 self._closed_at < self._counter.step and bool(rounds.frozen.changed())
@@ -366,6 +365,13 @@ class Schedule:
             self._end_round(Landing.FINAL)
             rounds.constrained, is_due = {}, False
         self._watch.accept(self._watch.everything)
+
+    def _peers_have_ended(self, delay: int) -> bool:
+        """Whether the latest round was their last. They may also have synchronized only to validate."""
+        steps, total = self._counter.finished, self.rounds.policy.total_steps or math.inf
+        if not steps or self._counter.round_start >= total:
+            return True
+        return steps <= max(1, delay) and not self.rounds.peers.closers_go_on()
 
     def _end_round(self, landing: Landing, closing: Closing | None = None) -> None:
         """All ranks know of this round already, so it is not announced."""
