@@ -27,6 +27,8 @@ READERS = [
     and name not in ("fsdp_modules_of", "let_accelerate_prepare_again", "set_numba_cache")
     # These read torch's own objects. test_launcher and test_clipping show that they work.
     and name not in ("fsdp_has_own_reduction", "wrap_clipping", "wrapping_first_broadcast")
+    # The first reads torchft's own objects, and the second no private name. The tests of replicas show that they work.
+    and name not in ("torchft_gloo", "_count_up")
     # These have no arguments. test_stored and test_sharded_trainers show that they work.
     and name not in ("being_loaded", "saved_by_rank_zero")
 ]

@@ -301,9 +301,8 @@ def skip_epochs_in_lightning(trainer: Any, epochs: int) -> None:
 
 def skip_batches_in_lightning(trainer: Any, batches: int) -> None:
     """Call it at the start of a batch. A negative number leads into a later epoch, so the data begin anew."""
-    progress, fetcher = (
-        _private(trainer.fit_loop, name) for name in ("epoch_loop.batch_progress", "_data_fetcher")
-    )
+    progress = _private(trainer, "fit_loop.epoch_loop.batch_progress")
+    fetcher = _private(trainer, "fit_loop._data_fetcher")
     _count_up(progress.current, batches)
     if batches < 0:
         iter(fetcher)
