@@ -395,7 +395,7 @@ def test_a_checkpoint_of_any_replica_restarts_the_run_on_another_number(ranks, a
     assert all_equal(ends) and max(counts) < 30 and losses[0] < 1.5 * before
 
 
-def _worlds(rank, address, folder, sharded):
+def _worlds(rank, address, folder, sharded, local_steps):
     """Ranks 0 and 1 are one replica. Ranks 2 and 3 are another, which joins later."""
     dist.init_process_group("gloo", f"file://{folder}/world {rank // 2}", world_size=2, rank=rank % 2)
     net = mlp()
@@ -406,7 +406,7 @@ def _worlds(rank, address, folder, sharded):
         mesh = dist.init_device_mesh("cpu", (2,))
         for module in (net[2], net):
             fully_shard(module, mesh=mesh)
-    model, optimizer, state = replica(address, net if sharded else DDP(net), delay=2)
+    model, optimizer, state = replica(address, net if sharded else DDP(net), local_steps=local_steps, delay=2)
     start = state.step
 
     def each():
@@ -424,9 +424,10 @@ def _worlds(rank, address, folder, sharded):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("local_steps", [8, "auto"])
 @pytest.mark.parametrize("sharded", [False, True])
-def test_a_replica_may_be_a_ddp_or_an_fsdp2_world(ranks, address, tmp_path, sharded):
-    assert all_equal(ranks(4, _worlds, address, tmp_path, sharded, backend=None))
+def test_a_replica_may_be_a_ddp_or_an_fsdp2_world(ranks, address, tmp_path, sharded, local_steps):
+    assert all_equal(ranks(4, _worlds, address, tmp_path, sharded, local_steps, backend=None))
 
 
 def _listening(rank, address):
