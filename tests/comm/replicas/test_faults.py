@@ -1,5 +1,6 @@
 """Replicas that die, hang and join, as real processes under a real Lighthouse on loopback."""
 
+import functools
 import itertools
 import os
 import signal
@@ -157,6 +158,14 @@ def test_a_replica_is_left_behind_and_the_survivors_keep_their_progress(ranks, a
     assert "kill" in fault or len(struck[0]) < 240
 
 
+def _await_newcomer(state, folder, step, pause):
+    """After this step, let it start, and pause in each step until it has joined."""
+    if state.step == step:
+        (folder / "started").touch()
+    if state.step >= step and state.stats.replicas == 1:
+        time.sleep(pause)
+
+
 def _newcomer(rank, address, folder, name):
     net = normed()
     net[0].requires_grad_(False)
@@ -168,12 +177,7 @@ def _newcomer(rank, address, folder, name):
     start, loss = state.step, held_out_loss(model)
     steps = int(next(iter(optimizer.state.values()), {}).get("step", 0))
 
-    def each():
-        if state.step == 40:
-            (folder / "started").touch()
-        if state.step >= 40 and state.stats.replicas == 1:
-            time.sleep(0.05)
-
+    each = functools.partial(_await_newcomer, state, folder, 40, 0.05)
     run_until(200, model, optimizer, state, rank, each)
     state.finish()
     getattr(optimizer, "eval", dict)()
@@ -409,12 +413,7 @@ def _worlds(rank, address, folder, sharded, local_steps):
     model, optimizer, state = replica(address, net if sharded else DDP(net), local_steps=local_steps, delay=2)
     start = state.step
 
-    def each():
-        if state.step == 20:
-            (folder / "started").touch()
-        if state.step >= 20 and state.stats.replicas == 1:
-            time.sleep(0.1)
-
+    each = functools.partial(_await_newcomer, state, folder, 20, 0.1)
     run_until(120, model, optimizer, state, rank, each)
     state.load_state_dict(state.state_dict())
     state.finish()

@@ -77,15 +77,17 @@ class Group:
     def exchange(self, quorum: Quorum, offer: Offer, is_waiting: threading.Event) -> Outcome:
         """The source reads its state only once its training `is_waiting`. Those that are behind offer no steps."""
         self.confirm()
+        digest, is_closing = quorum.digest.encode(), any(member.closing for member in quorum.members)
         for each in self._channels.values():
-            each.quorum = quorum.digest.encode()
+            each.quorum = digest
         with self._saying_alive():
             if self._channels and not all(member.knows_link for member in quorum.members):
                 self._transport.measure_link()
-            sums = self._frozen_checksums(quorum, offer.holdings.frozen)
+            compares_frozen = quorum.behind or (self._channels and is_closing)
+            sums = self._checksums_by_member(offer.holdings.frozen if compares_frozen else ())
             state = self._move_state(quorum, offer, sums, is_waiting)
             outcome = self._average(quorum, offer)
-            if any(member.closing for member in quorum.members):
+            if is_closing:
                 outcome.results.update(self._average_frozen(quorum, offer.holdings.frozen, sums))
                 outcome.results.update(self._average_constrained(quorum, offer.holdings))
         wait_for(self._comm.device)
@@ -111,10 +113,9 @@ class Group:
         finally:
             done.set()
 
-    def _frozen_checksums(self, quorum: Quorum, frozen: Sequence[Tensor]) -> Tensor:
-        """A row for each member. The rows are empty in a round that has no use for them."""
-        is_needed = quorum.behind or (self._channels and any(member.closing for member in quorum.members))
-        mine = [checksums([each.flatten()])[0] % MODULUS for each in frozen if is_needed]
+    def _checksums_by_member(self, tensors: Sequence[Tensor]) -> Tensor:
+        """A row for each. Without tensors, nothing is sent."""
+        mine = [checksum % MODULUS for checksum in checksums(each.flatten() for each in tensors)]
         rows = torch.empty(self._comm.size, len(mine), dtype=torch.int64, device="cpu")
         if mine:
             self._comm.all_gather(rows, rows.new_tensor(mine))

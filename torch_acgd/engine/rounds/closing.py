@@ -49,9 +49,9 @@ class Closing:
         meter: Meter,
     ) -> None:
         self._weights, self._frozen, self._comm, self._meter = weights, frozen, comm, meter
-        count, projected = len(weights.parameters), weights.projected()
+        count, within = len(weights.parameters), _within_constraints(weights, constrained)
         ranges = _ranges([*weights.shards, *frozen.shards], comm.device)
-        flags = [index in constrained or index in projected for index in range(count)]
+        flags = [index in within for index in range(count)]
         freshness = Freshness.SPOILED if ranges.isnan().any() else freshness
         numbers = [freshness, *flags, *(c % MODULUS for c in frozen.checksums())]
         mine = torch.cat([ranges[:, :count].flatten(), ranges.new_tensor(numbers)])
@@ -68,7 +68,7 @@ class Closing:
             ends = lows[self._sources].amin(0).tolist(), highs[self._sources].amax(0).tolist()
             self.bounds = dict(enumerate(zip(*ends, strict=True)))
             for index in true_indices(flagged.any(0)):
-                self._averages[index] = self._average(projected.get(index, weights.held(index)))
+                self._averages[index] = self._average(within.get(index, weights.held(index)))
 
     def averages(self) -> Iterator[tuple[int, Tensor]]:
         return ((index, receive()) for index, receive in self._averages.items())
@@ -97,11 +97,14 @@ def equalize(modules: Sequence[nn.Module], comm: Communicator, meter: Meter) -> 
                 tensor.copy_(ExactAverage(tensor, sources).send(comm, meter)())
 
 
+def _within_constraints(weights: Weights, constrained: set[int]) -> dict[int, Tensor]:
+    """The parameters that the script or a `prox` constrains, as that has last left them."""
+    return {index: weights.held(index) for index in constrained} | weights.projected()
+
+
 def copies_of_constrained(weights: Weights, constrained: set[int]) -> dict[int, Tensor]:
     """For a replica's offer, while its weights are still as the script left them."""
-    projected = weights.projected()
-    found = {index: projected.get(index, weights.held(index)) for index in constrained | projected.keys()}
-    return {index: values.clone() for index, values in found.items()}
+    return {index: values.clone() for index, values in _within_constraints(weights, constrained).items()}
 
 
 def _ranges(tensors: Sequence[Tensor], device: torch.device) -> Tensor:

@@ -88,7 +88,8 @@ class Arrival:
 
     def __init__(self, weights: Weights, frozen: Frozen, buffers: Buffers, indices: Sequence[int]) -> None:
         self._weights, self._frozen, self._buffers = weights, frozen, buffers
-        self._own_frozen = copy_to_cpu({index: frozen.shards[index] for index in indices})
+        shards = frozen.shards
+        self._own_frozen = copy_to_cpu({index: shards[index] for index in indices})
         self._own = self._snapshot()
 
     def _snapshot(self) -> _Snapshot:
@@ -97,7 +98,8 @@ class Arrival:
 
     def _frozen_checksums(self) -> dict[int, int]:
         shards = self._frozen.shards
-        return {index: checksums([shards[index].flatten()])[0] for index in self._own_frozen}
+        sums = checksums(shards[index].flatten() for index in self._own_frozen)
+        return dict(zip(self._own_frozen, sums, strict=True))
 
     def note_taken(self, steps: int) -> None:
         """The state is in place, and the run has so many steps."""
